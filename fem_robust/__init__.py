@@ -1,0 +1,35 @@
+"""Optimal control of PDEs with uncertain coefficients, by MG/OPT and multilevel Monte Carlo."""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use: the optimizer runs without DOLFINx, and `--help` without MPI.
+_MODULES = {
+    "adapter": ("Adapter", "Solution", "Space"),
+    "errors": ("InputError", "SolveError"),
+    "estimation.risk": ("CVaR", "MeanVariance", "StateVariance"),
+    "evaluation": ("evaluate",),
+    "fem.hierarchy": ("MeshHierarchy",),
+    "fem.level": ("Level",),
+    "fem.model": ("Evolution", "Model"),
+    "fem.problem": ("Problem",),
+    "fields.covariances": ("Exponential", "Matern", "SquaredExponential"),
+    "fields.laws": ("Gaussian", "LogNormal"),
+    "output.result": ("Result", "load"),
+    "solving": ("minimize",),
+    "verification": ("check",),
+}
+__all__ = sorted(name for names in _MODULES.values() for name in names)
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"fem_robust.{module}"), name)
+    raise AttributeError(f"module 'fem_robust' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

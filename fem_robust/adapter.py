@@ -1,0 +1,154 @@
+"""The protocol between the optimizer and a discretized problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_robust.errors import InputError, integer
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Space:
+    """The controls, or the states, of one level.
+
+    Attributes:
+        mass: The symmetric positive definite matrix of the L2 product, sparse or dense. Bounds need
+            it diagonal for controls. For states only `StateVariance` reads it; otherwise it may be `None`.
+        prolongation: The matrix that takes a vector of the next coarser level to this one; `None` on
+            level 0. Restriction is its adjoint in the L2 products.
+        points: Where the entries of a vector sit, as an array (entries, dimension), for the output.
+    """
+
+    mass: Any
+    prolongation: Any = None
+    points: Array | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A batch of realizations, solved at one control. Arrays have one row per realization.
+
+    Attributes:
+        costs: The cost of each realization, without the penalty.
+        derivatives: Solves the adjoint problems. `derivatives(None)` returns the partial derivatives
+            of each cost by the entries of the control, which are not yet L2 gradients. Given an array
+            `s` shaped like `states`, it returns those of `costs[i] + s[i] @ states[i]`. Only
+            `StateVariance` passes one.
+        states: The states, at the final time if there is one. Needed if the adapter has a `state_space`.
+    """
+
+    costs: Array
+    derivatives: Callable[[Array | None], Array]
+    states: Array | None = None
+
+
+class Adapter(Protocol):
+    """All that the optimizer knows about a problem.
+
+    Define `levels` and the first four methods. The other members have defaults. Level 0 is the
+    coarsest. Every rank holds the whole adapter and calls it with batches of its own, so no method may
+    communicate, and equal arguments must give equal results.
+
+    Attributes:
+        levels: The number of levels.
+        quadratic: Whether every cost and the penalty are quadratic in the control, and the state is
+            affine in it. A line search then needs one gradient in place of two.
+        risk: A risk measure or a list of them; `None` minimizes the mean.
+    """
+
+    levels: int
+    quadratic: bool = False
+    risk: Any = None
+
+    def control_space(self, level: int) -> Space:
+        """The inner product of the controls on `level`, and their prolongation from `level - 1`."""
+
+    def dimension(self, level: int) -> int:
+        """How many standard normal numbers make a realization on `level`; 0 if nothing is random."""
+
+    def realize(self, level: int, normals: Array) -> tuple[Any, Any]:
+        """Turn each row of `normals` into the random inputs of one realization.
+
+        Returns:
+            The batch on `level`, and the same realizations on `level - 1` (`None` on level 0). The second
+            must have the law of the batches that `level - 1` makes itself. Zeros must give the median
+            inputs. The optimizer only hands a batch back to `solve`. It keeps a batch between calls,
+            within a memory cap, if the batch has an `nbytes` attribute.
+        """
+
+    def solve(self, level: int, control: Array, batch: Any) -> Solution:
+        """Solve the state problem for each realization. Raise `SolveError` if any of them fails."""
+
+    def penalty(self, level: int, control: Array) -> tuple[float, Array]:
+        """The part of the objective that depends on the control alone, and its partial derivatives."""
+        return 0.0, np.zeros_like(control)
+
+    def state_space(self, level: int) -> Space | None:
+        """The space of `Solution.states`, for their mean and variance."""
+        return None
+
+    def initial(self, level: int) -> Array:
+        """The control to start from."""
+        return np.zeros(self.control_space(level).mass.shape[0])
+
+    def limits(self, level: int) -> tuple[Array, Array] | None:
+        """The lower and upper bound of each entry of the control, infinite where there is none."""
+        return None
+
+    def max_step(self, level: int, control: Array, direction: Array) -> float:
+        """The longest step along `direction` that is worth trying, such as a stability limit."""
+        return math.inf
+
+    def work(self, level: int) -> float:
+        """The cost of one state and adjoint solve, in any unit. A model, never a clock reading."""
+        return float(self.control_space(level).mass.shape[0])
+
+    def batch_size(self, level: int) -> int:
+        """The most realizations that `solve` should get at once."""
+        return max(1, min(256, 16384 // self.control_space(level).mass.shape[0]))
+
+    def leading(self, level: int) -> int:
+        """How many of the normal numbers come first, by falling importance. They get Sobol points."""
+        return min(self.dimension(level), 64)
+
+    def describe(self) -> dict[str, str]:
+        """What identifies the problem. It is saved with results, and a resumed run must match it."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """Sentences that a user should read with the result, such as a doubt about the meshes."""
+        return []
+
+
+class _WithDefaults:
+    """An adapter that does not inherit from `Adapter`, with the protocol's defaults filled in."""
+
+    def __init__(self, adapter: Any) -> None:
+        self._adapter = adapter
+
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(self._adapter, name):
+            return getattr(self._adapter, name)
+        default = getattr(Adapter, name)
+        return default.__get__(self) if callable(default) else default
+
+
+def complete(problem: Any) -> Adapter:
+    """Check that `problem` follows the protocol, and give it the defaults that it lacks."""
+    for name in ("levels", "control_space", "dimension", "realize", "solve"):
+        member = getattr(type(problem), name, None)
+        if not hasattr(problem, name) or (member is not None and member is getattr(Adapter, name, None)):
+            raise InputError(
+                f"The problem must be a fem_robust.Problem or another Adapter, "
+                f"but this {type(problem).__name__} has no `{name}`."
+            )
+    integer("levels", problem.levels, at_least=1)
+    return problem if Adapter in type(problem).__mro__ else cast(Adapter, _WithDefaults(problem))

@@ -1,0 +1,33 @@
+"""The errors that the library raises, and the checks on numbers that users pass."""
+
+import math
+import numbers
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and a remedy."""
+
+
+class SolveError(RuntimeError):
+    """A state or adjoint solve failed. In a line search the optimizer answers with a shorter step."""
+
+
+def real(name: str, value: Any, *, above: float | None = None, at_least: float | None = None) -> float:
+    """Return `value` as a finite float, or raise an `InputError` that names the argument and its range."""
+    valid = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    wanted = "a finite number"
+    if above is not None:
+        valid, wanted = valid and value > above, f"{wanted} above {above:g}"
+    if at_least is not None:
+        valid, wanted = valid and value >= at_least, f"{wanted} of at least {at_least:g}"
+    if not valid:
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def integer(name: str, value: Any, *, at_least: int) -> int:
+    """Return `value` as an int, or raise an `InputError` that names the argument and its range."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < at_least:
+        raise InputError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
+    return int(value)

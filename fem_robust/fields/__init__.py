@@ -1,0 +1,1 @@
+"""Covariances and samplers of random inputs, on plain arrays of points."""

@@ -1,0 +1,1 @@
+"""The MG/OPT cycle, its smoothers and line searches, and the outer loop."""

@@ -1,0 +1,1 @@
+"""Result files, checkpoints, progress and the report."""
