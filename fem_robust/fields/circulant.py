@@ -1,0 +1,89 @@
+"""Sampling by circulant embedding."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.fields.covariances import bell
+from fem_robust.fields.grids import Grid
+from fem_robust.fields.splitting import Bells
+
+# Up to this period, a matrix product is faster than an FFT.
+_MATRIX_PERIOD = 128
+
+
+class Circulant:
+    """A periodic field with a given spectrum, restricted to a corner of its period.
+
+    The spectrum is even along each axis, so the Hartley transform diagonalizes the covariance. One
+    real field then takes one real number for each point of the period.
+    """
+
+    leading = 0
+
+    def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
+        self.dimension = spectrum.size
+        self._shape = shape
+        self._amplitudes = np.sqrt(np.maximum(spectrum, 0.0) / spectrum.size)
+        self._matrices = [_hartley_matrix(n, period) for n, period in zip(shape, spectrum.shape, strict=True)]
+
+    def __call__(self, normals: Array) -> Array:
+        fields = normals.reshape(-1, *self._amplitudes.shape) * self._amplitudes
+        for axis in range(len(self._shape), 0, -1):
+            matrix = self._matrices[axis - 1]
+            count = self._shape[axis - 1]
+            fields = _hartley(fields, axis, count) if matrix is None else along(matrix, fields, axis)
+        return fields.reshape(len(normals), -1)
+
+
+def periodic_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Array:
+    """The eigenvalues of the sum of the periodic images of `bells`. Only round-off makes any negative."""
+    factors = []
+    for step, period in zip(grid.steps, periods, strict=True):
+        lags = np.arange(period) * step / bells.widths[:, None]
+        shift = period * step / bells.widths[:, None]
+        factors.append(np.fft.fft(sum(bell(lags + image * shift) for image in (-2, -1, 0, 1))).real)
+    return bells.combine(factors)
+
+
+def mirrored_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Array | None:
+    """The eigenvalues of `bells` mirrored at half of `periods`, or `None` if that is no covariance."""
+    factors = []
+    for step, period in zip(grid.steps, periods, strict=True):
+        lags = np.minimum(np.arange(period), period - np.arange(period)) * step
+        factors.append(np.fft.fft(bell(lags / bells.widths[:, None])).real)
+    spectrum = bells.combine(factors)
+    # Dropping the negative eigenvalues changes no covariance by more than their mean.
+    return spectrum if np.minimum(spectrum, 0.0).mean() > -1e-11 else None
+
+
+def along(matrix: Array, values: Array, axis: int) -> Array:
+    """Multiply by `matrix` along one axis of `values`."""
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    if after:
+        product = matrix @ values.reshape(math.prod(before), values.shape[axis], -1)
+    else:
+        product = values.reshape(-1, values.shape[axis]) @ matrix.T
+    return product.reshape(*before, len(matrix), *after)
+
+
+def _hartley_matrix(count: int, period: int) -> Array | None:
+    if period > _MATRIX_PERIOD:
+        return None
+    angles = 2 * np.pi / period * np.outer(np.arange(count), np.arange(period))
+    return np.cos(angles) + np.sin(angles)
+
+
+def _hartley(values: Array, axis: int, count: int) -> Array:
+    """The first `count` entries of the Hartley transform along `axis`."""
+    period = values.shape[axis]
+    result = np.empty((*values.shape[:axis], count, *values.shape[axis + 1 :]))
+    target, half = np.moveaxis(result, axis, 0), np.moveaxis(np.fft.rfft(values, axis=axis), axis, 0)
+    direct = min(count, len(half))
+    np.subtract(half[:direct].real, half[:direct].imag, out=target[:direct])
+    mirrored = half[period - direct : period - count : -1]
+    np.add(mirrored.real, mirrored.imag, out=target[direct:])
+    return result

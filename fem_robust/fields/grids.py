@@ -1,0 +1,117 @@
+"""Regular grids over the bounding box of a mesh, and the maps from them to its vertices."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_robust.adapter import Array
+from fem_robust.fields.covariances import Covariance
+
+Indices = NDArray[np.intp]
+
+# Coordinates that differ by less than this share of the box are equal. It allows for single precision.
+_SAME = 1e-6
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A regular grid from the origin, in units of the correlation lengths. Points are in C order."""
+
+    shape: tuple[int, ...]
+    steps: tuple[float, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    @property
+    def extents(self) -> Array:
+        """The length of each side."""
+        return (np.array(self.shape) - 1) * self.steps
+
+    def indices(self) -> Indices:
+        """The position of each point along each axis, as an array (points, axes)."""
+        return np.indices(self.shape).reshape(len(self.shape), -1).T
+
+    def correlations(self, covariance: Covariance) -> Array:
+        """The correlation of the first point with each point, in the shape of the grid."""
+        lags = np.ix_(*(step * np.arange(n) for n, step in zip(self.shape, self.steps, strict=True)))
+        return covariance._correlation(np.sqrt(sum(lag**2 for lag in lags)))
+
+
+def between(correlations: Array, rows: Indices, columns: Indices) -> Array:
+    """The correlation matrix of two sets of grid points, looked up in `Grid.correlations`."""
+    return correlations[tuple(np.abs(a[:, None] - b) for a, b in zip(rows.T, columns.T, strict=True))]
+
+
+class Box:
+    """The bounding box of the coarsest mesh, and the cells of its coarsest grid.
+
+    Axes along which the mesh is flat are left out.
+    """
+
+    def __init__(self, points: Array, spacing: float) -> None:
+        extents = np.ptp(points, axis=0)
+        self.dimension = points.shape[1]
+        self.axes = np.flatnonzero(extents > 1e-12 * extents.max())
+        self.lower = points.min(axis=0)[self.axes]
+        self.extents = extents[self.axes]
+        lattice = _lattice(self.relative(points))
+        # The offset keeps a side that is a whole number of spacings from being decided by round-off.
+        self._cells = lattice or tuple(max(1, math.ceil(side / spacing - 0.01)) for side in self.extents)
+        self.spacings = self.extents / self._cells if lattice else np.full(len(self.axes), spacing)
+
+    def relative(self, points: Array) -> Array:
+        """The coordinates of `points` in the box, from 0 to 1."""
+        return np.clip((points[:, self.axes] - self.lower) / self.extents, 0.0, 1.0)
+
+    def grid(self, level: int, lengths: Array) -> Grid:
+        """The grid of `level`, in units of `lengths`."""
+        cells = [count << level for count in self._cells]
+        # Beyond these limits the field is constant, or white noise, and squares would overflow.
+        steps = np.clip(self.extents / cells, 1e-30 * lengths, 1e30 * lengths) / lengths
+        return Grid(tuple(count + 1 for count in cells), tuple(steps.tolist()))
+
+
+def _lattice(relative: Array) -> tuple[int, ...] | None:
+    """The cells by axis of a regular lattice that holds all the points and is not much larger, if any."""
+    cells = tuple(int(np.count_nonzero(np.diff(np.sort(x)) > 2 * _SAME)) for x in relative.T)
+    compact = math.prod(count + 1 for count in cells) <= 4 * len(relative)
+    return cells if compact and _on_nodes(relative * cells, np.array(cells)) else None
+
+
+def _on_nodes(positions: Array, cells: Indices) -> bool:
+    return bool((np.abs(positions - np.rint(positions)) <= _SAME * cells).all())
+
+
+def to_vertices(grid: Grid, relative: Array, covariance: Covariance) -> Callable[[Array], Array]:
+    """The map from fields (batch, grid points) of variance 1 to their values (batch, vertices).
+
+    Vertices on the grid take its values. Otherwise the values are interpolated multilinearly and
+    rescaled, since an average of correlated values has too small a variance.
+    """
+    cells = np.array(grid.shape) - 1
+    positions = relative * cells
+    if _on_nodes(positions, cells):
+        nodes = np.ravel_multi_index(tuple(np.rint(positions).astype(np.intp).T), grid.shape)
+        return lambda fields: fields.take(nodes, axis=1)
+
+    from scipy.sparse import csr_array
+
+    first = np.minimum(positions.astype(np.intp), cells - 1)
+    offsets = positions - first
+    corners = np.array(list(itertools.product((0, 1), repeat=len(cells))))
+    weights = np.stack([np.where(corner, offsets, 1 - offsets).prod(axis=1) for corner in corners], axis=1)
+    local = between(Grid((2,) * len(cells), grid.steps).correlations(covariance), corners, corners)
+    weights /= np.sqrt((weights @ local * weights).sum(axis=1, keepdims=True))
+    columns = np.stack([np.ravel_multi_index(tuple((first + c).T), grid.shape) for c in corners], axis=1)
+    starts = np.arange(0, weights.size + 1, len(corners))
+    matrix = csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(relative), grid.size))
+    return lambda fields: np.ascontiguousarray((matrix @ fields.T).T)

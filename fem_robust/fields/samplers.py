@@ -1,0 +1,159 @@
+"""Exact samplers of a Gaussian field of variance 1 on a grid, and the choice among them."""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from fem_robust import memory
+from fem_robust.adapter import Array
+from fem_robust.fields.circulant import Circulant, mirrored_spectrum, periodic_spectrum
+from fem_robust.fields.covariances import Covariance, SquaredExponential
+from fem_robust.fields.eigenpairs import eigenpairs, spread
+from fem_robust.fields.grids import Grid, between
+from fem_robust.fields.smooth import Smooth
+from fem_robust.fields.splitting import cheapest, fast_period, resolved
+
+_DENSE_POINTS = 600
+# On larger grids, Sobol points gain too little on a difference of levels to pay for leading modes.
+_KRIGING_POINTS = 5000
+_LEADING = 64
+_ANCHORS = 256
+# The spectrum, the normal numbers and the transform's intermediate arrays.
+_BYTES_PER_POINT = 48
+_REMEDY = (
+    "Use fewer levels, a shorter correlation length along the axis where it is longest, "
+    "or a truncated expansion such as `modes=100`."
+)
+
+
+class Sampler(Protocol):
+    """A linear map from `dimension` normal numbers to a field. The first `leading` matter most."""
+
+    dimension: int
+    leading: int
+
+    def __call__(self, normals: Array) -> Array:
+        """Map (batch, dimension) to a new array (batch, grid points)."""
+
+
+def grid_sampler(covariance: Covariance, grid: Grid, *, coarsest: bool, what: str) -> Sampler:
+    """The best sampler for `grid`. `what` names the field in an error."""
+    if grid.size <= _DENSE_POINTS:
+        return Dense(covariance, grid)
+    what = f"{what}, on a grid of {' x '.join(map(str, grid.shape))} points,"
+    kriged = coarsest or grid.size <= _KRIGING_POINTS
+    memory.require(grid.size * (_BYTES_PER_POINT + kriged * 8 * _LEADING), what, _REMEDY)
+    if isinstance(covariance, SquaredExponential):
+        sampler: Sampler = Separable([_line(covariance, grid, axis, what) for axis in range(len(grid.shape))])
+    else:
+        sampler = _embedded(covariance, grid, what)
+    return Kriged(sampler, covariance, grid) if kriged else sampler
+
+
+def _line(covariance: Covariance, grid: Grid, axis: int, what: str) -> Sampler:
+    line = Grid((grid.shape[axis],), (grid.steps[axis],))
+    if line.size <= _DENSE_POINTS:
+        return Dense(covariance, line, negligible=1e-11)
+    return _embedded(covariance, line, what)
+
+
+def _embedded(covariance: Covariance, grid: Grid, what: str) -> Sampler:
+    bells = resolved(covariance, grid)
+    split = cheapest(bells, grid)
+    what = f"{what} needs a circulant embedding that"
+    minimal = tuple(fast_period(2 * n - 2) for n in grid.shape)
+    if math.prod(minimal) < split.points:
+        memory.require(_BYTES_PER_POINT * math.prod(minimal), what, _REMEDY)
+        spectrum = mirrored_spectrum(bells, grid, minimal)
+        if spectrum is not None:
+            return Circulant(grid.shape, spectrum)
+    tables = len(split.narrow) * sum(split.periods)
+    memory.require(_BYTES_PER_POINT * (split.points + tables) + 16 * split.entries, what, _REMEDY)
+    parts: list[Sampler] = []
+    if split.wide:
+        parts.append(Smooth(split.wide, grid, split.nodes))
+    if split.narrow:
+        parts.append(Circulant(grid.shape, periodic_spectrum(split.narrow, grid, split.periods)))
+    return Sum(*parts) if len(parts) == 2 else parts[0]
+
+
+class Dense:
+    """The eigenvectors of the correlation matrix, by falling eigenvalue, down to `negligible`."""
+
+    def __init__(self, covariance: Covariance, grid: Grid, negligible: float = 0.0) -> None:
+        indices = grid.indices()
+        matrix = between(grid.correlations(covariance), indices, indices)
+        values, vectors, scales = eigenpairs(matrix, indices.astype(float))
+        self._factor = np.ascontiguousarray((vectors * np.sqrt(values) / scales).T[values >= negligible])
+        self.dimension = len(self._factor)
+        self.leading = min(self.dimension, _LEADING)
+
+    def __call__(self, normals: Array) -> Array:
+        return normals @ self._factor
+
+
+class Sum:
+    """The sum of two independent fields."""
+
+    leading = 0
+
+    def __init__(self, first: Sampler, second: Sampler) -> None:
+        self.dimension = first.dimension + second.dimension
+        self._first, self._second = first, second
+
+    def __call__(self, normals: Array) -> Array:
+        fields = self._first(normals[:, : self._first.dimension])
+        fields += self._second(normals[:, self._first.dimension :])
+        return fields
+
+
+class Separable:
+    """A field whose correlation is a product over the axes, from one sampler for each."""
+
+    leading = 0
+
+    def __init__(self, lines: list[Sampler]) -> None:
+        self.dimension = math.prod(line.dimension for line in lines)
+        self._lines = lines
+
+    def __call__(self, normals: Array) -> Array:
+        fields = normals
+        for line in reversed(self._lines):
+            done = line(fields.reshape(-1, line.dimension))
+            # The finished axis moves to the front, which brings the next one to the back.
+            fields = done.reshape(len(normals), -1, done.shape[1]).transpose(0, 2, 1)
+        return fields.reshape(len(normals), -1)
+
+
+class Kriged:
+    """A field with the law of `sampler`, whose largest features follow its first normal numbers.
+
+    L holds approximate Karhunen-Loeve functionals, from a sub-lattice of anchors, with L C L' = I. If z
+    has covariance C and eta is standard normal, then z + C L' (eta - L z) has covariance C, for any such L.
+    """
+
+    def __init__(self, sampler: Sampler, covariance: Covariance, grid: Grid) -> None:
+        counts = spread(_ANCHORS, grid.extents, np.array(grid.shape))
+        lines = [(2 * np.arange(m) + 1) * n // (2 * m) for m, n in zip(counts, grid.shape, strict=True)]
+        self._anchors = np.ravel_multi_index(np.ix_(*lines), grid.shape).ravel()
+        indices, correlations = grid.indices(), grid.correlations(covariance)
+        anchors = indices[self._anchors]
+        values, vectors, scales = eigenpairs(between(correlations, anchors, anchors), anchors.astype(float))
+        # Dividing by smaller eigenvalues would magnify round-off, and their modes do not matter.
+        count = min(_LEADING, int(np.count_nonzero(values > 1e-5 * values[0])))
+        self._functionals = scales * vectors[:, :count] / np.sqrt(values[:count])
+        self._modes = np.empty((count, grid.size))
+        for start in range(0, grid.size, 1024):
+            chunk = slice(start, start + 1024)
+            self._modes[:, chunk] = self._functionals.T @ between(correlations, anchors, indices[chunk])
+        self._sampler = sampler
+        self.leading = count
+        self.dimension = count + sampler.dimension
+
+    def __call__(self, normals: Array) -> Array:
+        fields = self._sampler(normals[:, self.leading :])
+        fields += (normals[:, : self.leading] - fields[:, self._anchors] @ self._functionals) @ self._modes
+        return fields
