@@ -59,5 +59,5 @@ class Expansion:
         It is measured between the nodes. The sum of the eigenvalues would overstate it for a field
         that the nodes do not resolve.
         """
-        sequence = np.arange(1, 1001)[:, None] * np.sqrt([2.0, 3.0, 5.0])[: len(self._extents)] % 1
+        sequence = np.outer(np.arange(1.0, 1001), np.sqrt([2.0, 3.0, 5.0])[: len(self._extents)]) % 1.0
         return float((self.at(sequence) ** 2).sum(axis=0).mean())

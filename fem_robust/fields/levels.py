@@ -45,7 +45,7 @@ class _Field:
         box, length = vertices.box, covariance.length
         if isinstance(length, tuple) and len(length) != box.dimension:
             raise InputError(
-                f"The random input {name!r} has length={length}, but the mesh is {box.dimension}-dimensional. "
+                f"The random input {name!r} has length={length}, but the mesh is {box.dimension}D. "
                 f"Give one number, or one for each axis."
             )
         self._lengths = np.broadcast_to(length, box.dimension)[box.axes]

@@ -17,6 +17,8 @@ from fem_robust.fields.smooth import Smooth
 from fem_robust.fields.splitting import cheapest, fast_period, resolved
 
 _DENSE_POINTS = 600
+# Round-off decides the eigenvectors of smaller eigenvalues. No covariance changes by more without them.
+_NEGLIGIBLE = 2e-11
 # On larger grids, Sobol points gain too little on a difference of levels to pay for leading modes.
 _KRIGING_POINTS = 5000
 _LEADING = 64
@@ -56,7 +58,7 @@ def grid_sampler(covariance: Covariance, grid: Grid, *, coarsest: bool, what: st
 def _line(covariance: Covariance, grid: Grid, axis: int, what: str) -> Sampler:
     line = Grid((grid.shape[axis],), (grid.steps[axis],))
     if line.size <= _DENSE_POINTS:
-        return Dense(covariance, line, negligible=1e-11)
+        return Dense(covariance, line, compact=True)
     return _embedded(covariance, line, what)
 
 
@@ -81,13 +83,15 @@ def _embedded(covariance: Covariance, grid: Grid, what: str) -> Sampler:
 
 
 class Dense:
-    """The eigenvectors of the correlation matrix, by falling eigenvalue, down to `negligible`."""
+    """The eigenvectors of the correlation matrix, by falling eigenvalue. `compact` drops the null ones."""
 
-    def __init__(self, covariance: Covariance, grid: Grid, negligible: float = 0.0) -> None:
+    def __init__(self, covariance: Covariance, grid: Grid, *, compact: bool = False) -> None:
         indices = grid.indices()
         matrix = between(grid.correlations(covariance), indices, indices)
         values, vectors, scales = eigenpairs(matrix, indices.astype(float))
-        self._factor = np.ascontiguousarray((vectors * np.sqrt(values) / scales).T[values >= negligible])
+        values[values < _NEGLIGIBLE] = 0.0
+        count = np.count_nonzero(values) if compact else len(values)
+        self._factor = np.ascontiguousarray((vectors * np.sqrt(values) / scales).T[:count])
         self.dimension = len(self._factor)
         self.leading = min(self.dimension, _LEADING)
 

@@ -1,4 +1,4 @@
-"""Sampling a smooth field at Chebyshev nodes."""
+"""Sampling a smooth field as a random polynomial."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _JITTER = 3e-12
 
 
 class Smooth:
-    """A field that is a polynomial to round-off: a Cholesky factor at a few nodes, and interpolation.
+    """A field that is a polynomial to round-off: a Cholesky factor gives its coefficients.
 
     The parts of the field that are even or odd along each axis are independent, which splits the
     factor into 2^d blocks.
@@ -33,7 +33,7 @@ class Smooth:
         axes = [_axis(bells, *sizes) for sizes in zip(grid.shape, grid.extents, nodes, strict=True)]
         self._bases = [basis for basis, _ in axes]
         self._blocks = []
-        for parts in itertools.product(*(_parities(count) for count in nodes)):
+        for parts in itertools.product((slice(0, None, 2), slice(1, None, 2)), repeat=len(nodes)):
             factors = [matrices[:, part, part] for (_, matrices), part in zip(axes, parts, strict=True)]
             self._blocks.append(((slice(None), *parts), _cholesky(bells, factors)))
 
@@ -47,28 +47,33 @@ class Smooth:
         return fields.reshape(len(normals), -1)
 
 
-def _parities(count: int) -> tuple[slice, slice]:
-    return slice(0, (count + 1) // 2), slice((count + 1) // 2, count)
-
-
 def _axis(bells: Bells, points: int, extent: float, count: int) -> tuple[Array, Array]:
-    """A basis along one axis, its even functions first, and each bell's covariance in that basis."""
-    identity = np.eye(count)
-    fold = np.hstack(
-        [(identity + identity[::-1])[:, : (count + 1) // 2], (identity - identity[::-1])[:, : count // 2]]
-    )
-    fold /= np.linalg.norm(fold, axis=0)
-    nodes, basis = np.linspace(-1, 1, points), fold
+    """Polynomials by rising degree at the points of one axis, and each bell's covariance in that basis."""
+    nodes = np.linspace(-1, 1, points)
+    basis: Array
     if count < points:
-        targets, nodes = nodes, chebpts1(count)
-        basis = chebvander(targets, count - 1) @ np.linalg.solve(chebvander(nodes, count - 1), fold)
-    return basis, fold.T @ bell((nodes[:, None] - nodes) * extent / (2 * bells.widths[:, None, None])) @ fold
+        scales = np.sqrt(np.where(np.arange(count), 2, 1) / count)
+        basis, nodes = chebvander(nodes, count - 1) * scales, chebpts1(count)
+        orthogonal = chebvander(nodes, count - 1) * scales
+    else:
+        basis = orthogonal = _gram_polynomials(count)
+    matrices = bell((nodes[:, None] - nodes) * extent / (2 * bells.widths[:, None, None]))
+    return basis, orthogonal.T @ matrices @ orthogonal
+
+
+def _gram_polynomials(count: int) -> Array:
+    """The polynomials that are orthonormal on equally spaced points, from their Jacobi matrix."""
+    k = np.arange(1, count)
+    vectors = np.linalg.eigh(np.diag(k * np.sqrt((count**2 - k**2) / (4 * k**2 - 1)), -1))[1]
+    return (vectors * np.sign(vectors[0])).T
 
 
 def _cholesky(bells: Bells, factors: list[Array]) -> Array:
-    """The Cholesky factor of the weighted sum of the Kronecker products of `factors`."""
+    """A factor of the weighted sum of the Kronecker products of `factors`."""
     sizes = [factor.shape[1] for factor in factors]
     pairs = bells.combine([factor.reshape(len(bells), -1) for factor in factors]).reshape(np.repeat(sizes, 2))
     matrix = pairs.transpose(*range(0, pairs.ndim, 2), *range(1, pairs.ndim, 2)).reshape(math.prod(sizes), -1)
     matrix[np.diag_indices_from(matrix)] += _JITTER
-    return np.linalg.cholesky(matrix)
+    # Low degrees go first. A tiny pivot ahead of a large one would let round-off show in the samples.
+    order = np.argsort((np.indices(sizes) ** 2).sum(axis=0).ravel(), kind="stable")
+    return np.linalg.cholesky(matrix[order].take(order, axis=1))[np.argsort(order)]
