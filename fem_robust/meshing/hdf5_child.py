@@ -1,0 +1,44 @@
+"""A program that copies datasets out of HDF5 files.
+
+h5py and DOLFINx each bring an HDF5 library, and the two crash in one process. So this file is run, never
+imported. It reads a JSON list of [file, dataset] from standard input and writes the arrays to standard output
+in NumPy's format, or it exits with the reason on standard error.
+"""
+
+import io
+import json
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+# Deflate compresses by at most 1032 to 1. A larger dataset is announced, but not stored.
+_MAX_COMPRESSION = 1100
+
+
+def _read(path: str, name: str) -> Any:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        dataset = file.get(name)
+        if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "iuf":
+            raise ValueError(f"no array of numbers is named {name}")
+        if dataset.nbytes > _MAX_COMPRESSION * os.path.getsize(path):
+            raise ValueError(f"{name} announces more values than the file can hold")
+        return dataset[()]
+
+
+def main() -> None:
+    """Answer one request."""
+    output = io.BytesIO()
+    for path, name in json.load(sys.stdin):
+        try:
+            np.save(output, _read(path, name), allow_pickle=False)
+        except Exception as error:  # h5py reports a damaged file with half a dozen types
+            sys.exit(f"{os.path.basename(path)}: {error}")
+    sys.stdout.buffer.write(output.getbuffer())
+
+
+if __name__ == "__main__":
+    main()

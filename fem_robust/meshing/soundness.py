@@ -1,0 +1,92 @@
+"""Checks that cells have a volume and fit together. Their vertices run around each face, as in the files."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.meshing.arrays import Indices
+
+# The facets of a cell with a positive Jacobian, all oriented outwards.
+FACETS = {
+    "interval": [[0], [1]],
+    "triangle": [[0, 1], [1, 2], [2, 0]],
+    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
+    "tetrahedron": [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]],
+    "hexahedron": [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
+}
+# The corners at which the Jacobian is sampled, each followed by its neighbours in right-handed order.
+_CORNERS = {
+    "interval": [[0, 1]],
+    "triangle": [[0, 1, 2]],
+    "quadrilateral": [[0, 1, 3], [1, 2, 0], [2, 3, 1], [3, 0, 2]],
+    "tetrahedron": [[0, 1, 2, 3]],
+    "hexahedron": [
+        *([0, 1, 3, 4], [1, 2, 0, 5], [2, 3, 1, 6], [3, 0, 2, 7]),
+        *([4, 7, 5, 0], [5, 4, 6, 1], [6, 5, 7, 2], [7, 6, 4, 3]),
+    ],
+}
+_CHUNK = 20_000
+_REMEDY = "Repair the geometry there and mesh it again."
+
+
+def row_keys(rows: Indices) -> Indices:
+    """Return one integer per row of indices that sorts as the rows do, which is far faster to sort."""
+    base = int(rows.max(initial=0)) + 1
+    keys = rows[:, 0]
+    for column in rows.T[1:]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def check_cells(shape: str, points: Array, cells: Indices) -> None:
+    """Raise an `InputError` for degenerate, tangled or overlapping cells. Either orientation is accepted."""
+    repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
+    chunks = np.split(cells, range(_CHUNK, len(cells), _CHUNK))
+    positive, negative = np.concatenate([_jacobian_signs(shape, points[chunk]) for chunk in chunks], axis=1)
+    _refuse(points, cells[repeats | ~(positive | negative)], "degenerate cells, of zero volume")
+    _refuse(points, cells[positive & negative], "tangled cells, twisted or not convex")
+    _check_neighbours(shape, points, cells, positive)
+
+
+def _jacobian_signs(shape: str, vertices: Array) -> NDArray[np.bool_]:
+    """Tell for each cell whether its Jacobian is positive at some corner, and whether negative at some."""
+    corners = np.array(_CORNERS[shape])
+    edges = vertices[:, corners[:, 1:]] - vertices[:, corners[:, :1]]
+    sizes = np.abs(edges).max(axis=(1, 2, 3)) + 1e-200
+    determinants = np.linalg.det(edges / sizes[:, None, None, None])
+    # Far from the origin, the rounding of the coordinates is what limits the accuracy.
+    noise = 1e-14 + 4 * np.finfo(float).eps * np.abs(vertices[:, 0]).max(axis=1) / sizes
+    return np.array([determinants.max(axis=1) > noise, determinants.min(axis=1) < -noise])
+
+
+def _check_neighbours(shape: str, points: Array, cells: Indices, positive: NDArray[np.bool_]) -> None:
+    local = np.array(FACETS[shape])
+    facets = cells[:, local].reshape(-1, local.shape[1])
+    sides = _directions(facets) == np.repeat(positive, len(local))
+    facets.sort(axis=1)
+    keys = row_keys(facets)
+    order = np.argsort(keys)
+    keys, sides = keys[order], sides[order]
+    crowded = keys[2:] == keys[:-2]
+    _refuse(points, np.unique(facets[order[2:][crowded]], axis=0), "facets shared by more than two cells")
+    folded = (keys[1:] == keys[:-1]) & (sides[1:] == sides[:-1])
+    _refuse(points, facets[order[1:][folded]], "tangled cells, which overlap a neighbour")
+
+
+def _directions(facets: Indices) -> NDArray[np.bool_]:
+    """Return a flag that flips when a facet is listed in the opposite direction."""
+    if facets.shape[1] == 1:
+        return np.arange(len(facets)) % 2 == 1
+    if facets.shape[1] == 2:
+        return facets[:, 0] < facets[:, 1]
+    rows, lowest = np.arange(len(facets)), facets.argmin(axis=1)
+    return facets[rows, (lowest + 1) % facets.shape[1]] < facets[rows, lowest - 1]
+
+
+def _refuse(points: Array, offenders: Indices, what: str) -> None:
+    if len(offenders):
+        place = ", ".join(f"{x:.9g}" for x in points[offenders[0]].mean(axis=0))
+        raise InputError(f"it has {what} ({len(offenders)} found, the first near ({place})). {_REMEDY}")
