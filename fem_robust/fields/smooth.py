@@ -49,16 +49,15 @@ class Smooth:
 
 def _axis(bells: Bells, points: int, extent: float, count: int) -> tuple[Array, Array]:
     """Polynomials by rising degree at the points of one axis, and each bell's covariance in that basis."""
-    nodes = np.linspace(-1, 1, points)
-    basis: Array
+    nodes: Array = np.linspace(-1, 1, points)
     if count < points:
-        scales = np.sqrt(np.where(np.arange(count), 2, 1) / count)
+        scales: Array = np.sqrt(np.where(np.arange(count), 2.0, 1.0) / count)
         basis, nodes = chebvander(nodes, count - 1) * scales, chebpts1(count)
         orthogonal = chebvander(nodes, count - 1) * scales
     else:
         basis = orthogonal = _gram_polynomials(count)
     matrices = bell((nodes[:, None] - nodes) * extent / (2 * bells.widths[:, None, None]))
-    return basis, orthogonal.T @ matrices @ orthogonal
+    return np.asarray(basis, dtype=float), orthogonal.T @ matrices @ orthogonal
 
 
 def _gram_polynomials(count: int) -> Array:
