@@ -4,6 +4,11 @@ import math
 import numbers
 from typing import Any
 
+NO_DOLFINX = (
+    "DOLFINx is not available. Get it from conda-forge with `conda env create -f environment.yml`, or on "
+    'Linux x86-64 with Python 3.12 or later by `pip install ".[wheels]"`, both in the fem-robust checkout.'
+)
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and a remedy."""

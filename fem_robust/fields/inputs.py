@@ -67,6 +67,13 @@ class RandomInputs:
                 member[name] = law._values(z)
         return members[0], members[1] if level else None
 
+    def medians(self, level: int) -> dict[str, Array]:
+        """The values of `realize` at zero, without setting up the level's samplers."""
+        values = {name: scalar.realize(np.zeros((1, 1))) for name, scalar in self._scalars.items()}
+        return values | {
+            name: law._values(np.zeros((1, len(self._vertices[level])))) for name, law in self._laws.items()
+        }
+
     def describe(self) -> dict[str, str]:
         """The law of each input, in words that are the same in every process."""
         texts = {name: scalar.describe() for name, scalar in self._scalars.items()}

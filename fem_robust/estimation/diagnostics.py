@@ -1,0 +1,75 @@
+"""Tests of an adapter's mathematics: its gradient, its transfers and its coupling of the levels."""
+
+import math
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.errors import SolveError
+from fem_robust.estimation.context import Context
+from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.spaces import ControlSpace
+
+
+def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
+    """The order at which `J(u + h d) - J(u) - h (g, d)` falls with `h`, on a few fixed samples. Collective.
+
+    The direction `d` is `trend` with noise on it. The order is read from the smallest steps at which the
+    remainder still exceeds the rounding, and is infinite if it never does.
+    """
+    context = estimator.context
+    space, width = context.spaces[-1], estimator.samples.design.width
+    counts = [width * (16 if level == 0 else 2) for level in range(context.top + 1)]
+    noise = np.random.default_rng(0).uniform(-1, 1, len(control))
+    direction = trend + 0.2 * noise * (np.abs(trend).max() or np.abs(control).max() or 1.0)
+    if space.hull is not None:
+        direction = space.hull.project(control + direction) - control
+    start = estimator.value(control, counts)
+    slope, remainders = space.inner(start.gradient, direction), []
+    for step in 4.0 ** -np.arange(2, 8):
+        try:
+            cost = estimator.value(control + step * direction, counts).cost
+        except SolveError:
+            continue
+        remainder = abs(cost - start.cost - step * slope)
+        if remainder < 1e-10 * (abs(start.cost) + abs(slope)):
+            break
+        remainders.append(remainder)
+    return math.log(remainders[-2] / remainders[-1], 4) if len(remainders) > 1 else math.inf
+
+
+def transfer_defects(spaces: list[ControlSpace]) -> tuple[float, float]:
+    """The largest defect in adjointness, and the largest factor by which prolongation changes a constant's norm."""
+    generator, defect, stretch = np.random.default_rng(0), 0.0, 1.0
+    for coarse, fine in zip(spaces, spaces[1:], strict=False):
+        u, v, ones = (
+            generator.standard_normal(coarse.size),
+            generator.standard_normal(fine.size),
+            np.ones(coarse.size),
+        )
+        difference = fine.inner(fine.prolong(u), v) - coarse.inner(u, fine.restrict(v))
+        defect = max(defect, abs(difference) / (coarse.norm(u) * fine.norm(v)))
+        ratio = fine.norm(fine.prolong(ones)) / coarse.norm(ones)
+        stretch = max(stretch, ratio, 1 / ratio if ratio else math.inf)
+    return defect, stretch
+
+
+def mismatch(context: Context, estimate: Estimate, level: int) -> float:
+    """By how many standard errors the coarse member of a level differs from the level below, in the mean.
+
+    It is the larger of the figures for the cost and for the gradient.
+    """
+    space, means, variances = context.spaces[level - 1], [], np.zeros(2)
+    for term in (level - 1, level):
+        table = estimate.tables["groups", term, level - 1]
+        table = table * (len(table) / estimate.terms[term].samples)
+        costs, gradients = table[:, -1], space.riesz(table[:, :-1])
+        means.append((costs.mean(), gradients.mean(axis=0)))
+        deviations = gradients - means[-1][1]
+        variances += np.array([len(table) * costs.var(), space.inner(deviations, deviations)]) / (
+            len(table) ** 2 - len(table)
+        )
+    gaps = np.array([abs(means[0][0] - means[1][0]), space.norm(means[0][1] - means[1][1])])
+    rounding = 1e-8 * np.array([abs(means[0][0]), space.norm(means[0][1])]) + np.finfo(float).tiny
+    return float(np.max(gaps / (np.sqrt(variances) + rounding)))

@@ -1,0 +1,68 @@
+"""The problem with every random input at its median: one sample, on one level."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_robust.adapter import Array, Solution
+from fem_robust.estimation.context import Context
+from fem_robust.estimation.estimate import Estimate, Term, Value
+
+
+class Median:
+    """The median problem of each level. Every rank solves it for itself, and keeps its batch.
+
+    Attributes:
+        quadratic: Whether the cost is quadratic in the control.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.quadratic = context.adapter.quadratic
+        self._inputs: dict[int, Any] = {}
+
+    def evaluate(self, level: int, control: Array) -> Value:
+        """The cost and its gradient. Collective."""
+        solution, gradient = self._solve(level, control)
+        penalty, penalty_gradient = self.context.penalty(level, control)
+        return Value(level, control, float(solution.costs[0]) + penalty, gradient + penalty_gradient)
+
+    def restricted(self, value: Value) -> Value | None:
+        """Nothing of the coarser level's value comes free."""
+        return None
+
+    def offsets(self, control: Array) -> Array:
+        """By how much the median cost of each level falls short of the finest one's. Collective."""
+        controls = self.context.controls(self.context.top, control)
+        costs = np.array([self._solve(level, u)[0].costs[0] for level, u in enumerate(controls)])
+        return costs[-1] - costs
+
+    def estimate(self, control: Array) -> Estimate:
+        """The exact value of a problem without random inputs, with its level differences. Collective."""
+        context = self.context
+        terms, cost, gradient = [], 0.0, None
+        for level, u in enumerate(context.controls(context.top, control)):
+            solution, fine = self._solve(level, u)
+            change = fine if gradient is None else fine - context.spaces[level].prolong(gradient)
+            terms.append(Term(int(level == context.top), 0, solution.costs[0] - cost, change, 0.0, 0.0))
+            cost, gradient = float(solution.costs[0]), fine
+        penalty, penalty_gradient = context.penalty(context.top, control)
+        states = solution.states
+        moments = None if states is None or not context.states else (states[0], np.zeros_like(states[0]))
+        return Estimate(
+            context.top, control, cost + penalty, fine + penalty_gradient, tuple(terms), 0.0, 0.0, moments
+        )
+
+    def _solve(self, level: int, control: Array) -> tuple[Solution, Array]:
+        context, results = self.context, []
+
+        def solve() -> None:
+            if level not in self._inputs:
+                zeros = np.zeros((1, context.adapter.dimension(level)))
+                self._inputs[level] = context.adapter.realize(level, zeros)[0]
+            solution = context.solve(level, control, self._inputs[level], 1)
+            results.append((solution, context.spaces[level].riesz(solution.derivatives(None)[0])))
+
+        context.meter.add(level, context.solve_work[level])
+        context.team.each([solve])
+        return results[0]

@@ -1,0 +1,104 @@
+"""A seeded set of samples on all levels, cut into batches and shared over the ranks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_robust.adapter import Array, Solution
+from fem_robust.estimation.context import Context
+from fem_robust.estimation.normals import SAMPLINGS
+from fem_robust.estimation.team import balance
+
+# The bytes that a rank spends on keeping batches, and their factorizations, between gradients.
+CACHE_BYTES = 400e6
+
+
+class Batch(NamedTuple):
+    """The samples of a level from `start` up to `stop`."""
+
+    level: int
+    start: int
+    stop: int
+
+
+class SampleSet:
+    """An endless sequence of samples on each level, fixed by a key. Estimates use a prefix of each."""
+
+    def __init__(self, context: Context, sampling: str, key: tuple[int, ...]) -> None:
+        self.context, self.design = context, SAMPLINGS[sampling]
+        adapter, levels = context.adapter, range(context.top + 1)
+        self._normals = [
+            self.design((*key, level), adapter.dimension(level), adapter.leading(level)) for level in levels
+        ]
+        self._ends: list[set[int]] = [set() for _ in levels]
+        self._kept: dict[Batch, tuple[Any, Any]] = {}
+        self._room = [CACHE_BYTES / len(levels) for _ in levels]
+        self._owners: dict[Batch, int] = {}
+
+    def batches(self, starts: Sequence[int], stops: Sequence[int]) -> list[Batch]:
+        """Cut a range of samples on each level into batches, the same on any number of ranks."""
+        return [
+            batch for level in range(len(stops)) for batch in self._cut(level, starts[level], stops[level])
+        ]
+
+    def _cut(self, level: int, start: int, stop: int) -> Iterator[Batch]:
+        size = 1 << (max(1, self.context.adapter.batch_size(level)).bit_length() - 1)
+        # Cutting where the set once ended gives the batches of that time again, which may be kept.
+        if start > 0:
+            self._ends[level].add(start)
+        cuts = {*range(start - start % size + size, stop, size), *self._ends[level], stop}
+        for cut in sorted(cut for cut in cuts if start < cut <= stop):
+            yield Batch(level, start, cut)
+            start = cut
+
+    def run(
+        self,
+        batches: list[Batch],
+        controls: list[Array],
+        visit: Callable[[Batch, int, Solution], None],
+        effort: float = 1.0,
+    ) -> None:
+        """Solve each batch on some rank, and `visit` its member on each of its two levels. Collective.
+
+        `effort` is the share of a state and adjoint solve that a visit counts as.
+        """
+        work = [(batch.stop - batch.start) * self.context.pair_work[batch.level] for batch in batches]
+        for batch, cost in zip(batches, work, strict=True):
+            self.context.meter.add(batch.level, effort * cost)
+
+        def solve(batch: Batch) -> None:
+            for level, inputs in zip((batch.level, batch.level - 1), self._realize(batch), strict=True):
+                if level >= 0:
+                    count = batch.stop - batch.start
+                    visit(batch, level, self.context.solve(level, controls[level], inputs, count))
+
+        self.context.team.each([functools.partial(solve, batch) for batch in self._mine(batches, work)])
+
+    def _mine(self, batches: list[Batch], work: list[float]) -> list[Batch]:
+        """This rank's share. A batch stays with the rank that may have kept it."""
+        team = self.context.team
+        if team.size == 1:
+            return batches
+        loads, new = [0.0] * team.size, {}
+        for batch, cost in zip(batches, work, strict=True):
+            if batch in self._owners:
+                loads[self._owners[batch]] += cost
+            else:
+                new[batch] = cost
+        self._owners.update(zip(new, balance(list(new.values()), loads), strict=True))
+        return [batch for batch in batches if self._owners[batch] == team.rank]
+
+    def _realize(self, batch: Batch) -> tuple[Any, Any]:
+        if batch in self._kept:
+            return self._kept[batch]
+        normals = self._normals[batch.level].draw(batch.start, batch.stop)
+        pair = self.context.adapter.realize(batch.level, normals)
+        size = sum(getattr(inputs, "nbytes", np.inf) for inputs in pair if inputs is not None)
+        if size <= self._room[batch.level]:
+            self._room[batch.level] -= size
+            self._kept[batch] = pair
+        return pair

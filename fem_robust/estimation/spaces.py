@@ -1,0 +1,138 @@
+"""The geometry of the controls: inner products, transfers and bounds on each level."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from fem_robust.adapter import Adapter, Array
+from fem_robust.errors import InputError
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds on each entry of a control."""
+
+    lower: Array
+    upper: Array
+
+    def project(self, control: Array) -> Array:
+        """The nearest control in the box."""
+        return np.clip(control, self.lower, self.upper)
+
+    def binding(self, control: Array, gradient: Array) -> NDArray[np.bool_]:
+        """The entries that lie on a bound which stops their descent."""
+        return ((control <= self.lower) & (gradient > 0)) | ((control >= self.upper) & (gradient < 0))
+
+    def reach(self, control: Array, direction: Array) -> float:
+        """The longest step along `direction` that stays in the box."""
+        moving = direction != 0
+        room = np.where(direction > 0, self.upper, self.lower) - control
+        return float(np.min(room[moving] / direction[moving], initial=np.inf))
+
+
+class ControlSpace:
+    """The controls of one level. Arrays hold one control, or one in each row."""
+
+    def __init__(self, adapter: Adapter, level: int, coarser: ControlSpace | None) -> None:
+        space = adapter.control_space(level)
+        self.coarser = coarser
+        self._mass = sp.csr_array(space.mass)
+        self.size = self._mass.shape[0]
+        self.diagonal = self._mass.count_nonzero() == np.count_nonzero(self._mass.diagonal())
+        self._weights = self._mass.diagonal()
+        if self._mass.shape != (self.size, self.size) or not np.all(self._weights > 0):
+            raise InputError(f"The control's mass matrix on level {level} is not positive definite.")
+        self._solve: Callable[[Array], Array] | None = None
+        self.hull: Box | None = None
+        if coarser is not None:
+            if np.shape(space.prolongation) != (self.size, coarser.size):
+                raise InputError(
+                    f"The control's prolongation to level {level} must have the shape "
+                    f"{(self.size, coarser.size)}, not {np.shape(space.prolongation)}."
+                )
+            self._prolongation = sp.csr_array(space.prolongation)
+            self._transpose = sp.csr_array(self._prolongation.T)
+
+    def dual(self, control: Array) -> Array:
+        """The mass matrix times `control`."""
+        return self._weights * control if self.diagonal else (self._mass @ control.T).T
+
+    def riesz(self, derivative: Array) -> Array:
+        """The L2 gradient that belongs to partial derivatives."""
+        if self.diagonal:
+            return derivative / self._weights
+        if self._solve is None:
+            from scipy.sparse.linalg import splu
+
+            self._solve = splu(self._mass.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+        return self._solve(derivative.T).T
+
+    def inner(self, first: Array, second: Array) -> float:
+        """The L2 product, summed over the rows."""
+        return float(np.vdot(self.dual(first), second))
+
+    def norm(self, control: Array) -> float:
+        """The L2 norm."""
+        return float(np.sqrt(self.inner(control, control)))
+
+    def prolong(self, coarse: Array) -> Array:
+        """Bring a control of the coarser level to this one."""
+        return (self._prolongation @ coarse.T).T
+
+    def restrict(self, fine: Array) -> Array:
+        """The adjoint of `prolong` in the two L2 products."""
+        assert self.coarser is not None
+        return self.coarser.riesz(self._transpose @ self.dual(fine))
+
+    def restrict_control(self, control: Array) -> Array:
+        """`restrict`, without the rounding errors that would push a control past its bounds."""
+        assert self.coarser is not None
+        coarse = self.restrict(control)
+        if self.coarser.hull is None:
+            return coarse
+        inside = self.coarser.hull.project(coarse)
+        return np.where(np.isclose(inside, coarse, rtol=1e-12, atol=0), inside, coarse)
+
+    def over_supports(self, reduction: np.ufunc, values: Array) -> Array:
+        """Reduce `values` over the entries that each basis function of the coarser level touches."""
+        return reduction.reduceat(values[self._transpose.indices], self._transpose.indptr[:-1])
+
+
+def control_spaces(adapter: Adapter, top: int) -> list[ControlSpace]:
+    """The spaces of levels 0 to `top`.
+
+    With bounds, each has a `hull`: the bounds themselves on `top`, and below it the range of the
+    averages that restriction takes of feasible controls.
+    """
+    # The finest comes first, so that an adapter can refuse one that is too large before it builds any.
+    adapter.control_space(top)
+    spaces: list[ControlSpace] = []
+    for level in range(top + 1):
+        spaces.append(ControlSpace(adapter, level, spaces[-1] if spaces else None))
+    limits = adapter.limits(top)
+    if limits is not None:
+        hull = _checked(limits, spaces)
+        for space in reversed(spaces):
+            space.hull = hull
+            if space.coarser is not None:
+                lowest = space.over_supports(np.minimum, hull.lower)
+                hull = Box(lowest, space.over_supports(np.maximum, hull.upper))
+    return spaces
+
+
+def _checked(limits: tuple[Array, Array], spaces: list[ControlSpace]) -> Box:
+    lower, upper = (np.broadcast_to(np.asarray(side, float), spaces[-1].size) for side in limits)
+    if not all(space.diagonal for space in spaces):
+        raise InputError("bounds need a control space with a diagonal (lumped) mass matrix.")
+    crossed = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if crossed.any():
+        entry = np.argmax(crossed)
+        raise InputError(
+            f"bounds: the lower bound {lower[entry]:g} is not below the upper bound {upper[entry]:g}."
+        )
+    return Box(lower, upper)

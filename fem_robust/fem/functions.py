@@ -1,0 +1,157 @@
+"""Between vectors and `fem.Function`s, and between spaces and the plain arrays that results store."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fem.meshes import LevelMesh, create_mesh, padded
+from fem_robust.fem.nodes import Component, components, dof_points, space_size
+from fem_robust.meshing.layout import Layout
+
+
+def function(space: Any, name: str, vector: Array) -> Any:
+    """A new function with the values `vector`."""
+    result = fem.Function(space, name=name)
+    result.x.array[:] = vector
+    return result
+
+
+def numbers_at(name: str, value: Any, points: Array, width: int) -> Array:
+    """A number, a tuple of them or a function of `x`, as an array (components, points)."""
+    try:
+        numbers = np.asarray(value(padded(points)) if callable(value) else np.reshape(value, (-1, 1)), float)
+        return np.broadcast_to(numbers, (width, len(points)))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must give {width} number(s) at each point: {error}") from error
+
+
+def interpolate(name: str, value: Any, space: Any, mesh: LevelMesh) -> Array:
+    """The vector of a number, of one number for each component, or of a function of `x`."""
+    points, parts = dof_points(space, mesh.arrays.points), components(space, name)
+    vector = np.empty(len(points))
+    for index, part in enumerate(parts):
+        dofs = part.nodes()[0]
+        vector[dofs] = numbers_at(name, value, points[dofs], len(parts))[index]
+    return vector
+
+
+def same_nodes(first: Any, second: Any) -> bool:
+    """Whether a function of one space is the same function in the other, entry for entry."""
+    if first is second:
+        return True
+    if describe(first.ufl_element()) != describe(second.ufl_element()) or space_size(first) != space_size(
+        second
+    ):
+        return False
+    if first.ufl_element().is_real:
+        return True
+    ours, theirs = (dof_points(space, _vertices(space.mesh)) for space in (first, second))
+    return bool(np.allclose(ours, theirs, rtol=1e-12, atol=1e-9 * np.ptp(ours, axis=0).max()))
+
+
+def _vertices(mesh: Any) -> Array:
+    numbers = np.asarray(mesh.geometry.input_global_indices)
+    points = np.zeros((numbers.max() + 1, 3))
+    points[numbers] = mesh.geometry.x
+    return points
+
+
+def describe(element: Any) -> dict[str, Any]:
+    """An element in words and numbers, from which `_element` makes it again."""
+    if element.is_mixed:
+        return {"mixed": [describe(sub) for sub in element.sub_elements]}
+    shape = list(element.block_shape) if element.block_size > 1 or element.num_sub_elements else []
+    if element.is_real:
+        return {"family": "real", "shape": shape}
+    return {
+        "family": element.element_family.name,
+        "degree": element.degree,
+        "discontinuous": element.discontinuous,
+        "variant": element.lagrange_variant.name,
+        "shape": shape,
+        "symmetry": bool(element.is_symmetric),
+    }
+
+
+def element_text(element: Any) -> str:
+    """An element in a few words, which no release of Basix changes."""
+    text = describe(element)
+    if "mixed" in text:
+        return f"mixed({', '.join(element_text(sub) for sub in element.sub_elements)})"
+    name = text["family"] + str(text.get("degree", ""))
+    return (
+        "discontinuous " * text.get("discontinuous", False)
+        + name
+        + f" of shape {text['shape']}" * bool(text["shape"])
+    )
+
+
+def _element(cell_type: str, text: dict[str, Any]) -> Any:
+    if "mixed" in text:
+        return basix.ufl.mixed_element([_element(cell_type, sub) for sub in text["mixed"]])
+    if text["family"] == "real":
+        return basix.ufl.real_element(cell_type, tuple(text["shape"]))
+    return basix.ufl.element(
+        *(
+            basix.ElementFamily[text["family"]],
+            cell_type,
+            text["degree"],
+            basix.LagrangeVariant[text["variant"]],
+        ),
+        discontinuous=text["discontinuous"],
+        shape=tuple(text["shape"]) or None,
+        symmetry=text["symmetry"] or None,
+    )
+
+
+def layout(space: Any, mesh: LevelMesh) -> Layout:
+    """A space of a level as plain arrays."""
+    element, geometry = space.ufl_element(), space.mesh.geometry
+    nodes = dof_points(space, mesh.arrays.points)
+    if element.is_real:
+        index = np.arange(len(nodes))[:, None]
+        return Layout("number", nodes, index, [{"on_cells": False, "index": index}], nodes, describe(element))
+    cells, points = geometry.dofmaps[0], geometry.x[:, : geometry.dim]
+    fields = [space.sub(i) for i in range(space.num_sub_spaces)] if element.is_mixed else [space]
+    parts = [_part(components(field, "function"), cells, len(points)) for field in fields]
+    nodes = nodes[:: space.dofmap.index_map_bs]
+    return Layout(
+        space.mesh.topology.cell_name(), points, cells, parts, nodes, describe(element), space.dofmap.list
+    )
+
+
+def _part(parts: list[Component], cells: Any, point_count: int) -> dict[str, Any]:
+    """A field is drawn by its value on each cell if it has only one, and otherwise at the vertices."""
+    if all(part.dofs.shape[1] == 1 for part in parts):
+        return {"on_cells": True, "index": np.column_stack([part.dofs for part in parts])}
+    index = np.empty((point_count, len(parts)), np.int32)
+    for column, part in enumerate(parts):
+        corners = basix.geometry(part.element.cell_type)
+        nearest = np.linalg.norm(corners[:, None] - part.element.points, axis=2).argmin(axis=1)
+        index[cells, column] = part.dofs[:, nearest]
+    return {"on_cells": False, "index": index}
+
+
+def rebuild(stored: Layout) -> Any:
+    """The space of a stored layout, with the stored numbering whatever DOLFINx would choose today."""
+    assert stored.element is not None
+    if stored.dofmap is None:
+        mesh = create_mesh("interval", np.array([[0.0], [1.0]]), np.array([[0, 1]]))
+        return fem.functionspace(mesh, _element("interval", stored.element))
+    mesh = create_mesh(stored.cell_type, stored.points, stored.cells)
+    fresh = fem.functionspace(mesh, _element(stored.cell_type, stored.element))
+    table = np.ascontiguousarray(stored.dofmap[mesh.topology.original_cell_index], np.int32)
+    known, cpp = fresh.dofmap, dolfinx.cpp
+    dofmap = cpp.fem.DofMap(
+        known.dof_layout, known.index_map, known.index_map_bs, cpp.graph.AdjacencyList_int32(table), known.bs
+    )
+    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, fresh.element._cpp_object, dofmap)
+    return fem.FunctionSpace(mesh, fresh.ufl_element(), space)

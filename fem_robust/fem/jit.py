@@ -1,0 +1,65 @@
+"""Compile forms safely when many ranks share one cache.
+
+FFCx's cache makes ranks race and time out, and a compile that was killed blocks every later run. Here each
+form has a folder of its own, which is filled under a lock that dies with its process, and marked when whole.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import shutil
+import sysconfig
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import ffcx
+import ufl
+from dolfinx import fem
+
+from fem_robust.adapter import Array
+
+
+@contextlib.contextmanager
+def cache_folder(signature: str) -> Iterator[Path]:
+    """The folder for one piece of generated code: either complete, or empty and ours alone."""
+    build = (signature, ffcx.__version__, ufl.__version__, sysconfig.get_config_vars("SOABI", "CFLAGS"))
+    root = Path(dolfinx.jit.get_options()["cache_dir"]) / "fem-robust"
+    folder = root / hashlib.sha256(repr(build).encode()).hexdigest()[:32]
+    if _complete(folder):
+        yield folder
+        return
+    root.mkdir(parents=True, exist_ok=True)
+    with open(folder.with_suffix(".lock"), "a") as lock:
+        with contextlib.suppress(OSError):  # Some cluster file systems have no locks.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        if not _complete(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir(exist_ok=True)
+        yield folder
+        (folder / "complete").touch()
+
+
+def _complete(folder: Path) -> bool:
+    if not ((folder / "complete").exists() and any(folder.glob("*.so"))):
+        return False
+    return all(source.with_suffix(".c.cached").exists() for source in folder.glob("libffcx*.c"))
+
+
+def compile_form(form: Any, entity_maps: list[Any]) -> Any:
+    """`fem.form`, through the safe cache."""
+    with cache_folder(form.signature() + repr(ffcx.get_options())) as folder:
+        options = {"cache_dir": folder, "timeout": 600}
+        return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF, entity_maps=entity_maps)
+
+
+def compile_expression(expression: Any, points: Array) -> Any:
+    """`fem.Expression`, through the safe cache."""
+    with cache_folder(
+        ffcx.naming.compute_signature([(expression, points)], repr(ffcx.get_options()))
+    ) as folder:
+        options = {"cache_dir": folder, "timeout": 600}
+        return fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options=options)

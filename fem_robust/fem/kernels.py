@@ -1,0 +1,154 @@
+"""The integrals of a compiled form, run for a whole batch in one C loop.
+
+DOLFINx assembles one realization per call, and on a coarse mesh the call costs more than the work.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fem_robust.adapter import Array
+from fem_robust.fem.jit import cache_folder
+from fem_robust.meshing.arrays import Indices
+
+KINDS = ("cell", "exterior_facet", "interior_facet")
+# Probing with a huge value leaves the constant part of a form nothing to cancel against.
+_PROBE = np.array([0.0, 2.0**64])
+
+
+@functools.cache
+def _module() -> Any:
+    source, name = Path(__file__).with_name("batch_loop.c").read_text(), "fem_robust_batch_loop"
+    with cache_folder(source) as folder:
+        if not any(folder.glob("*.so")):
+            import cffi
+
+            builder = cffi.FFI()
+            builder.cdef(re.findall(r"int batch_loop\(.*?\)", source, re.DOTALL)[0] + ";")
+            builder.set_source(name, source, extra_compile_args=["-O2", "-g0"])
+            builder.compile(tmpdir=str(folder))
+        spec: Any = importlib.util.spec_from_file_location(name, next(folder.glob("*.so")))
+        module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    return module
+
+
+class Integral:
+    """One kernel, with the entities that it runs over.
+
+    Attributes:
+        gather: For each entity and each slot of the kernel's coefficients, the degree of freedom in it.
+        owners: For each slot, the index of its function among the form's coefficients.
+        dofs: For each argument of the form, the degrees of freedom of each entity.
+    """
+
+    def __init__(self, kernel: Any, mesh: Any, kind: str, entities: Any, packed: Array) -> None:
+        self._kernel = kernel
+        self.count = len(entities)
+        topology = mesh.topology
+        if kind == "cell":
+            self.cells, self.facets = entities.reshape(-1, 1), np.zeros((self.count, 1), np.int32)
+        else:
+            pairs = entities.reshape(self.count, -1, 2)
+            self.cells, self.facets = pairs[:, :, 0], pairs[:, :, 1].copy()
+        self._permutations = np.zeros(self.facets.shape, np.uint8)
+        if kind != "cell" and kernel.needs_facet_permutations:
+            topology.create_entity_permutations()
+            by_cell = topology.get_facet_permutations().reshape(
+                topology.index_map(topology.dim).size_local, -1
+            )
+            self._permutations = by_cell[self.cells, self.facets]
+        self._x = mesh.geometry.x
+        self._geometry = np.take(mesh.geometry.dofmaps[0], self.cells, axis=0).reshape(self.count, -1)
+        codes = packed.astype(np.int64).reshape(self.count, -1)
+        self.gather, self.owners = codes.astype(np.int32), (codes[0] >> 32) - 1
+        self.dofs: list[Indices] = []
+
+    @property
+    def size(self) -> int:
+        """The entries of an element tensor."""
+        return int(np.prod([dofs.shape[1] for dofs in self.dofs]))
+
+    def add(self, arrays: list[Array], constants: Array, scatter: Any, out: Array) -> None:
+        """Assemble into each row of `out`. An array holds one function, or one for each row."""
+        table = np.array([_source(array) for array in (*arrays, _PROBE)], np.int64)
+        self._run(table[self.owners], constants, scatter, out)
+
+    def probe(self, arrays: list[Array], constants: Array, variable: Any) -> Iterator[tuple[int, Array]]:
+        """Take apart an integral that is affine in the `variable` slots.
+
+        Yields:
+            Slot -1 with the element tensors at zero, then each variable slot with its linear part.
+        """
+        table = np.array([_source(array) for array in (*arrays, _PROBE)], np.int64)[self.owners]
+        table[variable] = (_PROBE.ctypes.data, 0, 0)
+
+        def tensors() -> Array:
+            out = np.zeros((1, self.count * self.size))
+            self._run(table, constants, None, out)
+            return out.reshape(self.count, self.size)
+
+        constant = tensors()
+        yield -1, constant
+        for slot in np.flatnonzero(variable):
+            table[slot, 0] += _PROBE.itemsize
+            yield slot, (tensors() - constant) / _PROBE[1]
+            table[slot, 0] -= _PROBE.itemsize
+
+    def _run(self, table: Any, constants: Array, scatter: Any, out: Array) -> None:
+        module = _module()
+        ffi, view = module.ffi, module.ffi.from_buffer
+        sources, strides, steps = np.ascontiguousarray(table.T)
+        failed = module.lib.batch_loop(
+            *(int(ffi.cast("uintptr_t", self._kernel.tabulate_tensor_float64)), len(out), self.count),
+            *(len(table), view("uintptr_t[]", sources), view("int64_t[]", strides), view("int64_t[]", steps)),
+            *(view("int32_t[]", self.gather), view("double[]", constants)),
+            *(self._geometry.shape[1], view("double[]", self._x), view("int32_t[]", self._geometry)),
+            *(self.facets.shape[1], view("int32_t[]", self.facets), view("uint8_t[]", self._permutations)),
+            *(self.size, ffi.NULL if scatter is None else view("int32_t[]", scatter)),
+            *(view("double[]", out), out.shape[1]),
+        )
+        if failed:
+            raise MemoryError("No memory is left for an element tensor.")
+
+
+def _source(array: Array) -> tuple[int, int, int]:
+    """The address of a function's values, and the strides between samples and between entries."""
+    stride = array.strides[0] // 8 if array.ndim == 2 and len(array) > 1 else 0
+    return array.__array_interface__["data"][0], stride, array.strides[-1] // 8
+
+
+def integrals(
+    form: Any, compiled: Any, mesh: Any, dofs: Callable[[Any, Integral], Indices]
+) -> list[Integral]:
+    """The integrals of a compiled form. `dofs` gives the degrees of freedom of a space on their entities."""
+    packed, ufcx = _packed_indices(form.coefficients(), compiled), compiled.ufcx_form
+    found = []
+    for (integral_type, index), codes in packed.items():
+        entities = compiled._cpp_object.domains(integral_type, index)
+        if len(entities):
+            kernel = ufcx.form_integrals[ufcx.form_integral_offsets[integral_type.value] + index]
+            integral = Integral(kernel, mesh, integral_type.name, entities, codes)
+            integral.dofs = [dofs(argument.ufl_function_space(), integral) for argument in form.arguments()]
+            found.append(integral)
+    return found
+
+
+def _packed_indices(functions: list[Any], compiled: Any) -> dict[Any, Array]:
+    """Let DOLFINx say which value goes where, by packing functions that hold their own indices."""
+    saved = [function.x.array.copy() for function in functions]
+    try:
+        for number, function in enumerate(functions, 1):
+            function.x.array[:] = (number << 32) + np.arange(len(function.x.array))
+        return fem.pack_coefficients(compiled)
+    finally:
+        for function, values in zip(functions, saved, strict=True):
+            function.x.array[:] = values

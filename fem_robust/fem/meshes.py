@@ -1,0 +1,139 @@
+"""One mesh of a hierarchy, and the regions that users name on it."""
+
+from __future__ import annotations
+
+import numbers
+import unicodedata
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import scipy.sparse as sp
+import ufl
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.meshing.arrays import Group, Indices, MeshArrays
+from fem_robust.meshing.refinement import averages, containing
+
+
+def create_mesh(cell_type: str, points: Array, cells: Indices) -> Any:
+    """A DOLFINx mesh on this rank alone."""
+    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
+    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
+
+
+def cell_vertices(mesh: Any) -> Indices:
+    """The vertices of each cell of a level's mesh or of its submesh, in the numbering of the arrays."""
+    return np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
+
+
+def padded(points: Array) -> Array:
+    """Points as DOLFINx passes them to a function of `x`: an array (3, n)."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).T
+
+
+class LevelMesh:
+    """A mesh as arrays and as a DOLFINx object.
+
+    Attributes:
+        interpolation: Takes values at the vertices of the `coarser` mesh to this one's.
+    """
+
+    def __init__(self, arrays: MeshArrays, coarser: LevelMesh | None, interpolation: Any) -> None:
+        self.arrays, self.interpolation = arrays, interpolation
+        self.dimension = arrays.dimension
+        self.groups: tuple[Group, ...] = coarser.groups if coarser else arrays.groups
+        self._to_coarsest: list[Any] = [interpolation, *coarser._to_coarsest] if coarser else []
+        self.mesh = create_mesh(arrays.cell_type, arrays.points, arrays.cells)
+        self._entities = {self.dimension: cell_vertices(self.mesh)}
+
+    @cached_property
+    def vertex_space(self) -> Any:
+        """The first-order Lagrange space, in which random fields live."""
+        return dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
+
+    @cached_property
+    def vertex_points(self) -> Array:
+        """The coordinates of the degrees of freedom of `vertex_space`."""
+        vertices = np.empty(len(self.arrays.points), np.int64)
+        vertices[self.vertex_space.dofmap.list] = self.entities(self.dimension)
+        return self.arrays.points[vertices]
+
+    @cached_property
+    def boundary(self) -> Indices:
+        """The facets on the boundary."""
+        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+
+    def entities(self, dimension: int) -> Indices:
+        """The vertices of each of DOLFINx's entities of a dimension, in the numbering of the arrays."""
+        if dimension not in self._entities:
+            topology = self.mesh.topology
+            topology.create_connectivity(dimension, 0)
+            topology.create_connectivity(dimension, self.dimension)
+            numbers = np.empty(len(self.arrays.points), np.int64)
+            numbers[topology.connectivity(self.dimension, 0).array] = self._entities[self.dimension].ravel()
+            links = topology.connectivity(dimension, 0)
+            self._entities[dimension] = numbers[links.array].reshape(links.num_nodes, -1)
+        return self._entities[dimension]
+
+    def find(self, region: Any, dimension: int) -> Indices:
+        """The entities of a dimension in a region: a name, a tag, a function of `x`, or a list of those.
+
+        A function is asked at the midpoints of the cells, or of the entities on the boundary.
+        """
+        if isinstance(region, list | tuple | set):
+            parts = [self.find(part, dimension) for part in region]
+            return np.unique(np.concatenate([np.empty(0, np.int32), *parts]))
+        if callable(region):
+            return self._where(region, dimension)
+        groups = self.named(region, dimension)
+        if not groups:
+            kind = "cells" if dimension == self.dimension else "facets"
+            known = [_label(group) for group in self.groups if group.dimension == dimension]
+            listing = f"The known ones are {', '.join(known)}." if known else "The mesh has none."
+            raise InputError(
+                f"There is no region {region!r} of {kind}. {listing} "
+                "Add it to the mesh file, or give a function of x."
+            )
+        return np.unique(np.concatenate([self._descendants(group) for group in groups]))
+
+    def named(self, region: Any, dimension: int) -> list[Group]:
+        """The groups of a dimension that have `region` as their name or tag."""
+        groups = [group for group in self.groups if group.dimension == dimension]
+        if isinstance(region, str):
+            return [group for group in groups if group.name == unicodedata.normalize("NFC", region)]
+        return [group for group in groups if isinstance(region, numbers.Integral) and group.tag == region]
+
+    def _where(self, function: Any, dimension: int) -> Indices:
+        entities = self.entities(dimension)
+        candidates = self.boundary if dimension == self.dimension - 1 else np.arange(len(entities))
+        marked = np.asarray(function(padded(self.arrays.points[entities[candidates]].mean(axis=1))))
+        if marked.dtype != bool or marked.shape not in ((), candidates.shape):
+            raise InputError("A region's function must take x of shape (3, n) and return n booleans.")
+        return candidates[np.broadcast_to(marked, candidates.shape)].astype(np.int32)
+
+    def _descendants(self, group: Group) -> Indices:
+        if not len(group.entities):
+            return np.empty(0, np.int32)
+        near = np.zeros(self._to_coarsest[-1].shape[1] if self._to_coarsest else len(self.arrays.points))
+        near[group.entities] = 1
+        for interpolation in reversed(self._to_coarsest):
+            near = interpolation @ near
+        entities = self.entities(group.dimension)
+        candidates = np.flatnonzero((near > 1 - 1e-9)[entities].all(axis=1))
+        centres: sp.csr_array = averages(entities[candidates], len(near))
+        for interpolation in self._to_coarsest:
+            centres = centres @ interpolation
+        return candidates[containing(centres, group.entities) >= 0].astype(np.int32)
+
+
+def _label(group: Group) -> str:
+    if group.name is None:
+        return str(group.tag)
+    return repr(group.name) if group.tag is None else f"{group.name!r} ({group.tag})"

@@ -1,0 +1,107 @@
+"""The scalar components of a space, and its nodes as weights on the vertices of the mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+import scipy.sparse as sp
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fem.meshes import cell_vertices
+from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.refinement import weighted
+
+
+def space_size(space: Any) -> int:
+    """The length of a function's array."""
+    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def unrolled(space: Any) -> Indices:
+    """The degrees of freedom of each cell, one for each component."""
+    nodes, size = space.dofmap.list, space.dofmap.bs
+    if size == 1:
+        return nodes
+    return (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).reshape(len(nodes), -1)
+
+
+@dataclass(frozen=True)
+class Component:
+    """One scalar component of a space.
+
+    Attributes:
+        element: Its Basix element. That of a real element is the piecewise constant one.
+        dofs: Its degrees of freedom in each cell, in the numbering of the whole space.
+        vertices: The vertices of each cell.
+        real: Whether it is one number for the whole mesh.
+    """
+
+    element: Any
+    dofs: Indices
+    vertices: Indices
+    real: bool
+
+    def nodes(self, wanted: Indices | None = None) -> tuple[Indices, Indices, Indices]:
+        """Its degrees of freedom, or those among `wanted`, with one cell of each and their place in it."""
+        places = np.full(self.dofs.max() + 1, -1)
+        places[self.dofs.ravel()] = np.arange(self.dofs.size)
+        dofs = np.flatnonzero(places >= 0)
+        if wanted is not None:
+            dofs = np.intersect1d(dofs, wanted)
+        return dofs, *np.divmod(places[dofs], self.dofs.shape[1])
+
+    def weights(self, cells: Indices, places: Indices, vertex_count: int) -> sp.csr_array:
+        """The matrix that takes the coordinates of the vertices to those of some nodes."""
+        geometry = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
+        table = geometry.tabulate(0, self.element.points)[0, :, :, 0]
+        return _cleaned(weighted(self.vertices[cells], _snapped(table)[places], vertex_count))
+
+    def evaluation(self, cells: Indices, weights: sp.csr_array, size: int) -> sp.csr_array:
+        """The matrix that evaluates this component at points, given by their cells and vertex weights."""
+        corners = self.vertices[cells]
+        local = weights[np.repeat(np.arange(len(cells)), corners.shape[1]), corners.ravel()]
+        reference = local.reshape(corners.shape) @ basix.geometry(self.element.cell_type)
+        table = self.element.tabulate(0, reference)[0, :, :, 0]
+        return _cleaned(weighted(self.dofs[cells], _snapped(table), size))
+
+
+def _snapped(table: Array) -> Array:
+    """Basis values, with the rounding errors taken off the zeros, halves and ones."""
+    nearest = np.round(table * 8) / 8
+    return np.where(np.abs(table - nearest) < 1e-13, nearest, table)
+
+
+def _cleaned(matrix: sp.csr_array) -> sp.csr_array:
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def components(space: Any, name: str) -> list[Component]:
+    """The components of a space or a subspace, in the order of its values. `name` is for the error."""
+    element, size = space.ufl_element(), space.dofmap.bs
+    if element.is_mixed or (element.num_sub_elements and size == 1 and not element.is_real):
+        return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i), name)]
+    if element.is_real:
+        scalar = basix.create_element(basix.ElementFamily.P, element.cell_type, 0, discontinuous=True)
+    else:
+        scalar = None if element.is_quadrature else element.basix_element
+    if scalar is None or scalar.value_size != 1 or not scalar.interpolation_is_identity:
+        raise InputError(
+            f"The {name} space must have Lagrange or real elements, which are nested across levels, "
+            f"not {element.family_name}."
+        )
+    vertices, nodes = cell_vertices(space.mesh), space.dofmap.list
+    return [Component(scalar, size * nodes + i, vertices, element.is_real) for i in range(size)]
+
+
+def dof_points(space: Any, points: Array) -> Array:
+    """Where each degree of freedom sits, for a space on a mesh with these vertices."""
+    result = np.empty((space_size(space), points.shape[1]))
+    for part in components(space, "function"):
+        dofs, cells, places = part.nodes()
+        result[dofs] = points.mean(axis=0) if part.real else part.weights(cells, places, len(points)) @ points
+    return result

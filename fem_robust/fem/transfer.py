@@ -1,0 +1,67 @@
+"""Prolongations: the interpolation matrices between the spaces of nested meshes.
+
+DOLFINx's `interpolation_matrix` returns zero rows between two meshes, and `interpolate_nonmatching` misses
+points far from the origin. Here points are located by their weights on the vertices, which is exact.
+"""
+
+from typing import Any
+
+import basix
+import numpy as np
+import scipy.sparse as sp
+
+from fem_robust.errors import InputError
+from fem_robust.fem.nodes import Component, components, space_size
+from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.refinement import averages, containing
+
+
+def prolongation(coarse: Any, fine: Any, interpolation: sp.csr_array, name: str) -> sp.csr_array:
+    """Interpolate from the space `coarse` to `fine`, given the `interpolation` between their vertices."""
+    sources, targets = components(coarse, name), components(fine, name)
+    if len(sources) != len(targets) or coarse.mesh.topology.dim != fine.mesh.topology.dim:
+        raise InputError(f"The {name} space is not nested across levels: its shape or its domain changes.")
+    whole = fine.mesh.topology.dim == fine.mesh.geometry.dim
+    parents = (
+        _parents(coarse.mesh, fine.mesh) if whole else _located(sources[0], targets[0], interpolation, name)
+    )
+    rows, blocks = [], []
+    for source, target in zip(sources, targets, strict=True):
+        dofs, cells, places = target.nodes()
+        weights = target.weights(cells, places, interpolation.shape[0]) @ interpolation
+        rows.append(dofs)
+        blocks.append(source.evaluation(parents[cells], weights, space_size(coarse)))
+    return (
+        blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")[np.argsort(np.concatenate(rows))]
+    )
+
+
+def _parents(coarse: Any, fine: Any) -> Indices:
+    """Refinement lists the children of each cell together, and DOLFINx then reorders the cells."""
+    return np.argsort(coarse.topology.original_cell_index)[
+        fine.topology.original_cell_index >> fine.topology.dim
+    ]
+
+
+def _located(source: Component, target: Component, interpolation: sp.csr_array, name: str) -> Indices:
+    centres = averages(target.vertices, interpolation.shape[0]) @ interpolation
+    parents = containing(centres, source.vertices)
+    if parents.min() < 0 or len(parents) != len(source.vertices) * 2 ** source.element.points.shape[1]:
+        raise InputError(
+            f"The {name} space is not nested across levels: its region differs between them. "
+            "Let the region consist of whole facets of the coarsest mesh."
+        )
+    return parents
+
+
+def require_nested(coarse: Any, fine: Any, name: str) -> None:
+    """Refuse elements for which a coarse function need not lie in the fine space."""
+    for source, target in zip(components(coarse, name), components(fine, name), strict=False):
+        old, new = source.element, target.element
+        lagrange = old.family == new.family == basix.ElementFamily.P
+        contained = source.real or (not target.real and (new.discontinuous or not old.discontinuous))
+        if not (lagrange and contained and old.degree <= new.degree):
+            raise InputError(
+                f"The {name} space is not nested across levels: {coarse.ufl_element()} on one level is not "
+                f"part of {fine.ufl_element()} on the next. Use the same Lagrange element on all."
+            )

@@ -1,0 +1,62 @@
+"""How a UFL problem's vectors appear to its user: as `fem.Function`s."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dolfinx import fem
+
+from fem_robust.adapter import Adapter, Array
+from fem_robust.errors import InputError
+from fem_robust.fem import functions
+from fem_robust.fem.discretization import Discretization
+from fem_robust.fem.nodes import space_size
+from fem_robust.meshing.layout import Layout
+from fem_robust.view import View
+
+
+class FunctionView(View):
+    """See `View`. `level` gives the problem's discretizations."""
+
+    def __init__(self, adapter: Adapter, level: Callable[[int], Discretization]) -> None:
+        super().__init__(adapter)
+        self._level = level
+        self._layouts: dict[int, Layout] = {}
+
+    def _space(self, level: int, role: str) -> Any:
+        return getattr(self._level(level).model, role).function_space
+
+    def _layout(self, level: int, space: Any) -> Layout:
+        if id(space) not in self._layouts:
+            self._layouts[id(space)] = functions.layout(space, self._level(level).level._mesh)
+        return self._layouts[id(space)]
+
+    def layout(self, level: int, role: str) -> Layout:
+        """See `View`."""
+        return self._layout(level, self._space(level, role))
+
+    def wrap(self, level: int, role: str, name: str, vector: Array) -> Any:
+        """See `View`."""
+        return functions.function(self._space(level, role), name, vector)
+
+    def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
+        """See `View`."""
+        built, batch = self._level(level), self._adapter.realize(level, normals[None])[0]
+        return {
+            name: (self._layout(level, function.function_space), batch.values[function][0])
+            for name, function in sorted(built.level._inputs.items())
+            if not function.ufl_element().is_real
+        }
+
+    def unwrap(self, name: str, control: Any, level: int) -> tuple[int, Array]:
+        """See `View`. This one also takes a function of `x`, and one number for each component."""
+        if isinstance(control, fem.Function):
+            own, vector = super().unwrap(name, control.x.array, level)
+            if not functions.same_nodes(control.function_space, self._space(own, "control")):
+                raise InputError(
+                    f"{name} is a function of another space or mesh than this problem's control."
+                )
+            return own, vector
+        space = self._space(level, "control")
+        if callable(control) or (isinstance(control, tuple | list) and len(control) != space_size(space)):
+            control = functions.interpolate(name, control, space, self._level(level).level._mesh)
+        return super().unwrap(name, control, level)

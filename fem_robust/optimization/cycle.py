@@ -1,0 +1,40 @@
+"""The MG/OPT cycle: Algorithm 1 of Van Barel and Vandewalle."""
+
+from typing import Protocol
+
+from fem_robust.adapter import Array
+from fem_robust.optimization.objective import Objective, Point
+
+
+class Smoother(Protocol):
+    """An optimization method that takes a few steps on any level."""
+
+    def schedule(self, level: int, top: int) -> tuple[int, int]:
+        """The steps before and after the coarse correction. Level 0 takes their sum."""
+
+    def smooth(self, objective: Objective, point: Point, steps: int, target: float) -> Point:
+        """Take `steps` steps, or fewer if the gradient norm reaches `target`."""
+
+    def correct(self, objective: Objective, point: Point, correction: Array) -> Point:
+        """Search along a coarse correction, starting from the whole of it."""
+
+
+def cycle(
+    objective: Objective, point: Point, smoother: Smoother, target: float, visits: int, top: int | None = None
+) -> Point:
+    """Improve `point` by one cycle: a V-cycle if `visits` is 1, a W-cycle if it is 2. Collective."""
+    top = objective.level if top is None else top
+    before, after = smoother.schedule(objective.level, top)
+    if objective.level == 0:
+        return smoother.smooth(objective, point, before + after, target)
+
+    point = smoother.smooth(objective, point, before, target)
+    if objective.norm(point) <= target:
+        return point
+    coarse, start = objective.coarser(point)
+    end = start
+    for _ in range(visits):
+        end = cycle(coarse, end, smoother, target, visits, top)
+    if end is not start:
+        point = smoother.correct(objective, point, objective.space.prolong(end.control - start.control))
+    return smoother.smooth(objective, point, after, target)

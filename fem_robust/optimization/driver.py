@@ -1,0 +1,269 @@
+"""The outer loop: Algorithm 2 of Van Barel and Vandewalle.
+
+Each pass draws new samples at the current control. They either confirm convergence or become the sample
+set of the next cycle, so no estimate is thrown away.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from fem_robust.adapter import Adapter, Array
+from fem_robust.errors import SolveError
+from fem_robust.estimation import allocation
+from fem_robust.estimation.context import Context, Meter
+from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.median import Median
+from fem_robust.estimation.mlmc import Estimator, Nested
+from fem_robust.estimation.team import Stopped, Team
+from fem_robust.optimization.methods import ERROR_RATIO, MAX_FALLBACKS, Method, Progress
+from fem_robust.optimization.objective import Objective, Point
+from fem_robust.optimization.state import Settings, State
+
+_MAX_BOOST = 16.0
+_RETREATS = 4
+_STALL_CYCLES = 8
+# A stopped run may spend this long on an estimate at its last control.
+_GRACE_SECONDS = 3.0
+# The gradients that a cycle takes on the finest level, roughly.
+_CYCLE_GRADIENTS = 4
+
+
+class Observer(Protocol):
+    """Where a run reports to. Every rank makes the same calls."""
+
+    def activity(self, text: str) -> None:
+        """The run turns to something else."""
+
+    def forecast(self, seconds: float) -> None:
+        """The coming cycle will take about this long."""
+
+    def checkpoint(self, state: State, context: Context) -> None:
+        """The run could be resumed from `state`."""
+
+    def cycle(self, record: dict[str, Any]) -> None:
+        """A cycle has ended."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """An estimate on new samples, and the objective that those samples define."""
+
+    estimate: Estimate
+    objective: Objective
+    point: Point
+    norm: float
+    bias: float | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a run ended. `survey` is taken at `control`, and is missing if there was no time for it."""
+
+    converged: bool
+    message: str
+    control: Array
+    survey: Survey | None
+
+
+class Driver:
+    """Runs the cycles from a state, which it updates. Every method is collective."""
+
+    def __init__(self, adapter: Adapter, settings: Settings, state: State, team: Team, observer: Observer):
+        self.adapter, self.settings, self.state = adapter, settings, state
+        self._team, self._observer, self.meter = team, observer, Meter(list(state.work))
+        self._started, self._start_work = time.perf_counter(), self.meter.work
+        self._earlier_seconds = state.seconds
+        self._enter(state.level)
+        self._best = state.control
+
+    @property
+    def tolerance(self) -> float:
+        """The gradient norm to reach."""
+        return self.settings.tolerance(self.state.start_norm or 0.0)
+
+    def run(self) -> Outcome:
+        """Iterate until new samples confirm convergence, or something stops the run."""
+        self._observer.checkpoint(self.state, self.context)
+        try:
+            while True:
+                if outcome := self._pass():
+                    return outcome
+        except Stopped as stop:
+            message = f"Not converged: {stop}."
+        return Outcome(False, message, self._best, self._last_look())
+
+    def _pass(self) -> Outcome | None:
+        """Survey the current control, and either end the run or do a cycle on the survey's samples."""
+        state, limit = self.state, self.settings.max_cycles
+        started, work = time.perf_counter(), self.meter.work
+        exhausted = limit is not None and len(state.cycles) >= limit
+        if exhausted and not (state.cycles and state.cycles[-1]["gradient_norm"] <= self.tolerance):
+            raise Stopped(f"stopped at the limit of {limit} cycles")
+        survey = self._safe_survey()
+        if state.start_norm is None:
+            state.start_norm = math.hypot(survey.norm, survey.estimate.gradient_error)
+        if self._confirms(survey):
+            return Outcome(True, "Converged: new samples confirm the tolerance.", state.control, survey)
+        if exhausted:
+            return Outcome(
+                False, f"Not converged: stopped at the limit of {limit} cycles.", state.control, survey
+            )
+        if reason := self._stall(survey):
+            return Outcome(False, f"Not converged: the run stalled. {reason}", state.control, survey)
+
+        self._observer.activity(f"cycle {len(state.cycles) + 1}")
+        progress = self._improve(survey)
+        record = self._record(survey, progress, work, started)
+        self._advance(survey, progress, record)
+        self._observer.checkpoint(state, self.context)
+        self._observer.cycle(record)
+        return None
+
+    def _improve(self, survey: Survey) -> Progress:
+        method = Method(self.settings, survey.objective, survey.estimate.gradient_error, self.tolerance)
+        try:
+            if self.settings.smoother == "ncg" or self.state.fallbacks >= MAX_FALLBACKS:
+                return method.conjugate_gradients(survey.point)
+            progress = method.mean_field(survey.point, self.median)
+            self.state.fallbacks = 0 if progress.smoother == "mean-field" else self.state.fallbacks + 1
+            return progress
+        finally:
+            self._best = (survey.objective.latest or survey.point).control
+
+    def _enter(self, level: int) -> None:
+        self.context = Context(self.adapter, level, self._team, self.meter)
+        self.median = Median(self.context)
+
+    def _safe_survey(self) -> Survey:
+        """Survey the control. Retreat from it if the last cycle's samples led it astray."""
+        state = self.state
+        for _ in range(_RETREATS):
+            if state.previous is None:
+                break
+            try:
+                survey = self._survey(state.control)
+                if not self._got_worse(survey.estimate):
+                    return survey
+            except SolveError:
+                pass
+            state.control = self._best = state.previous + (state.control - state.previous) / 4
+            state.boost = min(_MAX_BOOST, 2 * state.boost)
+            state.draws += 1
+        return self._survey(state.control)
+
+    def _got_worse(self, estimate: Estimate) -> bool:
+        last = self.state.cycles[-1]
+        noise = 6 * math.hypot(estimate.cost_error, last["cost_error"]) + 1e-2 * abs(last["cost_start"])
+        return estimate.cost > last["cost_start"] + noise
+
+    def _survey(self, control: Array, *, quick: bool = False) -> Survey:
+        context, state = self.context, self.state
+        self._observer.activity("new samples")
+        if context.random:
+            key = (self.settings.seed, 0, state.draws)
+            estimator = Estimator.around(control, self.median, self.settings.sampling, key)
+            rmse = (lambda estimate: math.inf) if quick else self._wanted_error
+            estimate = estimator.estimate(
+                control, rmse, boost=1 if quick else state.boost, announce=self._announce
+            )
+        else:
+            estimate = self.median.estimate(control)
+        differences = allocation.mean_differences(estimate, context.spaces)
+        family = (
+            Nested(estimator, estimate.samples, allocation.fraction(differences)) if context.random else None
+        )
+        objective = Objective(family or self.median, context.top, context.spaces[-1].hull)
+        point = objective.point(estimate)
+        return Survey(estimate, objective, point, objective.norm(point), allocation.bias(differences))
+
+    def _wanted_error(self, estimate: Estimate) -> float:
+        state = self.state
+        if state.rmse is None:
+            norm = math.hypot(self.context.spaces[-1].norm(estimate.gradient), estimate.gradient_error)
+            return ERROR_RATIO * max(norm, self.tolerance)
+        rmse = max(state.rmse, ERROR_RATIO * self.tolerance) / math.sqrt(state.boost)
+        bias = allocation.bias(allocation.mean_differences(estimate, self.context.spaces))
+        # There is no use in sampling a level that is about to be left more finely than its bias.
+        return max(rmse, bias or 0.0) if self._too_coarse(bias) else rmse
+
+    def _announce(self, work: float) -> None:
+        pace = (time.perf_counter() - self._started) / (self.meter.work - self._start_work)
+        self._observer.forecast(_CYCLE_GRADIENTS * work * pace)
+
+    def _too_coarse(self, bias: float | None) -> bool:
+        can_refine = self.state.level < self.adapter.levels - 1
+        return can_refine and (bias is None or bias > ERROR_RATIO * self.tolerance)
+
+    def _confirms(self, survey: Survey) -> bool:
+        """Whether the gradient is within the tolerance with room for its own error."""
+        error, tolerance = survey.estimate.gradient_error, self.tolerance
+        accurate = error <= ERROR_RATIO * tolerance
+        return accurate and math.hypot(survey.norm, error) <= tolerance and not self._too_coarse(survey.bias)
+
+    def _stall(self, survey: Survey) -> str | None:
+        """Why further cycles are useless, if the last ones lowered neither the gradient nor the cost."""
+        records = [record for record in self.state.cycles if record["level"] == self.state.level]
+        if len(records) <= _STALL_CYCLES:
+            return None
+        old, norms = records[-_STALL_CYCLES], [record["gradient_norm_start"] for record in records]
+        lowest, estimate = min(survey.norm, *norms[-_STALL_CYCLES:]), survey.estimate
+        noise = 2 * math.hypot(estimate.cost_error, old["cost_error"]) + 1e-6 * abs(estimate.cost)
+        if lowest < 0.9 * min(norms[:-_STALL_CYCLES]) or estimate.cost < old["cost_start"] - noise:
+            return None
+        return (
+            f"In {_STALL_CYCLES} cycles the cost did not fall and the gradient norm stayed above {lowest:.2g}. "
+            "The tolerance may be below the solvers' accuracy, the gradient may be inexact (try `check`), "
+            "or the problem may need a larger penalty."
+        )
+
+    def _record(self, survey: Survey, progress: Progress, work: float, started: float) -> dict[str, Any]:
+        estimate, end = survey.estimate, progress.point
+        return {
+            "cycle": len(self.state.cycles) + 1,
+            "level": self.state.level,
+            "smoother": progress.smoother,
+            "rmse": estimate.gradient_error,
+            "samples": estimate.samples,
+            "cost_start": estimate.cost,
+            "cost_error": estimate.cost_error,
+            "cost": end.cost,
+            "gradient_norm_start": survey.norm,
+            "gradient_norm": survey.objective.norm(end),
+            "fine_solves": (self.meter.work - work) / self.context.solve_work[-1],
+            "seconds": time.perf_counter() - started,
+        }
+
+    def _advance(self, survey: Survey, progress: Progress, record: dict[str, Any]) -> None:
+        state = self.state
+        refine = self._too_coarse(survey.bias) and bool(state.cycles)
+        unconfirmed = state.cycles and state.cycles[-1]["gradient_norm"] <= self.tolerance
+        if self.context.random and survey.objective.troubled:
+            state.boost = min(_MAX_BOOST, 2 * state.boost)
+        elif unconfirmed and survey.estimate.gradient_error <= ERROR_RATIO * self.tolerance and not refine:
+            state.boost = min(_MAX_BOOST, 1.2 * state.boost)
+        state.previous, state.control, state.rmse = state.control, progress.point.control, progress.rmse
+        state.cycles.append(record)
+        state.draws += 1
+        state.work = list(self.meter.levels)
+        state.seconds = self._earlier_seconds + time.perf_counter() - self._started
+        if refine:
+            self._enter(state.level + 1)
+            space = self.context.spaces[-1]
+            control = space.prolong(state.control)
+            state.control = control if space.hull is None else space.hull.project(control)
+            state.level, state.previous = state.level + 1, None
+        self._best = state.control
+
+    def _last_look(self) -> Survey | None:
+        """Estimate the best control from warm-up samples, if that takes only a moment."""
+        deadline = time.perf_counter() + _GRACE_SECONDS
+        self._team.stop = lambda: "out of time" if time.perf_counter() > deadline else None
+        self.state.draws += 1
+        try:
+            return self._survey(self._best, quick=True)
+        except (Stopped, SolveError):
+            return None

@@ -1,0 +1,45 @@
+"""Nonlinear conjugate gradients with the Dai-Yuan formula, projected where there are bounds."""
+
+from fem_robust.adapter import Array
+from fem_robust.optimization.line_search import first_step, search
+from fem_robust.optimization.objective import Objective, Point
+
+
+class ConjugateGradients:
+    """The paper's smoother. It remembers each level's last step, as the next one to try."""
+
+    def __init__(self) -> None:
+        self._steps: dict[int, float] = {}
+
+    def schedule(self, level: int, top: int) -> tuple[int, int]:
+        """One step after the finest correction, and twice as many steps on each coarser level."""
+        half = min(2 ** (top - level) // 2, 32)
+        if level == 0:
+            return max(half, 8), max(half, 8)
+        return half, max(half, 1)
+
+    def smooth(self, objective: Objective, point: Point, steps: int, target: float) -> Point:
+        """Take `steps` steps, or fewer if the gradient norm reaches `target`."""
+        inner, level = objective.space.inner, objective.level
+        last: tuple[Array, Array] | None = None
+        for _ in range(steps):
+            if objective.norm(point) <= target:
+                break
+            gradient = objective.free(point, point.gradient)
+            direction = -gradient
+            if last is not None and (curvature := inner(last[0], point.gradient - last[1])) > 0:
+                conjugate = direction + inner(gradient, gradient) / curvature * objective.free(point, last[0])
+                direction = conjugate if inner(conjugate, gradient) < 0 else direction
+            found = search(
+                objective, point, direction, self._steps.get(level) or first_step(objective, point)
+            )
+            if found is None:
+                break
+            last = direction, point.gradient
+            point, self._steps[level] = found
+        return point
+
+    def correct(self, objective: Objective, point: Point, correction: Array) -> Point:
+        """Search along a coarse correction, starting from the whole of it."""
+        found = search(objective, point, correction, 1.0, trust=True)
+        return point if found is None else found[0]

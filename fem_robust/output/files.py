@@ -1,0 +1,96 @@
+"""Files that are either whole or absent, and archives of arrays that hold nothing pickled."""
+
+import contextlib
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_robust.errors import InputError
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, and move it to `path` once it is written and on the disk."""
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        yield partial
+        _sync(partial)
+        os.replace(partial, path)
+        with contextlib.suppress(OSError):  # Not every file system can sync a folder.
+            _sync(path.parent)
+    except OSError as error:
+        raise OSError(f"Cannot write {path}: {error.strerror or error}. Earlier files are intact.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def plain(value: Any, arrays: dict[str, Any] | None = None) -> Any:
+    """`value` as strict JSON data. NaN becomes `None`; arrays move to `arrays`, each once."""
+    if isinstance(value, np.ndarray) and arrays is not None:
+        name = next((name for name, known in arrays.items() if known is value), f"array_{len(arrays)}")
+        arrays[name] = value
+        return {"$array": name}
+    if isinstance(value, dict):
+        return {str(key): plain(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item, arrays) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_archive(path: Path, content: dict[str, Any]) -> None:
+    """Store nested data as a `.npz`: its arrays, and the rest as UTF-8 JSON in the byte array `json`."""
+    arrays: dict[str, Any] = {}
+    text = json.dumps(plain(content, arrays)).encode()
+    with atomic(path) as partial:
+        np.savez(partial, allow_pickle=False, json=np.frombuffer(text, np.uint8), **arrays)
+
+
+@contextlib.contextmanager
+def reading(path: Path, what: str, remedy: str) -> Iterator[None]:
+    """Turn whatever goes wrong while a stored file is read into an error that calls it damaged."""
+    damage = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, AttributeError, RuntimeError)
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read the {what} {path}: {error.strerror}. {remedy}") from None
+    except (*damage, OSError, ValueError) as error:
+        raise InputError(f"The {what} {path} is damaged ({type(error).__name__}). {remedy}") from error
+
+
+def read_archive(path: Path) -> dict[str, Any]:
+    """Read what `write_archive` stored. Use it inside `reading`."""
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+        if archive.zip.testzip() is not None:
+            raise ValueError("A checksum does not match.")
+        arrays = dict(archive)
+    return json.loads(
+        arrays["json"].tobytes(),
+        object_hook=lambda item: arrays[item["$array"]] if set(item) == {"$array"} else item,
+    )
+
+
+def require_format(path: Path, found: Any, known: int) -> None:
+    """Refuse a file from a later release."""
+    if found > known:
+        raise InputError(
+            f"{path} has format {found}, and this release reads up to {known}. Upgrade fem-robust."
+        )

@@ -1,0 +1,53 @@
+"""The output folder, which one run at a time may use."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from fem_robust.errors import InputError
+
+CHECKPOINT = "checkpoint.npz"
+SUMMARY = "result.json"
+_RUN_FILES = (CHECKPOINT, SUMMARY, "control.npz", "functions.npz", "control.vtu", "state.vtu")
+
+
+def holds_run(folder: Path) -> bool:
+    """Whether writing a run to `folder` would replace something."""
+    return any((folder / name).exists() for name in _RUN_FILES)
+
+
+@contextlib.contextmanager
+def locked(folder: Path, patience: float = 0.0) -> Iterator[None]:
+    """Create `folder`, prove that it can be written, and hold its lock, which dies with this process."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        descriptor = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"Cannot write to the output folder {folder}: {cause}. Choose another.") from None
+    try:
+        deadline = time.monotonic() + patience
+        while not _lock(descriptor):
+            if time.monotonic() >= deadline:
+                raise InputError(
+                    f"The output folder {folder} is in use by another run. Choose another, or wait."
+                )
+            time.sleep(0.05)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Any other error means a file system without locks, which must not keep a run from starting.
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True

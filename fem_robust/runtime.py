@@ -1,0 +1,55 @@
+"""The process around a run: its ranks, its threads and its signals."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from fem_robust.adapter import Adapter, complete
+from fem_robust.estimation.team import Team, world
+
+
+@contextlib.contextmanager
+def teamwork(comm: Any) -> Iterator[Team]:
+    """The team of a collective call, with one BLAS thread on each rank. Collective."""
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1), Team(world() if comm is None else comm) as team:
+        yield team
+
+
+def prepare(problem: Any, team: Team) -> Adapter:
+    """Check an adapter. Rank 0 goes first, in case a user's model compiles forms of its own. Collective."""
+    adapter = complete(problem)
+    team.on_root(lambda: adapter.dimension(0))
+    return adapter
+
+
+class Listener:
+    """Remembers SIGINT or SIGTERM, so that a run can stop between two batches."""
+
+    def __init__(self) -> None:
+        self.reason: str | None = None
+
+    def __call__(self, number: int, frame: object) -> None:
+        self.reason = f"stopped by {signal.Signals(number).name}"
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[Listener]:
+    """Catch both signals, or join the listener that already does."""
+    current = signal.getsignal(signal.SIGTERM)
+    if isinstance(current, Listener) or threading.current_thread() is not threading.main_thread():
+        yield current if isinstance(current, Listener) else Listener()
+        return
+    listener = Listener()
+    before = {number: signal.signal(number, listener) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield listener
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

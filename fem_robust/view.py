@@ -1,0 +1,75 @@
+"""How an adapter's vectors appear to its user. By default they are arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_robust.adapter import Adapter, Array
+from fem_robust.errors import InputError
+from fem_robust.meshing.layout import Layout
+
+
+class View:
+    """Converts the vectors of an adapter. A `role` is "control" or "state"."""
+
+    def __init__(self, adapter: Adapter) -> None:
+        self._adapter = adapter
+
+    def layout(self, level: int, role: str) -> Layout:
+        """Where the entries of a vector sit."""
+        space: Any = (
+            self._adapter.control_space(level) if role == "control" else self._adapter.state_space(level)
+        )
+        size = next(
+            np.shape(part)[0] for part in (space.mass, space.prolongation, space.points) if part is not None
+        )
+        return Layout.scattered(size, space.points)
+
+    def wrap(self, level: int, role: str, name: str, vector: Array) -> Any:
+        """A vector as the user gets it."""
+        return vector
+
+    def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
+        """One realization of each random field, by name."""
+        return {}
+
+    def unwrap(self, name: str, control: Any, level: int) -> tuple[int, Array]:
+        """A user's control as a vector, with its level. One number fills a vector of `level`."""
+        try:
+            vector = np.array(getattr(getattr(control, "x", None), "array", control), float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be a control, an array or a number, not {control!r}.") from error
+        if not np.isfinite(vector).all():
+            raise InputError(f"{name} holds NaN or infinity.")
+        if vector.ndim == 0:
+            return level, np.full(self._size(level), vector)
+        # Coarse levels first, so that a control from an adaptive run builds no level beyond its own.
+        for own in range(self._adapter.levels):
+            if self._size(own) == vector.size:
+                return (
+                    level if self._size(level if own < level else own) == vector.size else own
+                ), vector.ravel()
+            if self._size(own) > vector.size:
+                break
+        raise InputError(f"{name} has {vector.size} entries, but the control has {self._size(level)}.")
+
+    def vector(self, name: str, control: Any, level: int) -> Array:
+        """A user's control as a vector of `level`, transferred there if it belongs to another."""
+        from fem_robust.estimation.spaces import control_spaces
+
+        own, vector = self.unwrap(name, control, level)
+        spaces = control_spaces(self._adapter, max(own, level)) if own != level else []
+        for space in spaces[own + 1 : level + 1]:
+            vector = space.prolong(vector)
+        for space in spaces[own:level:-1]:
+            vector = space.restrict(vector)
+        return vector
+
+    def _size(self, level: int) -> int:
+        return np.shape(self._adapter.control_space(level).mass)[0]
+
+
+def view_of(adapter: Adapter) -> View:
+    """The adapter's own view, if it has one."""
+    own = getattr(adapter, "_view", None)
+    return own() if own else View(adapter)
