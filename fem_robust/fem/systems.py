@@ -38,7 +38,7 @@ MULTIGRID = {
 _NEWTON = {
     "snes_rtol": 1e-11,
     "snes_stol": 1e-8,
-    "snes_atol": 0,
+    "snes_atol": 1e-150,
     "snes_max_it": 60,
     "snes_divergence_tolerance": -3,
 }
@@ -65,7 +65,7 @@ class Recipe:
         database = PETSc.Options()
         for name, value in entries.items():
             database[name] = value
-        weakref.finalize(self, _forget, list(entries)).atexit = False
+        weakref.finalize(self, _forget, list(entries))
 
     def solver(self, matrix: Any, count: int) -> Any:
         """A KSP for a matrix of `count` blocks."""
