@@ -1,0 +1,87 @@
+"""The coordinates that a set of points is drawn in."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_robust.adapter import Array
+
+_FLAT = 1e-7
+
+
+@dataclass(frozen=True)
+class Frame:
+    """As few orthonormal axes as hold the points.
+
+    Attributes:
+        origin: The point that is drawn at zero.
+        basis: An array (coordinates, axes).
+        labels: The name of each axis.
+        place: Where the line or plane lies, in words; empty if the axes span everything.
+    """
+
+    origin: Array
+    basis: Array
+    labels: list[str]
+    place: str
+
+    @classmethod
+    def around(cls, points: Array, at_least: int = 1) -> Frame:
+        """The frame of points in up to three dimensions. It keeps the coordinate axes where it can."""
+        lower, extent = points.min(axis=0), np.ptp(points, axis=0)
+        varying = extent > _FLAT * extent.max()
+        varying[np.argsort(-extent, kind="stable")[:at_least]] = True
+        centred = points - points.mean(axis=0)
+        directions = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+        rank = max(at_least, int((np.ptp(centred @ directions, axis=0) > _FLAT * extent.max()).sum()))
+        if rank < varying.sum():
+            return cls._oblique(points, directions[:, :rank])
+        origin = np.array([_offset(*pair) for pair in zip(lower, extent, strict=True)])
+        labels = [_label("xyz"[axis], origin[axis]) for axis in np.flatnonzero(varying)]
+        fixed = [f"{'xyz'[axis]} = {_digits(lower[axis], extent)}" for axis in np.flatnonzero(~varying)]
+        return cls(origin, np.eye(len(lower))[:, varying], labels, ", ".join(fixed))
+
+    @classmethod
+    def _oblique(cls, points: Array, span: Array) -> Frame:
+        # Principal axes are arbitrary on a square, so follow the coordinate axis that is nearest the plane.
+        first = span @ span[np.linalg.norm(span, axis=1).round(9).argmax()]
+        first /= np.linalg.norm(first)
+        extent = np.ptp(points, axis=0)
+        if span.shape[1] == 1:
+            start, end = points[(points @ first).argmin()], points[(points @ first).argmax()]
+            place = f"the line from {_point(start, extent)} to {_point(end, extent)}"
+            return cls(start, first[:, None], ["distance along the line"], place)
+        second = np.cross(np.cross(*span.T), first)
+        basis = np.column_stack([first, second * np.sign(second[abs(second).argmax()])])
+        start = points[(points @ basis).sum(axis=1).argmin()]
+        labels = [f"along ({', '.join(f'{entry + 0:g}' for entry in axis.round(2))})" for axis in basis.T]
+        return cls(start, basis, labels, f"the plane through {_point(start, extent)}")
+
+    def __call__(self, points: Array) -> Array:
+        """The coordinates of points in this frame."""
+        return (points - self.origin) @ self.basis
+
+
+def _offset(lower: float, extent: float) -> float:
+    """A round number to subtract from coordinates whose ticks would differ only in late digits."""
+    if extent == 0 or abs(lower) < 200 * extent:
+        return 0.0
+    unit = 10.0 ** math.ceil(math.log10(extent))
+    return round(lower / unit) * unit
+
+
+def _label(name: str, offset: float) -> str:
+    sign = "+" if offset < 0 else "\N{MINUS SIGN}"
+    return f"{name} {sign} {abs(offset):.12g}" if offset else name
+
+
+def _digits(coordinate: float, extent: Array) -> str:
+    """A coordinate, as precisely as the size of the domain calls for."""
+    return f"{round(coordinate, 4 - math.floor(math.log10(extent.max() or 1))) + 0:.12g}"
+
+
+def _point(point: Array, extent: Array) -> str:
+    return f"({', '.join(_digits(coordinate, extent) for coordinate in point)})"

@@ -1,0 +1,73 @@
+"""Fields as separate triangles, on each of which they are linear."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.layout import Picture
+
+_TRIANGLES = {"triangle": [[0, 1, 2]], "quadrilateral": [[0, 1, 3], [0, 3, 2]]}
+# The children of a triangle, among its corners and then the midpoints of the edges that start there.
+_CHILDREN = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
+
+
+def corner_values(picture: Picture, cells: Indices | slice = slice(None)) -> Array:
+    """The field at the vertices of some cells, as an array (cells, vertices, components)."""
+    vertices = picture.layout.cells[cells]
+    if picture.on_cells:
+        return np.repeat(picture.values[cells, None], vertices.shape[1], axis=1)
+    return picture.values[vertices]
+
+
+def magnitude(values: Array) -> Array:
+    """A single component with its sign, or the Euclidean norm of several. They are the last axis."""
+    return values[..., 0] if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Triangles that share no vertices, so that a field may jump between them.
+
+    Attributes:
+        corners: An array (triangles, 3, coordinates).
+        values: An array (triangles, 3, components).
+    """
+
+    corners: Array
+    values: Array
+
+    @classmethod
+    def of(cls, picture: Picture) -> Patches:
+        """A field on triangles or quadrilaterals."""
+        layout = picture.layout
+        split = _TRIANGLES[layout.cell_type]
+        corners, values = layout.points[layout.cells][:, split], corner_values(picture)[:, split]
+        return cls(corners.reshape(-1, *corners.shape[2:]), values.reshape(-1, *values.shape[2:]))
+
+    def normals(self) -> Array:
+        """The normal of each triangle in 3D, with its area as the length."""
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        return np.cross(edges[:, 0], edges[:, 1]) / 2
+
+    def areas(self) -> Array:
+        """The area of each triangle in 3D."""
+        return np.linalg.norm(self.normals(), axis=1)
+
+    def refined(self, shades: int, limit: int) -> Patches:
+        """Split triangles until each spans one of so many `shades`, or there would be more than `limit`.
+
+        Matplotlib blends colours and not values, which is wrong across a large part of a colour map.
+        """
+        step = np.ptp(np.nan_to_num(self.values), axis=(0, 1)).max() / shades
+        both, dimension = np.concatenate([self.corners, self.values], axis=2), self.corners.shape[2]
+        while len(both) < limit:
+            steep = np.ptp(both[..., dimension:], axis=1).max(axis=1) > step
+            if not steep.any() or len(both) + 3 * steep.sum() > limit:
+                break
+            nodes = np.concatenate([both[steep], (both[steep] + np.roll(both[steep], -1, axis=1)) / 2], 1)
+            both = np.concatenate([both[~steep], nodes[:, _CHILDREN].reshape(-1, *both.shape[1:])])
+        return Patches(both[..., :dimension], both[..., dimension:])
