@@ -4,6 +4,7 @@ Samples come in units, which are dealt in turn to a fixed number of groups. The 
 equally distributed, so the spread of their means gives the standard error whatever happens inside them.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from fem_robust.adapter import Array
 
 _BLOCK_NUMBERS = 1 << 15
+_BITS = 30
 
 
 class MonteCarlo:
@@ -55,12 +57,12 @@ class MonteCarlo:
         parts = []
         for block in range(start // size, -(-stop // size)):
             first = block * size
-            rows = self._generator(0, block).standard_normal((min(size, stop - first), self._dimension))
+            rows = self._generator(block).standard_normal((min(size, stop - first), self._dimension))
             parts.append(rows[max(0, start - first) :])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _generator(self, *branch: int) -> np.random.Generator:
-        sequence = np.random.SeedSequence(self._key[0], spawn_key=(*self._key[1:], *branch))
+    def _generator(self, block: int) -> np.random.Generator:
+        sequence = np.random.SeedSequence(self._key[0], spawn_key=(*self._key[1:], block))
         return np.random.Generator(np.random.SFC64(sequence))
 
 
@@ -75,10 +77,6 @@ class QuasiMonteCarlo(MonteCarlo):
     groups = 16
     growth = 4
 
-    def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
-        super().__init__(key, dimension, leading)
-        self._engines: list[Any] = []
-
     @staticmethod
     def _per_group(units: int) -> int:
         # Sobol points are balanced in runs of 2^k. Three such runs halve the overshoot of pure doubling.
@@ -90,47 +88,52 @@ class QuasiMonteCarlo(MonteCarlo):
         first, last = start // 2, -(-stop // 2)
         units = self._independent(first, last)
         if self._leading and last > self.groups:
-            self._overwrite_leading(units, first, last)
+            later = max(first, self.groups)
+            units[later - first :, : self._leading] = self._sobol(np.arange(later, last))
         normals = units[np.arange(start, stop) // 2 - first]
         normals[1 - start % 2 :: 2] *= -1
         return normals
 
-    def _overwrite_leading(self, units: Array, first: int, last: int) -> None:
+    def _sobol(self, units: Any) -> Array:
         from scipy.special import ndtri
 
-        if not self._engines:
-            self._engines = self._scrambles()
-        for group, (engine, shift) in enumerate(self._engines):
-            begin, end = (-(-(unit - group) // self.groups) for unit in (first, last))
-            begin = max(begin, 1)
-            if begin >= end:
-                continue
-            if engine.num_generated > begin:
-                engine.reset()
-            if engine.num_generated < begin:
-                engine.fast_forward(begin - engine.num_generated)
-            digits = (engine.random(end - begin) * 2**30).astype(np.int64) ^ shift
-            rows = slice(begin * self.groups + group - first, None, self.groups)
-            units[rows, : self._leading] = ndtri((digits + 0.5) / 2**30)
+        points, groups = np.divmod(units, self.groups)
+        columns = _generators(self._key[0], self._leading, self.groups, max(10, int(points[-1]).bit_length()))
+        digits = self._shifts[groups]
+        for bit in range(int(points[-1]).bit_length()):
+            digits ^= columns[groups, bit] * (points >> bit & 1)[:, None]
+        return ndtri((digits + 0.5) / 2**_BITS)
 
-    def _scrambles(self) -> list[tuple[Any, Any]]:
-        """For each group an engine, and the digital shift that makes the group's first unit its first point.
+    @functools.cached_property
+    def _shifts(self) -> Any:
+        """Each group's digital shift, which is its first point: the independent unit that it began with.
 
-        That unit is uniformly random, as a first point must be. So a level that stays at one unit for each
-        group never pays for a scramble, and can still grow into Sobol sequences.
+        So a level that stays at one unit for each group needs no Sobol points, and can still grow into them.
         """
         from scipy.special import ndtr
-        from scipy.stats.qmc import Sobol
 
         firsts = ndtr(self._independent(0, self.groups)[:, : self._leading])
-        scrambles = []
-        for group, point in enumerate(firsts):
-            engine = Sobol(self._leading, bits=30, rng=self._generator(1, group))
-            own, wanted = (
-                np.minimum(x * 2**30, 2**30 - 1).astype(np.int64) for x in (engine.random(1)[0], point)
-            )
-            scrambles.append((engine, own ^ wanted))
-        return scrambles
+        return np.minimum(firsts * 2**_BITS, 2**_BITS - 1).astype(np.int64)
+
+
+@functools.lru_cache(maxsize=16)
+def _generators(seed: int, dimension: int, groups: int, count: int) -> Any:
+    """The first columns of an independently scrambled Sobol matrix for each group: (groups, count, dimension).
+
+    A point is the XOR of the columns that the bits of its index select, so any rank can make any point.
+    Fresh shifts make the sample sets of a run independent, so they can share these matrices.
+    """
+    from scipy.stats.qmc import Sobol
+
+    columns = np.empty((groups, count, dimension), np.int64)
+    for group in range(groups):
+        engine = Sobol(dimension, bits=_BITS, rng=np.random.default_rng([seed, group]))
+        origin = (engine.random(1)[0] * 2**_BITS).astype(np.int64)
+        for bit in range(count):
+            # SciPy goes in Gray code order, in which the last of 2^(bit+1) points holds this column alone.
+            engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
+            columns[group, bit] = (engine.random(1)[0] * 2**_BITS).astype(np.int64) ^ origin
+    return columns
 
 
 SAMPLINGS: dict[str, type[MonteCarlo]] = {"mc": MonteCarlo, "qmc": QuasiMonteCarlo}

@@ -57,6 +57,7 @@ class ControlSpace:
                 )
             self._prolongation = sp.csr_array(space.prolongation)
             self._transpose = sp.csr_array(self._prolongation.T)
+            self._unreached = abs(self._transpose).sum(axis=1) == 0
 
     def dual(self, control: Array) -> Array:
         """The mass matrix times `control`."""
@@ -96,7 +97,7 @@ class ControlSpace:
         if self.coarser.hull is None:
             return coarse
         inside = self.coarser.hull.project(coarse)
-        return np.where(np.isclose(inside, coarse, rtol=1e-12, atol=0), inside, coarse)
+        return np.where(np.isclose(inside, coarse, rtol=1e-12, atol=0) | self._unreached, inside, coarse)
 
     def over_supports(self, reduction: np.ufunc, values: Array) -> Array:
         """Reduce `values` over the entries that each basis function of the coarser level touches."""

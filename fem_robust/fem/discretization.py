@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from fem_robust.adapter import Array, Solution
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, SolveError
 from fem_robust.fem import symbolic, transfer
 from fem_robust.fem.assembly import assembler
 from fem_robust.fem.equation import Equation
@@ -62,6 +62,7 @@ class Discretization:
         )
         self._check(penalty, states)
         self.control_prolongation, self.state_prolongation = self._prolongations(coarser)
+        self._medians = medians
 
         self._guess = state.x.array.copy()
         typical = {control: start, **dict.fromkeys(states, self._guess)}
@@ -134,10 +135,33 @@ class Discretization:
         controls = old.control.function_space, new.control.function_space
         states = old.state.function_space, new.state.function_space
         transfer.require_nested(*controls, "control")
-        of_control = transfer.prolongation(*controls, interpolation, "control")
-        if all(control is state for control, state in zip(controls, states, strict=True)):
-            return of_control, of_control
-        return of_control, transfer.prolongation(*states, interpolation, "state")
+        of_control = of_state = transfer.prolongation(*controls, interpolation, "control")
+        if not all(control is state for control, state in zip(controls, states, strict=True)):
+            of_state = transfer.prolongation(*states, interpolation, "state")
+        if (idle := coarser._idle()).any():
+            of_control = of_control.copy()
+            of_control.data[idle[of_control.indices]] = 0
+        return of_control, of_state
+
+    def _idle(self) -> Any:
+        """The entries of a Dirichlet control that have no effect, as at a corner with another condition.
+
+        They must not be prolonged. Their neighbours on the finer level do have an effect, so a coarse problem
+        would see a slope there and no curvature, and run away. A penalty on the gradient ties them down.
+        """
+        control = self.start + np.random.default_rng(0).uniform(1e-3, 2e-3, len(self.start))
+        batch = self.batch(self._medians, 1, median=False)
+        idle = self.equation.dirichlet_entries({**batch.values, self.model.control: control})
+        if not idle.any() or symbolic.has_gradient(self._penalty.form):
+            return np.zeros_like(idle)
+        try:
+            solution = self.solve(control, batch)
+            sources = np.zeros((1, len(self._guess)))
+            sources[:, self.equation.operator.free] = 1
+            effects = np.abs([solution.derivatives(None)[0], solution.derivatives(sources)[0]])
+        except SolveError:
+            return np.zeros_like(idle)
+        return idle & np.all(effects <= 1e-11 * effects.max(axis=1, keepdims=True), axis=0)
 
     @cached_property
     def control_mass(self) -> sp.csr_array:

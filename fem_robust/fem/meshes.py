@@ -21,10 +21,22 @@ from fem_robust.meshing.arrays import Group, Indices, MeshArrays
 from fem_robust.meshing.refinement import averages, containing
 
 
-def create_mesh(cell_type: str, points: Array, cells: Indices) -> Any:
-    """A DOLFINx mesh on this rank alone."""
+def create_mesh(cell_type: str, points: Array, cells: Indices, *, ordered: bool = False) -> Any:
+    """A DOLFINx mesh on this rank alone.
+
+    Cells that are `ordered`, with neighbours near each other as after refinement, skip DOLFINx's reordering,
+    which takes longer than all the rest of a level's set-up.
+    """
     element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
-    return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
+    if not ordered or cell_type == "interval":
+        return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
+    cpp, table = dolfinx.cpp, cells.astype(np.int32)
+    vertex_map, cell_map = (dolfinx.common.IndexMap(MPI.COMM_SELF, len(array)) for array in (points, cells))
+    links = cpp.graph.AdjacencyList_int32(table)
+    topology = cpp.mesh.Topology(cpp.mesh.to_type(cell_type), vertex_map, cell_map, links, np.arange(len(cells)))
+    shapes = dolfinx.fem.coordinate_element(element.basix_element)
+    geometry = dolfinx.mesh.create_geometry(vertex_map, table, shapes, points, np.arange(len(points)))
+    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object), ufl.Mesh(element))
 
 
 def cell_vertices(mesh: Any) -> Indices:
@@ -49,7 +61,7 @@ class LevelMesh:
         self.dimension = arrays.dimension
         self.groups: tuple[Group, ...] = coarser.groups if coarser else arrays.groups
         self._to_coarsest: list[Any] = [interpolation, *coarser._to_coarsest] if coarser else []
-        self.mesh = create_mesh(arrays.cell_type, arrays.points, arrays.cells)
+        self.mesh = create_mesh(arrays.cell_type, arrays.points, arrays.cells, ordered=bool(coarser))
         self._entities = {self.dimension: cell_vertices(self.mesh)}
 
     @cached_property

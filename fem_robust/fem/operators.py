@@ -18,7 +18,7 @@ from fem_robust.meshing.arrays import Indices
 
 # By dimension: the unknowns above which multigrid beats a factorization, and above which MUMPS beats
 # PETSc's own factorization.
-MULTIGRID_SIZE = {1: np.inf, 2: 10_000, 3: 1_500}
+MULTIGRID_SIZE = {1: np.inf, 2: 30_000, 3: 1_500}
 _NATIVE_SIZE = {1: np.inf, 2: 150_000, 3: 3_000}
 _MOST_ITERATIONS = 50
 _POOL_BYTES = 120e6
@@ -81,7 +81,8 @@ class Operator:
         self._random, self._controlled = bool(used & inputs), control in used
         self._time = forms.time if forms.time in used else None
         self._transient = bool(set(self._assemble.variables) - inputs - {control})
-        self.kept = self._random and not (self._controlled or self._transient or self._time is not None)
+        self._lasting = not (self._controlled or self._transient or self._time is not None)
+        self.kept = self._random and self._lasting
 
         matrix = self._generic_matrix(typical)
         self.free = np.setdiff1d(np.arange(matrix.shape[0]), fixed, assume_unique=True).astype(np.int32)
@@ -162,14 +163,14 @@ class Operator:
         while (
             fine._coarser is not None
             and len(fine._coarser[0].free)
-            and (not prolongations or len(fine.free) > 500)
+            and (not prolongations or len(fine.free) > 1_500)
         ):
             coarse, prolongation = fine._coarser
             prolongations.insert(0, prolongation[fine.free][:, coarse.free].sorted_indices())
             fine = coarse
         if not prolongations or self._coarser is None:
             return False
-        recipe = Recipe(MULTIGRID, prolongations)
+        recipe = Recipe(MULTIGRID, prolongations, accuracy=1e-4)
         if not self._coarser[0].multigrid:
             system = self._probe([recipe], typical)
             if system is None or system.solver(0).getIterationNumber() > _MOST_ITERATIONS:
@@ -230,7 +231,7 @@ class Operator:
 
     def _acquire(self, batch: Realizations) -> System:
         # With a kept factor each solve is several times cheaper than multigrid, which repays factoring.
-        factor = batch.median and self.kept and len(self.free) <= _NATIVE_SIZE[self._dimension]
+        factor = batch.median and self._lasting and len(self.free) <= _NATIVE_SIZE[self._dimension]
         for system in reversed(self._pool):
             if system.count == batch.count and not factor:
                 self._pool.remove(system)

@@ -167,12 +167,20 @@ def prescribe(
     return _Evaluated(parts, nodes, value, forms, control)
 
 
+def _is_part(space: Any, whole: Any) -> bool:
+    """Whether a C++ space is `whole`, a subspace of it, or a second space that numbers its entries alike."""
+    if whole.contains(space):
+        return True
+    alike = space.mesh is whole.mesh and space.element.signature == whole.element.signature
+    return alike and not space.component() and np.array_equal(space.dofmap.map(), whole.dofmap.map())
+
+
 def condition(bc: Any, state: Any, forms: Forms, control: Any) -> Prescribed:
     """One entry of a model's `bcs`."""
     if not isinstance(bc, Dirichlet | fem.DirichletBC):
         raise InputError(f"bcs must hold conditions from level.dirichlet or fem.dirichletbc, not {bc!r}.")
     space = bc.space._cpp_object if isinstance(bc, Dirichlet) else bc.function_space
-    if not state.function_space._cpp_object.contains(space):
+    if not _is_part(space, state.function_space._cpp_object):
         raise InputError(
             "bcs holds a condition that is not on the space of the state, or on a subspace of it."
         )

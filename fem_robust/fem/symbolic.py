@@ -79,6 +79,11 @@ def terminals(target: Any) -> set[Any]:
     return set()
 
 
+def has_gradient(form: Any) -> bool:
+    """Whether a prepared form holds a spatial derivative."""
+    return form is not None and ufl.algorithms.analysis.has_type(form, classes.Grad)
+
+
 def degree(target: Any, variables: Collection[Any]) -> float:
     """The joint polynomial degree of a prepared form or an expression in `variables`; infinite if none."""
     if target is None:

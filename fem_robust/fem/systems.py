@@ -16,7 +16,7 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 
 # The relative tolerance of iterative solves. Ill-conditioned costs, such as fluxes, amplify their errors.
-RTOL = 1e-10
+RTOL = 1e-9
 PIVOTING = {"ksp_type": "preonly", "pc_type": "lu"} | (
     {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     if PETSc.Sys.hasExternalPackage("mumps")
@@ -26,7 +26,6 @@ MULTIGRID = {
     "ksp_type": "cg",
     "ksp_rtol": RTOL,
     "ksp_max_it": 100,
-    "ksp_norm_type": "unpreconditioned",
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
     "mg_levels_ksp_type": "richardson",

@@ -158,7 +158,8 @@ class Driver:
     def _got_worse(self, estimate: Estimate) -> bool:
         last = self.state.cycles[-1]
         noise = 6 * math.hypot(estimate.cost_error, last["cost_error"]) + 1e-2 * abs(last["cost_start"])
-        return estimate.cost > last["cost_start"] + noise
+        steepest = max(record["gradient_norm_start"] + record["rmse"] for record in self.state.cycles)
+        return estimate.cost > last["cost_start"] + noise or estimate.gradient_error > 10 * steepest
 
     def _survey(self, control: Array, *, quick: bool = False) -> Survey:
         context, state = self.context, self.state
@@ -185,6 +186,8 @@ class Driver:
         if state.rmse is None:
             norm = math.hypot(self.context.spaces[-1].norm(estimate.gradient), estimate.gradient_error)
             return ERROR_RATIO * max(norm, self.tolerance)
+        if state.previous is not None and self._got_worse(estimate):
+            return math.inf
         rmse = max(state.rmse, ERROR_RATIO * self.tolerance) / math.sqrt(state.boost)
         bias = allocation.bias(allocation.mean_differences(estimate, self.context.spaces))
         # There is no use in sampling a level that is about to be left more finely than its bias.

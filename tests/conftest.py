@@ -1,0 +1,19 @@
+import os
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import settings
+
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Under mpiexec, keep the tests that are written for that many ranks."""
+    if MPI.COMM_WORLD.size > 1:
+        items[:] = [item for item in items if item.get_closest_marker("parallel[match]")]
