@@ -20,12 +20,15 @@ class Median:
         self.context = context
         self.quadratic = context.adapter.quadratic
         self._inputs: dict[int, Any] = {}
+        self._last: dict[int, Value] = {}
 
     def evaluate(self, level: int, control: Array) -> Value:
         """The cost and its gradient. Collective."""
-        solution, gradient = self._solve(level, control)
-        penalty, penalty_gradient = self.context.penalty(level, control)
-        return Value(level, control, float(solution.costs[0]) + penalty, gradient + penalty_gradient)
+        if level not in self._last or not np.array_equal(self._last[level].control, control):
+            solution, gradient = self._solve(level, control)
+            penalty, penalty_gradient = self.context.penalty(level, control)
+            self._last[level] = Value(level, control, float(solution.costs[0]) + penalty, gradient + penalty_gradient)
+        return self._last[level]
 
     def restricted(self, value: Value) -> Value | None:
         """Nothing of the coarser level's value comes free."""

@@ -38,6 +38,10 @@ class Estimator:
         """The sampled objective on level `len(counts) - 1`."""
         controls = self.context.controls(len(counts) - 1, control)
         tables = tally(self.samples, controls, [0] * len(counts), counts, self._centres(controls, counts))
+        return self.total(tables, control, counts)
+
+    def total(self, tables: Tables, control: Array, counts: Sequence[int]) -> Value:
+        """`value`, read from tables that hold just these samples on its levels."""
         return self._combine(control, tables, counts, lambda key: tables["groups", *key])
 
     def prefix(self, tables: Tables, control: Array, counts: Sequence[int]) -> Value:
@@ -153,7 +157,7 @@ class Estimator:
             for name in ("gradient_variance", "cost_variance")
         ]
         gradient_error, cost_error = (float(np.sqrt(np.sum(variance / counts))) for variance in variances)
-        value = self._combine(control, tables, counts, lambda key: tables["groups", *key])
+        value = self.total(tables, control, counts)
         fields = value.level, control, value.cost, value.gradient, tuple(terms), cost_error, gradient_error
         return Estimate(*fields, tables=tables), variances
 

@@ -6,6 +6,9 @@ each realization, or a single one that all share. Results have one row if no var
 
 from __future__ import annotations
 
+import functools
+from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -93,80 +96,79 @@ class Plain(Assembler):
         self._entries, self.size = (rows, columns), len(rows)
 
 
+@dataclass
+class _Term:
+    """An integral, with its form's functions and compilation, and where its tensors' entries go."""
+
+    integral: kernels.Integral
+    functions: list[Any]
+    compiled: Any
+    scatter: Any
+
+
 class Batched(Assembler):
     """The form's kernels in one loop over the batch, or for an affine form one sparse product."""
 
     def __init__(self, form: Any, forms: Forms) -> None:
         super().__init__(form, forms)
-        self._integrals = [
-            (part.coefficients(), compiled, integral)
-            for part, compiled, mesh in self._parts
-            for integral in kernels.integrals(
-                part, compiled, mesh, lambda V, i, m=mesh: _dofs(forms, m, V, i)
-            )
-        ]
-        self._scatters = [
-            integral.dofs[0] if self._shape else np.zeros(integral.count, np.int32)
-            for _, _, integral in self._integrals
-        ]
+        self._terms = []
+        for part, compiled, mesh in self._parts:
+            for integral in kernels.integrals(part, compiled, mesh, functools.partial(_dofs, forms, mesh)):
+                scatter = integral.dofs[0] if self._shape else np.zeros(integral.count, np.int32)
+                self._terms.append(_Term(integral, part.coefficients(), compiled, scatter))
         self._map: tuple[Array, dict[Any, sp.csr_array]] | None = None
 
     def __call__(self, values: Values) -> Array:
         if self._map is not None:
             constant, matrices = self._map
-            terms = [(matrix @ np.atleast_2d(values[function]).T).T for function, matrix in matrices.items()]
-            return sum(terms, constant)
+            return sum(((matrix @ values[function].T).T for function, matrix in matrices.items()), constant)
         out = np.zeros((self._count(values), self.size))
-        for (functions, compiled, integral), scatter in zip(self._integrals, self._scatters, strict=True):
-            arrays = [values[f] if f in self.variables else f.x.array for f in functions]
-            integral.add(arrays, fem.pack_constants(compiled), scatter, out)
+        for term in self._terms:
+            arrays = [values[f] if f in values else f.x.array for f in term.functions]
+            term.integral.add(arrays, fem.pack_constants(term.compiled), term.scatter, out)
         return out
 
     def pattern(self) -> sp.csr_array:
         """The entries that a matrix may have."""
-        rows, columns = map(np.concatenate, zip(*(_pairs(i) for _, _, i in self._integrals), strict=True))
-        return sp.coo_array((np.ones(len(rows), bool), (rows, columns)), shape=self._shape).tocsr()
+        rows, columns = map(np.concatenate, zip(*(_pairs(term.integral) for term in self._terms), strict=True))
+        return _sparse(np.ones(len(rows), bool), rows, columns, self._shape)
 
     def select(self, rows: Indices, columns: Indices) -> None:
         """Make a matrix's assembler return these entries, in this order."""
         self.size = len(rows)
-        places = sp.coo_array(
-            (np.arange(1, self.size + 1, dtype=np.int32), (rows, columns)), shape=self._shape
-        ).tocsr()
-        self._scatters = [places[_pairs(integral)] - np.int32(1) for _, _, integral in self._integrals]
+        places = _sparse(np.arange(1, self.size + 1, dtype=np.int32), rows, columns, self._shape)
+        for term in self._terms:
+            term.scatter = places[_pairs(term.integral)] - np.int32(1)
 
     def precompute(self) -> None:
         """If the form is affine, and not huge, replace its kernels by a constant and sparse matrices."""
-        slots = [
-            np.isin(integral.owners, [n for n, f in enumerate(functions) if f in self.variables])
-            for functions, _, integral in self._integrals
-        ]
-        stored = sum(i.count * i.size * s.sum() for (_, _, i), s in zip(self._integrals, slots, strict=True))
+        stored = sum(t.integral.count * t.integral.size * self._variable_slots(t).sum() for t in self._terms)
         if not self.affine or stored > _MOST_PRECOMPUTED:
             return
         constant = np.zeros((1, self.size))
-        entries: dict[Any, list[tuple[Any, Any, Any]]] = {}
-        for (functions, compiled, integral), scatter, variable in zip(
-            self._integrals, self._scatters, slots, strict=True
-        ):
-            rows = scatter.reshape(integral.count, -1)
-            arrays = [function.x.array for function in functions]
-            for slot, tensors in integral.probe(arrays, fem.pack_constants(compiled), variable):
+        entries: dict[Any, list[tuple[Any, Any, Any]]] = defaultdict(list)
+        for term in self._terms:
+            integral, arrays = term.integral, [function.x.array for function in term.functions]
+            rows = term.scatter.reshape(integral.count, -1)
+            for slot, tensors in integral.probe(arrays, fem.pack_constants(term.compiled), self._variable_slots(term)):
                 if slot < 0:
                     constant += np.bincount(rows.ravel() + 1, tensors.ravel(), self.size + 1)[1:]
-                else:
-                    kept = (rows >= 0) & (tensors != 0)
-                    columns = np.broadcast_to(integral.gather[:, slot, None], rows.shape)
-                    entries.setdefault(functions[integral.owners[slot]], []).append(
-                        (tensors[kept], rows[kept], columns[kept])
-                    )
+                    continue
+                kept = (rows >= 0) & (tensors != 0)
+                columns = np.broadcast_to(integral.gather[:, slot, None], rows.shape)
+                entries[term.functions[integral.owners[slot] - 1]].append((tensors[kept], rows[kept], columns[kept]))
         matrices = {}
         for function, parts in entries.items():
             data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-            matrices[function] = sp.coo_array(
-                (data, (rows, columns)), shape=(self.size, len(function.x.array))
-            ).tocsr()
-        self._map, self._integrals, self._scatters = (constant, matrices), [], []
+            matrices[function] = _sparse(data, rows, columns, [self.size, len(function.x.array)])
+        self._map, self._terms = (constant, matrices), []
+
+    def _variable_slots(self, term: _Term) -> Any:
+        return np.array([False, *(f in self.variables for f in term.functions)])[term.integral.owners]
+
+
+def _sparse(data: Any, rows: Indices, columns: Indices, shape: list[int]) -> sp.csr_array:
+    return sp.coo_array((data, (rows, columns)), shape=shape).tocsr()
 
 
 def _pairs(integral: kernels.Integral) -> tuple[Indices, Indices]:

@@ -63,6 +63,7 @@ class Discretization:
         self._check(penalty, states)
         self.control_prolongation, self.state_prolongation = self._prolongations(coarser)
         self._medians = medians
+        self._data = self._snapshot([residual, cost, penalty, running, *self._prescribed_values()])
 
         self._guess = state.x.array.copy()
         typical = {control: start, **dict.fromkeys(states, self._guess)}
@@ -117,11 +118,24 @@ class Discretization:
                 raise InputError(
                     f"The penalty depends on {what}, but may hold only the control. Move that term to the cost."
                 )
-        data = [getattr(bc, "value", None) for bc in model.bcs] + [getattr(model.evolution, "initial", None)]
-        if any(symbolic.terminals(value).intersection(states) for value in data):
+        if any(symbolic.terminals(value).intersection(states) for value in self._prescribed_values()):
             raise InputError(
                 "A Dirichlet or initial value depends on the state. Put that relation in the residual."
             )
+
+    def _prescribed_values(self) -> list[Any]:
+        return [getattr(bc, "value", None) for bc in self.model.bcs] + [getattr(self.model.evolution, "initial", None)]
+
+    def _snapshot(self, sources: list[Any]) -> list[tuple[Array, bytes]]:
+        """The arrays of the user's own constants and functions, each with its present content."""
+        used = set().union(*map(symbolic.terminals, sources)) - {*self._forms.variables, self._forms.time}
+        arrays = [item.value if isinstance(item, fem.Constant) else item.x.array for item in used]
+        return [(array, array.tobytes()) for array in arrays]
+
+    @property
+    def stale(self) -> bool:
+        """Whether the user has changed a constant or a function that was worked into the matrices."""
+        return any(array.tobytes() != content for array, content in self._data)
 
     def _prolongations(self, coarser: Discretization | None) -> tuple[Any, Any]:
         if coarser is None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import importlib.util
-import re
+import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,8 @@ from fem_robust.meshing.arrays import Indices
 
 KINDS = ("cell", "exterior_facet", "interior_facet")
 # Probing with a huge value leaves the constant part of a form nothing to cancel against.
-_PROBE = np.array([0.0, 2.0**64])
+_PROBE = np.array([2.0**64])
+_ZERO = np.zeros(1)
 
 
 @functools.cache
@@ -32,7 +33,7 @@ def _module() -> Any:
             import cffi
 
             builder = cffi.FFI()
-            builder.cdef(re.findall(r"int batch_loop\(.*?\)", source, re.DOTALL)[0] + ";")
+            builder.cdef(source.split("/* interface */")[1])
             builder.set_source(name, source, extra_compile_args=["-O2", "-g0"])
             builder.compile(tmpdir=str(folder))
         spec: Any = importlib.util.spec_from_file_location(name, next(folder.glob("*.so")))
@@ -46,7 +47,7 @@ class Integral:
 
     Attributes:
         gather: For each entity and each slot of the kernel's coefficients, the degree of freedom in it.
-        owners: For each slot, the index of its function among the form's coefficients.
+        owners: For each slot, the number of its function among the form's coefficients, from 1; 0 if unused.
         dofs: For each argument of the form, the degrees of freedom of each entity.
     """
 
@@ -69,18 +70,17 @@ class Integral:
         self._x = mesh.geometry.x
         self._geometry = np.take(mesh.geometry.dofmaps[0], self.cells, axis=0).reshape(self.count, -1)
         codes = packed.astype(np.int64).reshape(self.count, -1)
-        self.gather, self.owners = codes.astype(np.int32), (codes[0] >> 32) - 1
+        self.gather, self.owners = codes.astype(np.int32), codes[0] >> 32
         self.dofs: list[Indices] = []
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The entries of an element tensor."""
-        return int(np.prod([dofs.shape[1] for dofs in self.dofs]))
+        return math.prod(dofs.shape[1] for dofs in self.dofs)
 
     def add(self, arrays: list[Array], constants: Array, scatter: Any, out: Array) -> None:
         """Assemble into each row of `out`. An array holds one function, or one for each row."""
-        table = np.array([_source(array) for array in (*arrays, _PROBE)], np.int64)
-        self._run(table[self.owners], constants, scatter, out)
+        self._run(self._compiled, arrays, constants, scatter, out)
 
     def probe(self, arrays: list[Array], constants: Array, variable: Any) -> Iterator[tuple[int, Array]]:
         """Take apart an integral that is affine in the `variable` slots.
@@ -88,42 +88,41 @@ class Integral:
         Yields:
             Slot -1 with the element tensors at zero, then each variable slot with its linear part.
         """
-        table = np.array([_source(array) for array in (*arrays, _PROBE)], np.int64)[self.owners]
-        table[variable] = (_PROBE.ctypes.data, 0, 0)
 
-        def tensors() -> Array:
+        def tensors(slot: int) -> Array:
+            owners = np.where(np.arange(len(variable)) == slot, len(arrays) + 1, np.where(variable, 0, self.owners))
             out = np.zeros((1, self.count * self.size))
-            self._run(table, constants, None, out)
+            self._run(self._structure(owners), [*arrays, _PROBE], constants, None, out)
             return out.reshape(self.count, self.size)
 
-        constant = tensors()
+        constant = tensors(-1)
         yield -1, constant
         for slot in np.flatnonzero(variable):
-            table[slot, 0] += _PROBE.itemsize
-            yield slot, (tensors() - constant) / _PROBE[1]
-            table[slot, 0] -= _PROBE.itemsize
+            yield slot, (tensors(slot) - constant) / _PROBE[0]
 
-    def _run(self, table: Any, constants: Array, scatter: Any, out: Array) -> None:
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return self._structure(self.owners)
+
+    def _structure(self, owners: Indices) -> Any:
+        """The C loop's `integral_t`. The arrays behind it must outlive its use."""
+        ffi = _module().ffi
+        kernel = ffi.cast("void *", self._kernel.tabulate_tensor_float64)
+        sizes = self.count, len(owners), self._geometry.shape[1], self.facets.shape[1], self.size
+        arrays = owners, self.gather, self._x, self._geometry, self.facets, self._permutations
+        types = "int64_t", "int32_t", "double", "int32_t", "int32_t", "uint8_t"
+        pointers = [ffi.from_buffer(f"{kind}[]", array) for kind, array in zip(types, arrays, strict=True)]
+        return ffi.new("integral_t *", (kernel, *sizes, *pointers))
+
+    def _run(self, structure: Any, arrays: list[Array], constants: Array, scatter: Any, out: Array) -> None:
         module = _module()
-        ffi, view = module.ffi, module.ffi.from_buffer
-        sources, strides, steps = np.ascontiguousarray(table.T)
-        failed = module.lib.batch_loop(
-            *(int(ffi.cast("uintptr_t", self._kernel.tabulate_tensor_float64)), len(out), self.count),
-            *(len(table), view("uintptr_t[]", sources), view("int64_t[]", strides), view("int64_t[]", steps)),
-            *(view("int32_t[]", self.gather), view("double[]", constants)),
-            *(self._geometry.shape[1], view("double[]", self._x), view("int32_t[]", self._geometry)),
-            *(self.facets.shape[1], view("int32_t[]", self.facets), view("uint8_t[]", self._permutations)),
-            *(self.size, ffi.NULL if scatter is None else view("int32_t[]", scatter)),
-            *(view("double[]", out), out.shape[1]),
-        )
-        if failed:
+        view = module.ffi.from_buffer
+        # A single number serves every index, and a single row every sample.
+        arrays = [np.ascontiguousarray(array) for array in (_ZERO, *arrays)]
+        sources = [(view("double[]", a), a.shape[-1] * (a.size > a.shape[-1]), a.shape[-1] > 1) for a in arrays]
+        places = module.ffi.NULL if scatter is None else view("int32_t[]", scatter)
+        if module.lib.batch_loop(structure, sources, view("double[]", constants), places, view("double[]", out), *out.shape):
             raise MemoryError("No memory is left for an element tensor.")
-
-
-def _source(array: Array) -> tuple[int, int, int]:
-    """The address of a function's values, and the strides between samples and between entries."""
-    stride = array.strides[0] // 8 if array.ndim == 2 and len(array) > 1 else 0
-    return array.__array_interface__["data"][0], stride, array.strides[-1] // 8
 
 
 def integrals(

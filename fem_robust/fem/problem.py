@@ -57,10 +57,10 @@ class Problem(Adapter):
         if index >= len(self._built):
             self._meshes._require_memory(index)
         while len(self._built) <= index:
-            self._built.append(self._discretize(len(self._built)))
+            self._built.append(self._build(len(self._built)))
         return self._built[index]
 
-    def _discretize(self, index: int) -> Discretization:
+    def _build(self, index: int) -> Discretization:
         meshes = self._meshes
         level = Level(meshes._mesh(index), index)
         model = self._model(level)
@@ -78,8 +78,11 @@ class Problem(Adapter):
         start = model.control.x.array.copy()
         if limits := self._limits(level, model):
             start = np.clip(start, *limits)
+        return self._discretized(level, model, start)
+
+    def _discretized(self, level: Level, model: Model, start: Array) -> Discretization:
         coarser = self._built[-1] if self._built else None
-        return Discretization(level, model, self._inputs.medians(index), start, coarser, self._tuned)
+        return Discretization(level, model, self._inputs.medians(level.index), start, coarser, self._tuned)
 
     def _limits(self, level: Level, model: Model) -> tuple[Array, Array] | None:
         if self._bounds is None:
@@ -99,7 +102,11 @@ class Problem(Adapter):
         return all(built.quadratic for built in (self._level(0), *self._built))
 
     def control_space(self, level: int) -> Space:
-        """See `Adapter`."""
+        """See `Adapter`. Every run starts here, so this takes in data that has changed since the last."""
+        if any(built.stale for built in self._built):
+            outdated, self._built = self._built, []
+            for old in outdated:
+                self._built.append(self._discretized(old.level, old.model, old.start))
         built = self._level(level)
         return Space(built.control_mass, built.control_prolongation)
 

@@ -19,12 +19,13 @@ from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator, Nested
 from fem_robust.estimation.team import Stopped, Team
-from fem_robust.optimization.methods import ERROR_RATIO, MAX_FALLBACKS, Method, Progress
+from fem_robust.optimization.methods import ERROR_RATIO, Method, Progress, Survey
 from fem_robust.optimization.objective import Objective, Point
 from fem_robust.optimization.state import Settings, State
 
 _MAX_BOOST = 16.0
 _RETREATS = 4
+_FALLBACKS = 3
 _STALL_CYCLES = 8
 # A stopped run may spend this long on an estimate at its last control.
 _GRACE_SECONDS = 3.0
@@ -46,17 +47,6 @@ class Observer(Protocol):
 
     def cycle(self, record: dict[str, Any]) -> None:
         """A cycle has ended."""
-
-
-@dataclass(frozen=True)
-class Survey:
-    """An estimate on new samples, and the objective that those samples define."""
-
-    estimate: Estimate
-    objective: Objective
-    point: Point
-    norm: float
-    bias: float | None
 
 
 @dataclass(frozen=True)
@@ -124,15 +114,18 @@ class Driver:
         return None
 
     def _improve(self, survey: Survey) -> Progress:
-        method = Method(self.settings, survey.objective, survey.estimate.gradient_error, self.tolerance)
+        records, method = self.state.cycles, Method(self.settings, survey, self.tolerance)
+        # A model that needed help in each of the last cycles is not worth its solves.
+        helped = [record["smoother"].endswith("ncg") for record in records[-_FALLBACKS:]]
         try:
-            if self.settings.smoother == "ncg" or self.state.fallbacks >= MAX_FALLBACKS:
+            if self.settings.smoother == "ncg" or sum(helped) == _FALLBACKS:
                 return method.conjugate_gradients(survey.point)
-            progress = method.mean_field(survey.point, self.median)
-            self.state.fallbacks = 0 if progress.smoother == "mean-field" else self.state.fallbacks + 1
-            return progress
+            if records and records[-1]["smoother"] == "blend":
+                noise = 3 * math.hypot(records[-1]["rmse"], survey.estimate.gradient_error)
+                self.state.blended &= survey.norm <= max(noise, 0.3 * records[-1]["gradient_norm_start"])
+            return method.mean_field(self.median, self.state.blended)
         finally:
-            self._best = (survey.objective.latest or survey.point).control
+            self._best = (method.objective.latest or survey.point).control
 
     def _enter(self, level: int) -> None:
         self.context = Context(self.adapter, level, self._team, self.meter)
@@ -152,7 +145,7 @@ class Driver:
                 pass
             state.control = self._best = state.previous + (state.control - state.previous) / 4
             state.boost = min(_MAX_BOOST, 2 * state.boost)
-            state.draws += 1
+            state.draws, state.blended = state.draws + 1, False
         return self._survey(state.control)
 
     def _got_worse(self, estimate: Estimate) -> bool:
@@ -164,6 +157,7 @@ class Driver:
     def _survey(self, control: Array, *, quick: bool = False) -> Survey:
         context, state = self.context, self.state
         self._observer.activity("new samples")
+        estimator = None
         if context.random:
             key = (self.settings.seed, 0, state.draws)
             estimator = Estimator.around(control, self.median, self.settings.sampling, key)
@@ -174,12 +168,10 @@ class Driver:
         else:
             estimate = self.median.estimate(control)
         differences = allocation.mean_differences(estimate, context.spaces)
-        family = (
-            Nested(estimator, estimate.samples, allocation.fraction(differences)) if context.random else None
-        )
+        family = estimator and Nested(estimator, estimate.samples, allocation.fraction(differences))
         objective = Objective(family or self.median, context.top, context.spaces[-1].hull)
         point = objective.point(estimate)
-        return Survey(estimate, objective, point, objective.norm(point), allocation.bias(differences))
+        return Survey(estimator, estimate, objective, point, objective.norm(point), allocation.bias(differences))
 
     def _wanted_error(self, estimate: Estimate) -> float:
         state = self.state

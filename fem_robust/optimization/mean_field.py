@@ -63,6 +63,9 @@ class MeanField:
             if found is None:
                 break
             secants.add(point, found[0])
+            # A good model follows a nonlinear problem's curvature, which old secants would get wrong.
+            if not objective.family.quadratic and objective.norm(found[0]) < norms[-1] / 3:
+                secants.clear()
             # The sampled problem is stiffer than the model by a factor that the first step reveals.
             scale *= min(1.0, found[1])
             point = found[0]

@@ -1,8 +1,12 @@
 """What one cycle does with its samples, for each method and smoother."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from fem_robust.estimation.blend import Blend
+from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
+from fem_robust.estimation.mlmc import Estimator
 from fem_robust.optimization.cycle import cycle
 from fem_robust.optimization.mean_field import MeanField
 from fem_robust.optimization.ncg import ConjugateGradients
@@ -12,8 +16,18 @@ from fem_robust.optimization.state import Settings
 # The paper's r: the largest useful ratio of a gradient's error to its norm.
 ERROR_RATIO = 0.5
 _BASELINE_STEPS = 200
-# After this many cycles in a row in which it needed help, the mean-field smoother is dropped.
-MAX_FALLBACKS = 3
+
+
+@dataclass(frozen=True)
+class Survey:
+    """An estimate on new samples, and the objective that they define. Without randomness it has no estimator."""
+
+    estimator: Estimator | None
+    estimate: Estimate
+    objective: Objective
+    point: Point
+    norm: float
+    bias: float | None
 
 
 class Progress(NamedTuple):
@@ -25,15 +39,20 @@ class Progress(NamedTuple):
 
 
 class Method:
-    """One cycle on an objective whose gradient has the standard error `error`. Collective."""
+    """One cycle on the samples of a survey. Collective.
 
-    def __init__(self, settings: Settings, objective: Objective, error: float, tolerance: float) -> None:
-        self._objective, self._error, self._tolerance = objective, error, tolerance
+    Attributes:
+        objective: What is being minimized. Its `latest` point is the best one so far.
+    """
+
+    def __init__(self, settings: Settings, survey: Survey, tolerance: float) -> None:
+        self.objective, self._survey, self._tolerance = survey.objective, survey, tolerance
+        self._error = survey.estimate.gradient_error
         self._visits = 0 if settings.method == "finest" else {"V": 1, "W": 2}[settings.cycle]
 
     def conjugate_gradients(self, start: Point) -> Progress:
         """The paper's cycle, or its baseline on the finest level alone."""
-        objective, smoother = self._objective, ConjugateGradients()
+        objective, smoother = self.objective, ConjugateGradients()
         if not self._visits:
             # The baseline keeps its samples until the gradient drowns in their error, then quarters that.
             target = max(self._error / ERROR_RATIO, 0.7 * self._tolerance)
@@ -44,14 +63,27 @@ class Method:
         rate = min(0.5, norm / objective.norm(start)) if norm else 0.0
         return Progress(end, "ncg", ERROR_RATIO * rate * norm)
 
-    def mean_field(self, start: Point, median: Median) -> Progress:
-        """Solve the sampled problem to within its error, with conjugate gradients as the safeguard."""
-        objective, smoother = self._objective, MeanField(median, self._visits)
-        if objective.family is median:
-            return Progress(smoother.solve(objective, start, self._tolerance / 4), "mean-field", 0.0)
-        target = max(self._error, 0.4 * self._tolerance)
-        end = smoother.smooth(objective, start, min(target, objective.norm(start) / 2))
-        if objective.norm(end) > max(target, objective.norm(start) / 4):
-            return self.conjugate_gradients(end)._replace(smoother="mean-field, ncg")
+    def mean_field(self, median: Median, blended: bool) -> Progress:
+        """Solve the sampled problem to within its error, with conjugate gradients as the safeguard.
+
+        If `blended`, try the blend in its place first. Only the next survey can then tell whether that worked.
+        """
+        survey, smoother = self._survey, MeanField(median, self._visits)
+        if survey.estimator is None:
+            return Progress(smoother.solve(self.objective, survey.point, self._tolerance / 4), "mean-field", 0.0)
+        target = max(self._error / 2, self._tolerance / 5)
+        enough = max(self._error, self._tolerance / 2, survey.norm / 4)
+        if blended and (blend := Blend.of(survey.estimator, median, survey.estimate)):
+            self.objective, start = Objective.matching(blend, blend.at(survey.estimate), survey.point.gradient, self.objective.box)
+            end = smoother.smooth(self.objective, start, min(target, survey.norm / 2))
+            if self.objective.norm(end) <= enough:
+                return self._solved(replace(end, cost=survey.point.cost + end.cost - start.cost), "blend")
+            self.objective = survey.objective
+        end = smoother.smooth(self.objective, survey.point, min(target, survey.norm / 2))
+        if self.objective.norm(end) <= enough:
+            return self._solved(end, "mean-field")
+        return self.conjugate_gradients(end)._replace(smoother="mean-field, ncg")
+
+    def _solved(self, end: Point, smoother: str) -> Progress:
         # The true gradient is now about as large as the error. One more cycle can gain a factor of 16.
-        return Progress(end, "mean-field", max(objective.norm(end), self._error) / 16)
+        return Progress(end, smoother, max(self.objective.norm(end), self._error) / 16)

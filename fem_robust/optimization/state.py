@@ -57,7 +57,7 @@ class State:
         start_norm: The gradient norm at the start of the run.
         rmse: The error that the last cycle's progress calls for, before the tolerance limits it.
         boost: The factor on the samples that setbacks have called for.
-        fallbacks: In how many cycles in a row the mean-field smoother needed help.
+        blended: Whether the mean-field smoother may still rely on blends.
         previous: The control at the start of the last cycle, to retreat to.
         work: The work so far on each level, in the adapter's unit.
         seconds: The time so far.
@@ -70,7 +70,7 @@ class State:
     start_norm: float | None = None
     rmse: float | None = None
     boost: float = 1.0
-    fallbacks: int = 0
+    blended: bool = True
     previous: Array | None = None
     work: list[float] = field(default_factory=list)
     seconds: float = 0.0

@@ -1,0 +1,57 @@
+"""A cheap stand-in for a sampled objective: its coarse terms, with the median problem for the rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.estimation.estimate import Estimate, Value
+from fem_robust.estimation.median import Median
+from fem_robust.estimation.mlmc import Estimator
+
+# The share of a gradient's work that the terms kept should take, and the share beyond which it does not pay.
+_WANTED_SHARE, _LARGEST_SHARE = 0.3, 0.6
+
+
+class Blend:
+    """The terms of an estimate up to some level, plus the median problem's difference from there to the top.
+
+    The fine terms are costly, and their curvature is nearly that of the median problem. A correction term
+    then makes up for their noise at the start.
+
+    Attributes:
+        quadratic: Whether it is quadratic in the control.
+    """
+
+    def __init__(self, estimator: Estimator, median: Median, counts: list[int]) -> None:
+        self.context, self.quadratic = median.context, median.quadratic
+        self._estimator, self._median, self._counts = estimator, median, counts
+
+    @classmethod
+    def of(cls, estimator: Estimator, median: Median, estimate: Estimate) -> Blend | None:
+        """The blend of an estimate, if it saves work. The median problem knows nothing of risk."""
+        work = np.cumsum(estimate.samples * median.context.pair_work)
+        if not median.context.risk.neutral or work[0] > _LARGEST_SHARE * work[-1]:
+            return None
+        return cls(estimator, median, estimate.samples[: max(1, np.sum(work <= _WANTED_SHARE * work[-1]))])
+
+    def evaluate(self, level: int, control: Array) -> Value:
+        """The value on the finest level. Collective."""
+        coarse = self.context.controls(level, control)[len(self._counts) - 1]
+        return self._completed(control, self._estimator.value(coarse, self._counts))
+
+    def at(self, estimate: Estimate) -> Value:
+        """The value at the control of the estimate, whose samples are not solved again. Collective."""
+        coarse = self.context.controls(estimate.level, estimate.control)[len(self._counts) - 1]
+        return self._completed(estimate.control, self._estimator.total(estimate.tables, coarse, self._counts))
+
+    def restricted(self, value: Value) -> None:
+        """A blend has no coarser problem."""
+
+    def _completed(self, control: Array, sampled: Value) -> Value:
+        top = self.context.top
+        coarse, fine = self._median.evaluate(sampled.level, sampled.control), self._median.evaluate(top, control)
+        gradient = sampled.gradient - coarse.gradient
+        for space in self.context.spaces[sampled.level + 1 :]:
+            gradient = space.prolong(gradient)
+        return Value(top, control, fine.cost + sampled.cost - coarse.cost, fine.gradient + gradient)
