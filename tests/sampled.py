@@ -25,5 +25,7 @@ def somewhere(problem, level=-1, seed=0, size=0.2):
 def taylor_orders(sampler, counts, control, direction, steps=(4e-2, 2e-2, 1e-2)):
     start = sampler.value(control, counts)
     slope = sampler.context.spaces[-1].inner(start.gradient, direction)
-    remainders = [abs(sampler.value(control + h * direction, counts).cost - start.cost - h * slope) for h in steps]
+    remainders = [
+        abs(sampler.value(control + h * direction, counts).cost - start.cost - h * slope) for h in steps
+    ]
     return np.log2(np.divide(remainders[:-1], remainders[1:]))

@@ -53,7 +53,9 @@ def test_a_sample_does_not_depend_on_its_batch(adapter):
     together = adapter.solve(1, control, inputs)
     alone = adapter.solve(1, control, adapter.realize(1, normals[1:2])[0])
     assert alone.costs[0] == pytest.approx(together.costs[1], rel=1e-9)
-    np.testing.assert_allclose(alone.derivatives(None)[0], together.derivatives(None)[1], rtol=1e-7, atol=1e-11)
+    np.testing.assert_allclose(
+        alone.derivatives(None)[0], together.derivatives(None)[1], rtol=1e-7, atol=1e-11
+    )
 
 
 def test_the_sum_telescopes(adapter):
@@ -65,7 +67,10 @@ def test_the_sum_telescopes(adapter):
 def test_quadratic_is_claimed_exactly_where_the_gradient_is_affine(adapter):
     sampler, (control, direction) = sampled.estimator(adapter), sampled.somewhere(adapter)
     gradients = [sampler.value(control + s * direction, [2, 2]).gradient for s in (0, 0.5, 1)]
-    bend = np.abs(gradients[0] - 2 * gradients[1] + gradients[2]).max() / np.abs(gradients[2] - gradients[0]).max()
+    bend = (
+        np.abs(gradients[0] - 2 * gradients[1] + gradients[2]).max()
+        / np.abs(gradients[2] - gradients[0]).max()
+    )
     assert adapter.quadratic == (bend < 1e-8)
 
 

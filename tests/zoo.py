@@ -82,9 +82,13 @@ def few_numbers(level):
 def advection(level):
     y, u, v, k, x = parts(level, control=("Lagrange", 2))
     wind = level.random("speed", NUMBER) * ufl.as_vector([3, x[0]])
-    residual = (k * inner(grad(y), grad(v)) + dot(wind, grad(y)) * v) * dx - u * v * level.dx(lambda x: x[0] < 0.5)
+    residual = (k * inner(grad(y), grad(v)) + dot(wind, grad(y)) * v) * dx - u * v * level.dx(
+        lambda x: x[0] < 0.5
+    )
     penalty = 1e-4 * (u**2 + inner(grad(u), grad(u))) * dx
-    return fr.Model(y, u, residual, (y - 1) ** 2 * dx, penalty, [level.dirichlet(y.function_space, 0, on="left")])
+    return fr.Model(
+        y, u, residual, (y - 1) ** 2 * dx, penalty, [level.dirichlet(y.function_space, 0, on="left")]
+    )
 
 
 def elasticity(level):
@@ -98,7 +102,9 @@ def elasticity(level):
 
 def stokes(level):
     cell = level.mesh.basix_cell()
-    taylor_hood = basix.ufl.mixed_element([basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)])
+    taylor_hood = basix.ufl.mixed_element(
+        [basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)]
+    )
     w, u, test, k, x = parts(level, taylor_hood, ("DG", 0, (2,)))
     (y, p), (v, q), W = ufl.split(w), ufl.split(test), w.function_space
     residual = (k * inner(grad(y), grad(v)) - p * div(v) - q * div(y) - dot(u, v)) * dx
@@ -113,7 +119,9 @@ def stokes(level):
 def interior_penalty(level):
     y, u, v, k, x = parts(level, ("DG", 1), ("DG", 1))
     n, h = ufl.FacetNormal(level.mesh), ufl.CellDiameter(level.mesh)
-    jumps = 20 / ufl.avg(h) * inner(ufl.jump(y, n), ufl.jump(v, n)) - inner(ufl.avg(k * grad(y)), ufl.jump(v, n))
+    jumps = 20 / ufl.avg(h) * inner(ufl.jump(y, n), ufl.jump(v, n)) - inner(
+        ufl.avg(k * grad(y)), ufl.jump(v, n)
+    )
     residual = (k * inner(grad(y), grad(v)) - u * v) * dx + jumps * ufl.dS + y * v * ufl.ds
     return fr.Model(y, u, residual, (y - x[0]) ** 2 * dx, 1e-3 * u**2 * dx)
 
@@ -132,7 +140,9 @@ def heat_forcing(level):
     V, steps = y.function_space, 3 * 2**level.index
     previous, t, dt = fem.Function(V), fem.Constant(level.mesh, 0.0), fem.Constant(level.mesh, 0.3 / steps)
     residual = ((y - previous) / dt * v + (1 + t) * k * inner(grad(y), grad(v)) - ufl.cos(t) * u * v) * dx
-    evolution = fr.Evolution(previous, k * x[0] + u / 10, dt, steps, t, running_cost=(y - t) ** 2 * dx + t * u**2 * dx)
+    evolution = fr.Evolution(
+        previous, k * x[0] + u / 10, dt, steps, t, running_cost=(y - t) ** 2 * dx + t * u**2 * dx
+    )
     bcs = [level.dirichlet(V, t * x[1], on="left")]
     return fr.Model(y, u, residual, y**2 * dx, 1e-3 * u**2 * dx, bcs, evolution)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.estimate import Estimate, Term
 from fem_robust.estimation.normals import MonteCarlo
 from fem_robust.estimation.spaces import ControlSpace
 
@@ -16,21 +16,26 @@ TRUSTED_GROUPS = 8
 def warm_up(design: type[MonteCarlo], work: Array, boost: float) -> list[int]:
     """The first samples of each level: enough for a variance on the coarse ones, and four on the finest."""
     floors = [32, TRUSTED_GROUPS * design.width, 8, *[4] * len(work)]
-    affordable = np.minimum(32, 4 * np.sqrt(work[-1] / work))
+    affordable = np.minimum(512, 4 * (work[-1] / work) ** 0.7)
     return [design.round_up(boost * max(floor, int(n))) for floor, n in zip(floors, affordable, strict=False)]
 
 
-def guarded(variances: Sequence[float], groups: Sequence[int], first: Sequence[float]) -> Array:
-    """Raise the variance of each level that has few groups to its extrapolation from the coarser levels.
+def trusted(term: Term, tail: float) -> bool:
+    """Whether a level has enough groups, and enough samples in the risk's `tail`, to measure its variance."""
+    return term.groups >= TRUSTED_GROUPS and (tail == 1 or term.samples * tail >= 2 * TRUSTED_GROUPS)
+
+
+def guarded(variances: Sequence[float], first: Sequence[float], trust: Sequence[bool]) -> Array:
+    """Raise the variance of each level that has few samples to its extrapolation from the coarser levels.
 
     Args:
         variances: As measured with all samples.
-        groups: How many groups each was measured from.
         first: As measured with the warm-up samples, before Sobol points lowered them.
+        trust: Whether each can stand alone.
     """
-    result, trend = np.array(variances), np.array(first)
+    result, trend = np.array(variances), np.maximum(first, variances)
     for level in range(2, len(result)):
-        if groups[level] < TRUSTED_GROUPS:
+        if not trust[level]:
             known = level > 2 and trend[level - 2] > 0
             decay = np.clip(trend[level - 1] / trend[level - 2], 1 / 16, 1) if known else 1 / 4
             result[level] = trend[level] = max(result[level], decay * trend[level - 1])

@@ -24,14 +24,14 @@ class Blend:
     """
 
     def __init__(self, estimator: Estimator, median: Median, counts: list[int]) -> None:
-        self.context, self.quadratic = median.context, median.quadratic
+        self.context, self.quadratic = median.context, median.quadratic and not median.context.risk.of_cost
         self._estimator, self._median, self._counts = estimator, median, counts
 
     @classmethod
     def of(cls, estimator: Estimator, median: Median, estimate: Estimate) -> Blend | None:
-        """The blend of an estimate, if it saves work. The median problem knows nothing of risk."""
+        """The blend of an estimate, if it saves work."""
         work = np.cumsum(estimate.samples * median.context.pair_work)
-        if not median.context.risk.neutral or work[0] > _LARGEST_SHARE * work[-1]:
+        if work[0] > _LARGEST_SHARE * work[-1]:
             return None
         return cls(estimator, median, estimate.samples[: max(1, np.sum(work <= _WANTED_SHARE * work[-1]))])
 
@@ -41,7 +41,9 @@ class Blend:
         return self._completed(control, self._estimator.value(coarse, self._counts))
 
     def at(self, estimate: Estimate) -> Value:
-        """The value at the control of the estimate, whose samples are not solved again. Collective."""
+        """The value at the control of the estimate, from its sums if they apply. Collective."""
+        if not self.context.risk.neutral:  # Fewer levels have another threshold.
+            return self.evaluate(estimate.level, estimate.control)
         coarse = self.context.controls(estimate.level, estimate.control)[len(self._counts) - 1]
         return self._completed(estimate.control, self._estimator.total(estimate.tables, coarse, self._counts))
 
@@ -50,7 +52,10 @@ class Blend:
 
     def _completed(self, control: Array, sampled: Value) -> Value:
         top = self.context.top
-        coarse, fine = self._median.evaluate(sampled.level, sampled.control), self._median.evaluate(top, control)
+        coarse, fine = (
+            self._median.evaluate(sampled.level, sampled.control),
+            self._median.evaluate(top, control),
+        )
         gradient = sampled.gradient - coarse.gradient
         for space in self.context.spaces[sampled.level + 1 :]:
             gradient = space.prolong(gradient)

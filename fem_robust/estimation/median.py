@@ -27,7 +27,9 @@ class Median:
         if level not in self._last or not np.array_equal(self._last[level].control, control):
             solution, gradient = self._solve(level, control)
             penalty, penalty_gradient = self.context.penalty(level, control)
-            self._last[level] = Value(level, control, float(solution.costs[0]) + penalty, gradient + penalty_gradient)
+            self._last[level] = Value(
+                level, control, float(solution.costs[0]) + penalty, gradient + penalty_gradient
+            )
         return self._last[level]
 
     def restricted(self, value: Value) -> Value | None:

@@ -72,7 +72,8 @@ class Estimator:
         counts = allocation.warm_up(
             design, context.pair_work, boost * max(1, min(8, 0.2 / context.risk.tail))
         )
-        counts[0] = max(counts[0], design.round_up(32 / context.risk.tail))
+        if context.risk.tail < 1:
+            counts[:2] = [max(count, design.round_up(32 / context.risk.tail)) for count in counts[:2]]
         done, tables, first = [0] * len(counts), {}, None
         while True:
             centres = self._centres(controls, counts)
@@ -88,13 +89,15 @@ class Estimator:
             if error <= target:
                 return replace(estimate, moments=self._moments(tables, counts), threshold=_threshold(centres))
             # Aiming a little low saves a last round for a handful of samples.
-            margin = 0.98 if centres is None else 0.9
+            margin = 0.9 if context.risk.state_weight else 0.98
             wanted = allocation.optimal_counts(variances[of_cost], context.pair_work, counts, margin * target)
             announce(float(wanted @ context.pair_work))
-            done = counts
-            counts = [
-                design.round_up(min(n, design.growth * old)) for n, old in zip(wanted, done, strict=True)
-            ]
+            # All levels approach their goals in step, since the goals move as Sobol points lower the variances.
+            wanted *= min(1.0, design.growth / np.max(wanted / counts))
+            done, counts = (
+                counts,
+                [design.round_up(max(n, old)) for n, old in zip(wanted, counts, strict=True)],
+            )
 
     def _centres(self, controls: list[Array], counts: Sequence[int]) -> Centres | None:
         risk = self.context.risk
@@ -151,9 +154,10 @@ class Estimator:
         self, control: Array, tables: Tables, terms: list[Term], first: list[Term]
     ) -> tuple[Estimate, list[Array]]:
         """The estimate, and the guarded variances of the gradient and of the cost."""
-        counts, groups = [term.samples for term in terms], [term.groups for term in terms]
+        counts = [term.samples for term in terms]
+        trust = [allocation.trusted(term, self.context.risk.tail) for term in terms]
         variances = [
-            allocation.guarded([getattr(t, name) for t in terms], groups, [getattr(t, name) for t in first])
+            allocation.guarded([getattr(t, name) for t in terms], [getattr(t, name) for t in first], trust)
             for name in ("gradient_variance", "cost_variance")
         ]
         gradient_error, cost_error = (float(np.sqrt(np.sum(variance / counts))) for variance in variances)
@@ -196,14 +200,15 @@ class Nested:
     def __init__(self, estimator: Estimator, counts: Sequence[int], fraction: float) -> None:
         self.estimator, self.context = estimator, estimator.context
         self.quadratic = self.context.adapter.quadratic and not self.context.risk.of_cost
-        # A tail measure needs samples in its tail, on every level of MG/OPT.
-        fewest = estimator.samples.design.width / self.context.risk.tail
-        top = len(counts) - 1
+        # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
+        design, top = estimator.samples.design, len(counts) - 1
+        fewest = allocation.warm_up(design, self.context.pair_work, 1 / self.context.risk.tail)
 
-        def share(count: int, level: int) -> int:
-            return min(count, 1 << int(np.ceil(np.log2(max(fewest, count * fraction ** (top - level))))))
+        def share(term: int, level: int) -> int:
+            wanted = max(design.width, fewest[term] / 4, counts[term] * fraction ** (top - level))
+            return min(counts[term], 1 << int(np.ceil(np.log2(wanted))))
 
-        self.counts = [[share(count, level) for count in counts[: level + 1]] for level in range(top + 1)]
+        self.counts = [[share(term, level) for term in range(level + 1)] for level in range(top + 1)]
 
     def evaluate(self, level: int, control: Array) -> Value:
         """The objective of MG/OPT's `level`."""

@@ -34,7 +34,7 @@ class MonteCarlo:
     @classmethod
     def round_up(cls, samples: float) -> int:
         """The next sample count that fills all groups equally."""
-        units = int(np.ceil(samples / cls.width))
+        units = int(np.ceil(samples / cls.width - 1e-9))
         if units > cls.groups:
             units = cls.groups * cls._per_group(-(-units // cls.groups))
         return cls.width * units

@@ -38,6 +38,8 @@ class SampleSet:
         self._kept: dict[Batch, tuple[Any, Any]] = {}
         self._room = [CACHE_BYTES / len(levels) for _ in levels]
         self._owners: dict[Batch, int] = {}
+        self._solved: dict[Batch, list[Solution]] = {}
+        self._solved_at, self._solved_room, self._counted = np.empty(0), 0.0, [0] * len(levels)
 
     def batches(self, starts: Sequence[int], stops: Sequence[int]) -> list[Batch]:
         """Cut a range of samples on each level into batches, the same on any number of ranks."""
@@ -60,23 +62,42 @@ class SampleSet:
         batches: list[Batch],
         controls: list[Array],
         visit: Callable[[Batch, int, Solution], None],
-        effort: float = 1.0,
     ) -> None:
         """Solve each batch on some rank, and `visit` its member on each of its two levels. Collective.
 
-        `effort` is the share of a state and adjoint solve that a visit counts as.
+        A sample counts as work once for each control, however often it is read there.
         """
         work = [(batch.stop - batch.start) * self.context.pair_work[batch.level] for batch in batches]
-        for batch, cost in zip(batches, work, strict=True):
-            self.context.meter.add(batch.level, effort * cost)
 
-        def solve(batch: Batch) -> None:
-            for level, inputs in zip((batch.level, batch.level - 1), self._realize(batch), strict=True):
-                if level >= 0:
-                    count = batch.stop - batch.start
-                    visit(batch, level, self.context.solve(level, controls[level], inputs, count))
+        if not np.array_equal(controls[-1], self._solved_at):
+            self._solved_at, self._solved, self._solved_room = controls[-1], {}, CACHE_BYTES / 2
+            self._counted = [0] * len(self._counted)
+        for level, _, stop in batches:
+            self.context.meter.add(level, max(0, stop - self._counted[level]) * self.context.pair_work[level])
+            self._counted[level] = max(stop, self._counted[level])
+        mine = self._mine(batches, work)
+        self.context.team.each([functools.partial(self._visit, batch, controls, visit) for batch in mine])
 
-        self.context.team.each([functools.partial(solve, batch) for batch in self._mine(batches, work)])
+    def _visit(
+        self, batch: Batch, controls: list[Array], visit: Callable[[Batch, int, Solution], None]
+    ) -> None:
+        levels = range(batch.level, max(-1, batch.level - 2), -1)
+        if batch in self._solved:
+            for level, solution in zip(levels, self._solved[batch], strict=True):
+                visit(batch, level, solution)
+            return
+        count, risk = batch.stop - batch.start, self.context.risk
+        # A measure of the cost reads each sample twice: to find its threshold, and then to weigh it.
+        states = self.context.state_size(batch.level) if self.context.states else 0
+        size = 8 * len(levels) * count * (controls[batch.level].size + states)
+        remember = bool(risk.of_cost) and not risk.state_weight and size <= self._solved_room
+        solutions = []
+        for level, inputs in zip(levels, self._realize(batch), strict=False):
+            solution = self.context.solve(level, controls[level], inputs, count)
+            solutions.append(_finished(solution) if remember else solution)
+            visit(batch, level, solutions[-1])
+        if remember:
+            self._solved[batch], self._solved_room = solutions, self._solved_room - size
 
     def _mine(self, batches: list[Batch], work: list[float]) -> list[Batch]:
         """This rank's share. A batch stays with the rank that may have kept it."""
@@ -102,3 +123,9 @@ class SampleSet:
             self._room[batch.level] -= size
             self._kept[batch] = pair
         return pair
+
+
+def _finished(solution: Solution) -> Solution:
+    """A solution with its adjoints solved, which no longer holds on to its batch."""
+    derivatives = solution.derivatives(None)
+    return Solution(solution.costs, lambda sources: derivatives, solution.states)

@@ -60,7 +60,7 @@ def sample_costs(samples: SampleSet, controls: list[Array], counts: Sequence[int
             first, rows = _selection(_groups(samples, batch))
             sums.add(("states", batch.level, member), first, rows @ solution.states)
 
-    samples.run(samples.batches([0] * len(counts), counts), controls, visit, effort=0.5)
+    samples.run(samples.batches([0] * len(counts), counts), controls, visit)
     return sums.totals(samples.context.team)
 
 

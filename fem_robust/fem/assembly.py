@@ -130,7 +130,9 @@ class Batched(Assembler):
 
     def pattern(self) -> sp.csr_array:
         """The entries that a matrix may have."""
-        rows, columns = map(np.concatenate, zip(*(_pairs(term.integral) for term in self._terms), strict=True))
+        rows, columns = map(
+            np.concatenate, zip(*(_pairs(term.integral) for term in self._terms), strict=True)
+        )
         return _sparse(np.ones(len(rows), bool), rows, columns, self._shape)
 
     def select(self, rows: Indices, columns: Indices) -> None:
@@ -150,13 +152,17 @@ class Batched(Assembler):
         for term in self._terms:
             integral, arrays = term.integral, [function.x.array for function in term.functions]
             rows = term.scatter.reshape(integral.count, -1)
-            for slot, tensors in integral.probe(arrays, fem.pack_constants(term.compiled), self._variable_slots(term)):
+            for slot, tensors in integral.probe(
+                arrays, fem.pack_constants(term.compiled), self._variable_slots(term)
+            ):
                 if slot < 0:
                     constant += np.bincount(rows.ravel() + 1, tensors.ravel(), self.size + 1)[1:]
                     continue
                 kept = (rows >= 0) & (tensors != 0)
                 columns = np.broadcast_to(integral.gather[:, slot, None], rows.shape)
-                entries[term.functions[integral.owners[slot] - 1]].append((tensors[kept], rows[kept], columns[kept]))
+                entries[term.functions[integral.owners[slot] - 1]].append(
+                    (tensors[kept], rows[kept], columns[kept])
+                )
         matrices = {}
         for function, parts in entries.items():
             data, rows, columns = map(np.concatenate, zip(*parts, strict=True))

@@ -124,7 +124,9 @@ class Discretization:
             )
 
     def _prescribed_values(self) -> list[Any]:
-        return [getattr(bc, "value", None) for bc in self.model.bcs] + [getattr(self.model.evolution, "initial", None)]
+        return [getattr(bc, "value", None) for bc in self.model.bcs] + [
+            getattr(self.model.evolution, "initial", None)
+        ]
 
     def _snapshot(self, sources: list[Any]) -> list[tuple[Array, bytes]]:
         """The arrays of the user's own constants and functions, each with its present content."""

@@ -22,7 +22,11 @@ class Functional:
         self._origin: tuple[Any, float, Array] | None = None
         if forms.tuned and len(variables) == 1 and variables[0] in by and self._value is not None:
             function, slope = variables[0], self._derivatives[variables[0]]
-            if slope is not None and symbolic.degree(form, variables) <= 2 and forms.time not in symbolic.terminals(form):
+            if (
+                slope is not None
+                and symbolic.degree(form, variables) <= 2
+                and forms.time not in symbolic.terminals(form)
+            ):
                 zero = {function: np.zeros_like(function.x.array)}
                 self._origin = function, self._value(zero)[0, 0], slope(zero)
 

@@ -90,7 +90,9 @@ class Integral:
         """
 
         def tensors(slot: int) -> Array:
-            owners = np.where(np.arange(len(variable)) == slot, len(arrays) + 1, np.where(variable, 0, self.owners))
+            owners = np.where(
+                np.arange(len(variable)) == slot, len(arrays) + 1, np.where(variable, 0, self.owners)
+            )
             out = np.zeros((1, self.count * self.size))
             self._run(self._structure(owners), [*arrays, _PROBE], constants, None, out)
             return out.reshape(self.count, self.size)
@@ -119,9 +121,13 @@ class Integral:
         view = module.ffi.from_buffer
         # A single number serves every index, and a single row every sample.
         arrays = [np.ascontiguousarray(array) for array in (_ZERO, *arrays)]
-        sources = [(view("double[]", a), a.shape[-1] * (a.size > a.shape[-1]), a.shape[-1] > 1) for a in arrays]
+        sources = [
+            (view("double[]", a), a.shape[-1] * (a.size > a.shape[-1]), a.shape[-1] > 1) for a in arrays
+        ]
         places = module.ffi.NULL if scatter is None else view("int32_t[]", scatter)
-        if module.lib.batch_loop(structure, sources, view("double[]", constants), places, view("double[]", out), *out.shape):
+        if module.lib.batch_loop(
+            structure, sources, view("double[]", constants), places, view("double[]", out), *out.shape
+        ):
             raise MemoryError("No memory is left for an element tensor.")
 
 

@@ -33,10 +33,14 @@ def create_mesh(cell_type: str, points: Array, cells: Indices, *, ordered: bool 
     cpp, table = dolfinx.cpp, cells.astype(np.int32)
     vertex_map, cell_map = (dolfinx.common.IndexMap(MPI.COMM_SELF, len(array)) for array in (points, cells))
     links = cpp.graph.AdjacencyList_int32(table)
-    topology = cpp.mesh.Topology(cpp.mesh.to_type(cell_type), vertex_map, cell_map, links, np.arange(len(cells)))
+    topology = cpp.mesh.Topology(
+        cpp.mesh.to_type(cell_type), vertex_map, cell_map, links, np.arange(len(cells))
+    )
     shapes = dolfinx.fem.coordinate_element(element.basix_element)
     geometry = dolfinx.mesh.create_geometry(vertex_map, table, shapes, points, np.arange(len(points)))
-    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object), ufl.Mesh(element))
+    return dolfinx.mesh.Mesh(
+        cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object), ufl.Mesh(element)
+    )
 
 
 def cell_vertices(mesh: Any) -> Indices:

@@ -24,6 +24,8 @@ from fem_robust.optimization.objective import Objective, Point
 from fem_robust.optimization.state import Settings, State
 
 _MAX_BOOST = 16.0
+# No cycle lowers the gradient by more than this, so samples for a smaller error would be wasted.
+_LARGEST_GAIN = 24
 _RETREATS = 4
 _FALLBACKS = 3
 _STALL_CYCLES = 8
@@ -171,16 +173,19 @@ class Driver:
         family = estimator and Nested(estimator, estimate.samples, allocation.fraction(differences))
         objective = Objective(family or self.median, context.top, context.spaces[-1].hull)
         point = objective.point(estimate)
-        return Survey(estimator, estimate, objective, point, objective.norm(point), allocation.bias(differences))
+        return Survey(
+            estimator, estimate, objective, point, objective.norm(point), allocation.bias(differences)
+        )
 
     def _wanted_error(self, estimate: Estimate) -> float:
-        state = self.state
+        state, objective = self.state, Objective(self.median, self.state.level, self.context.spaces[-1].hull)
+        norm = objective.norm(objective.point(estimate))
         if state.rmse is None:
-            norm = math.hypot(self.context.spaces[-1].norm(estimate.gradient), estimate.gradient_error)
-            return ERROR_RATIO * max(norm, self.tolerance)
+            return ERROR_RATIO * max(math.hypot(norm, estimate.gradient_error), self.tolerance)
         if state.previous is not None and self._got_worse(estimate):
             return math.inf
         rmse = max(state.rmse, ERROR_RATIO * self.tolerance) / math.sqrt(state.boost)
+        rmse = max(rmse, norm / _LARGEST_GAIN)
         bias = allocation.bias(allocation.mean_differences(estimate, self.context.spaces))
         # There is no use in sampling a level that is about to be left more finely than its bias.
         return max(rmse, bias or 0.0) if self._too_coarse(bias) else rmse
@@ -194,10 +199,14 @@ class Driver:
         return can_refine and (bias is None or bias > ERROR_RATIO * self.tolerance)
 
     def _confirms(self, survey: Survey) -> bool:
-        """Whether the gradient is within the tolerance with room for its own error."""
-        error, tolerance = survey.estimate.gradient_error, self.tolerance
-        accurate = error <= ERROR_RATIO * tolerance
-        return accurate and math.hypot(survey.norm, error) <= tolerance and not self._too_coarse(survey.bias)
+        """Whether the gradient is within the tolerance, by an estimate whose error is well below it.
+
+        Unless the last cycle's own samples agree by a wide margin, the error must fit in as well.
+        """
+        error, tolerance, records = survey.estimate.gradient_error, self.tolerance, self.state.cycles
+        margin = 0.0 if records and records[-1]["gradient_norm"] <= ERROR_RATIO * tolerance else error
+        within = error <= ERROR_RATIO * tolerance and math.hypot(survey.norm, margin) <= tolerance
+        return within and not self._too_coarse(survey.bias)
 
     def _stall(self, survey: Survey) -> str | None:
         """Why further cycles are useless, if the last ones lowered neither the gradient nor the cost."""
@@ -235,12 +244,14 @@ class Driver:
     def _advance(self, survey: Survey, progress: Progress, record: dict[str, Any]) -> None:
         state = self.state
         refine = self._too_coarse(survey.bias) and bool(state.cycles)
-        unconfirmed = state.cycles and state.cycles[-1]["gradient_norm"] <= self.tolerance
+        control = progress.point.control
         if self.context.random and survey.objective.troubled:
             state.boost = min(_MAX_BOOST, 2 * state.boost)
-        elif unconfirmed and survey.estimate.gradient_error <= ERROR_RATIO * self.tolerance and not refine:
+        elif self._failed_by_chance(record) and not refine:
+            # Both controls are optimal for their own samples, so their mean is for the two sets together.
+            control = survey.objective.project((state.control + control) / 2)
             state.boost = min(_MAX_BOOST, 1.2 * state.boost)
-        state.previous, state.control, state.rmse = state.control, progress.point.control, progress.rmse
+        state.previous, state.control, state.rmse = state.control, control, progress.rmse
         state.cycles.append(record)
         state.draws += 1
         state.work = list(self.meter.levels)
@@ -252,6 +263,14 @@ class Driver:
             state.control = control if space.hull is None else space.hull.project(control)
             state.level, state.previous = state.level + 1, None
         self._best = state.control
+
+    def _failed_by_chance(self, record: dict[str, Any]) -> bool:
+        """Whether this cycle and the last both met the tolerance, and noise explains the survey between them."""
+        if not self.state.cycles:
+            return False
+        pair, tolerance = (self.state.cycles[-1], record), self.tolerance
+        met = all(r["gradient_norm"] <= tolerance and 0 < r["rmse"] <= ERROR_RATIO * tolerance for r in pair)
+        return met and record["gradient_norm_start"] <= 3 * math.hypot(*(r["rmse"] for r in pair))
 
     def _last_look(self) -> Survey | None:
         """Estimate the best control from warm-up samples, if that takes only a moment."""

@@ -70,11 +70,17 @@ class Method:
         """
         survey, smoother = self._survey, MeanField(median, self._visits)
         if survey.estimator is None:
-            return Progress(smoother.solve(self.objective, survey.point, self._tolerance / 4), "mean-field", 0.0)
+            return Progress(
+                smoother.solve(self.objective, survey.point, self._tolerance / 4), "mean-field", 0.0
+            )
         target = max(self._error / 2, self._tolerance / 5)
+        if not median.context.risk.neutral:  # Its steps are dearer, and its noise grows on the way.
+            target = max(target, survey.norm / 100)
         enough = max(self._error, self._tolerance / 2, survey.norm / 4)
         if blended and (blend := Blend.of(survey.estimator, median, survey.estimate)):
-            self.objective, start = Objective.matching(blend, blend.at(survey.estimate), survey.point.gradient, self.objective.box)
+            self.objective, start = Objective.matching(
+                blend, blend.at(survey.estimate), survey.point.gradient, self.objective.box
+            )
             end = smoother.smooth(self.objective, start, min(target, survey.norm / 2))
             if self.objective.norm(end) <= enough:
                 return self._solved(replace(end, cost=survey.point.cost + end.cost - start.cost), "blend")

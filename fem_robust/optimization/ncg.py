@@ -12,11 +12,11 @@ class ConjugateGradients:
         self._steps: dict[int, float] = {}
 
     def schedule(self, level: int, top: int) -> tuple[int, int]:
-        """One step after the finest correction, and twice as many steps on each coarser level."""
-        half = min(2 ** (top - level) // 2, 32)
+        """One step after the finest correction; below it two on either side, doubling with each level."""
+        steps = min(2 ** (top - level), 16)
         if level == 0:
-            return max(half, 8), max(half, 8)
-        return half, max(half, 1)
+            return 16, 16
+        return (0, 1) if level == top else (steps, steps)
 
     def smooth(self, objective: Objective, point: Point, steps: int, target: float) -> Point:
         """Take `steps` steps, or fewer if the gradient norm reaches `target`."""
@@ -30,9 +30,8 @@ class ConjugateGradients:
             if last is not None and (curvature := inner(last[0], point.gradient - last[1])) > 0:
                 conjugate = direction + inner(gradient, gradient) / curvature * objective.free(point, last[0])
                 direction = conjugate if inner(conjugate, gradient) < 0 else direction
-            found = search(
-                objective, point, direction, self._steps.get(level) or first_step(objective, point)
-            )
+            step = self._steps.get(level) or self._steps.get(level - 1) or first_step(objective, point)
+            found = search(objective, point, direction, step)
             if found is None:
                 break
             last = direction, point.gradient
