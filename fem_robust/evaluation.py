@@ -11,7 +11,7 @@ from fem_robust.estimation.context import Context
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.tally import sample_costs, weighted_costs
+from fem_robust.estimation.weighing import first_pass, weighted_costs
 from fem_robust.optimization.objective import Objective
 from fem_robust.runtime import prepare, teamwork
 from fem_robust.view import view_of
@@ -109,7 +109,7 @@ def _quantiles(estimator: Estimator, estimate: Estimate, offsets: Array) -> Arra
         samples.design.round_up(min(max(count, fewest / 8**level), most))
         for level, count in enumerate(estimate.samples)
     ]
-    tables = sample_costs(
+    tables = first_pass(
         samples, estimator.context.controls(estimate.level, estimate.control), counts, states=False
     )
     costs, weights = weighted_costs(tables, offsets)

@@ -23,6 +23,8 @@ def problem(
     levels: int = 5,
     steps: int = 32,
 ) -> fr.Problem:
+    if steps < 1:
+        raise fr.InputError(f"steps must be at least 1, so that the time step is positive, not {steps}.")
     viscosity = fr.LogNormal(fr.Exponential(variance, length), median)
 
     def model(level: fr.Level) -> fr.Model:

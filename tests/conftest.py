@@ -8,6 +8,9 @@ from hypothesis import settings
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+# A parallel test that hangs is ended by its launcher.
+os.environ.setdefault("MPIEXEC_TIMEOUT", "400")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -16,4 +19,4 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(config, items):
     """Under mpiexec, keep the tests that are written for that many ranks."""
     if MPI.COMM_WORLD.size > 1:
-        items[:] = [item for item in items if item.get_closest_marker("parallel[match]")]
+        items[:] = [item for item in items if item.get_closest_marker(f"parallel[{MPI.COMM_WORLD.size}]")]

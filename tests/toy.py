@@ -1,4 +1,4 @@
-"""A NumPy adapter with a closed form: the state is a(w) S u, for one random number a and a smoothing S."""
+"""A NumPy adapter with a closed form: one random number scales the conductivity of a rod."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,6 @@ class Toy(fr.Adapter):
         self.cells = [cells * 2**level for level in range(levels)]
         self.points = [np.arange(1, n) / n for n in self.cells]
         self.green = [np.minimum.outer(x, x) * (1 - np.maximum.outer(x, x)) * x[0] for x in self.points]
-        self.calls = []
 
     def control_space(self, level):
         n = self.cells[level]

@@ -20,26 +20,31 @@ def warm_up(design: type[MonteCarlo], work: Array, boost: float) -> list[int]:
     return [design.round_up(boost * max(floor, int(n))) for floor, n in zip(floors, affordable, strict=False)]
 
 
-def trusted(term: Term, tail: float) -> bool:
-    """Whether a level has enough groups, and enough samples in the risk's `tail`, to measure its variance."""
-    return term.groups >= TRUSTED_GROUPS and (tail == 1 or term.samples * tail >= 2 * TRUSTED_GROUPS)
-
-
-def guarded(variances: Sequence[float], first: Sequence[float], trust: Sequence[bool]) -> Array:
-    """Raise the variance of each level that has few samples to its extrapolation from the coarser levels.
+def variances(rounds: Sequence[Sequence[Term]], design: type[MonteCarlo], tail: float) -> Array:
+    """The variances to rely on, of the cost and of the gradient: an array (2, levels).
 
     Args:
-        variances: As measured with all samples.
-        first: As measured with the warm-up samples, before Sobol points lowered them.
-        trust: Whether each can stand alone.
+        rounds: The terms after each round of sampling, from the warm-up on.
+        design: How they were sampled.
+        tail: The share of the samples that the risk measure looks at.
     """
-    result, trend = np.array(variances), np.maximum(first, variances)
-    for level in range(2, len(result)):
-        if not trust[level]:
-            known = level > 2 and trend[level - 2] > 0
-            decay = np.clip(trend[level - 1] / trend[level - 2], 1 / 16, 1) if known else 1 / 4
-            result[level] = trend[level] = max(result[level], decay * trend[level - 1])
-    return result
+    measured = np.array([[(t.cost_variance, t.gradient_variance) for t in terms] for terms in rounds])
+    counts = np.array([[term.samples for term in terms] for terms in rounds])
+    result, trend = measured[-1].copy(), np.maximum(measured[0], measured[-1])
+    for level, term in enumerate(rounds[-1]):
+        # Sampling stops when the error looks small, which favours chance lows. The last round tempers them.
+        if len(earlier := np.flatnonzero(counts[:, level] < term.samples)):
+            gain = (counts[earlier[-1], level] / term.samples) ** design.variance_decay
+            result[level] = np.maximum(
+                result[level], (result[level] + gain * measured[earlier[-1], level]) / 2
+            )
+        few = term.groups < TRUSTED_GROUPS or (tail < 1 and term.samples * tail < 2 * TRUSTED_GROUPS)
+        if few and level >= 2:
+            # Too few samples to stand alone: no less than the coarser levels' trend allows.
+            ratio = trend[level - 1] / np.maximum(trend[level - 2], np.finfo(float).tiny ** 0.5)
+            decay = np.clip(ratio, 1 / 16, 1) if level > 2 else 1 / 4
+            result[level] = trend[level] = np.maximum(result[level], decay * trend[level - 1])
+    return result.T
 
 
 def optimal_counts(variances: Array, work: Array, counts: Sequence[int], rmse: float) -> Array:
@@ -54,6 +59,18 @@ def optimal_counts(variances: Array, work: Array, counts: Sequence[int], rmse: f
             return np.where(free, optimal, wanted)
         free &= optimal >= wanted
     return wanted
+
+
+def expected_work(plans: Sequence[tuple[float, float]], design: type[MonteCarlo]) -> float:
+    """The work at which sampling will end, from each round's work so far and the work that it asked for.
+
+    Sobol points ask for less with each round, at a rate that the last two show.
+    """
+    done, asked = plans[-1]
+    decay = design.variance_decay
+    if len(plans) > 1 and done > plans[-2][0]:
+        decay = np.clip(np.log(plans[-2][1] / asked) / np.log(done / plans[-2][0]), 0, decay)
+    return float(done * (asked / done) ** (1 / (1 + decay)))
 
 
 def decay_rate(values: Sequence[float]) -> float:

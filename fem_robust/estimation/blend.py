@@ -45,7 +45,9 @@ class Blend:
         if not self.context.risk.neutral:  # Fewer levels have another threshold.
             return self.evaluate(estimate.level, estimate.control)
         coarse = self.context.controls(estimate.level, estimate.control)[len(self._counts) - 1]
-        return self._completed(estimate.control, self._estimator.total(estimate.tables, coarse, self._counts))
+        return self._completed(
+            estimate.control, self._estimator.total(estimate.tables, coarse, len(self._counts) - 1)
+        )
 
     def restricted(self, value: Value) -> None:
         """A blend has no coarser problem."""

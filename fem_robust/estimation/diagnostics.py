@@ -1,5 +1,6 @@
 """Tests of an adapter's mathematics: its gradient, its transfers and its coupling of the levels."""
 
+import itertools
 import math
 
 import numpy as np
@@ -10,6 +11,7 @@ from fem_robust.estimation.context import Context
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.spaces import ControlSpace
+from fem_robust.estimation.tables import deviations, mean, squared_error
 
 
 def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
@@ -42,7 +44,7 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
 def transfer_defects(spaces: list[ControlSpace]) -> tuple[float, float]:
     """The largest defect in adjointness, and the largest factor by which prolongation changes a constant's norm."""
     generator, defect, stretch = np.random.default_rng(0), 0.0, 1.0
-    for coarse, fine in zip(spaces, spaces[1:], strict=False):
+    for coarse, fine in itertools.pairwise(spaces):
         u, v, ones = (
             generator.standard_normal(coarse.size),
             generator.standard_normal(fine.size),
@@ -63,12 +65,11 @@ def mismatch(context: Context, estimate: Estimate, level: int) -> float:
     space, means, variances = context.spaces[level - 1], [], np.zeros(2)
     for term in (level - 1, level):
         table = estimate.tables["groups", term, level - 1]
-        table = table * (len(table) / estimate.terms[term].samples)
-        costs, gradients = table[:, -1], space.riesz(table[:, :-1])
-        means.append((costs.mean(), gradients.mean(axis=0)))
-        deviations = gradients - means[-1][1]
-        variances += np.array([len(table) * costs.var(), space.inner(deviations, deviations)]) / (
-            len(table) ** 2 - len(table)
+        centre, spread = mean(table), deviations(table)
+        means.append((centre[-1], space.riesz(centre[:-1])))
+        gradients = space.riesz(spread[:, :-1])
+        variances += squared_error(
+            np.array([spread[:, -1] @ spread[:, -1], space.inner(gradients, gradients)]), len(table)
         )
     gaps = np.array([abs(means[0][0] - means[1][0]), space.norm(means[0][1] - means[1][1])])
     rounding = 1e-8 * np.array([abs(means[0][0]), space.norm(means[0][1])]) + np.finfo(float).tiny

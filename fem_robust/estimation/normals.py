@@ -13,6 +13,7 @@ from fem_robust.adapter import Array
 
 _BLOCK_NUMBERS = 1 << 15
 _BITS = 30
+_FEW, _WIDENING = 4, 1.4
 
 
 class MonteCarlo:
@@ -22,11 +23,13 @@ class MonteCarlo:
         width: The samples in a unit.
         groups: The number of groups, once there are that many units.
         growth: The most that a sample count may grow before the variance is measured again.
+        variance_decay: The power of that count at which the variance per sample can be hoped to fall.
     """
 
     width = 1
     groups = 32
     growth = 16
+    variance_decay = 0.0
 
     def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
         self._key, self._dimension, self._leading = key, dimension, leading
@@ -52,6 +55,10 @@ class MonteCarlo:
         """One row of normal numbers for each sample from `start` up to `stop`."""
         return self._independent(start, stop)
 
+    def weights(self, start: int, stop: int) -> Array:
+        """The weight of each of those samples in a mean, up to a common factor."""
+        return np.ones(stop - start)
+
     def _independent(self, start: int, stop: int) -> Array:
         size = 1 << min(8, max(1, _BLOCK_NUMBERS // max(1, self._dimension)).bit_length() - 1)
         parts = []
@@ -71,11 +78,15 @@ class QuasiMonteCarlo(MonteCarlo):
 
     Pairs cancel all that is odd in the inputs, and Sobol points most of what is smooth in the leading ones.
     Each single sample is still standard normal, so no law changes.
+
+    With only a few numbers, what error remains comes from the one sample furthest out in a tail, and is
+    badly skewed. Those are drawn from a wider normal law and weighted back, which flattens the tails.
     """
 
     width = 2
     groups = 16
     growth = 4
+    variance_decay = 1.5
 
     @staticmethod
     def _per_group(units: int) -> int:
@@ -92,7 +103,13 @@ class QuasiMonteCarlo(MonteCarlo):
             units[later - first :, : self._leading] = self._sobol(np.arange(later, last))
         normals = units[np.arange(start, stop) // 2 - first]
         normals[1 - start % 2 :: 2] *= -1
-        return normals
+        return normals * _WIDENING if self._dimension <= _FEW else normals
+
+    def weights(self, start: int, stop: int) -> Array:
+        """The weight of each of those samples in a mean, up to a common factor."""
+        if self._dimension > _FEW:
+            return super().weights(start, stop)
+        return np.exp((_WIDENING**-2 - 1) / 2 * (self.draw(start, stop) ** 2).sum(axis=1))
 
     def _sobol(self, units: Any) -> Array:
         from scipy.special import ndtri

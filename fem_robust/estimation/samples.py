@@ -57,6 +57,14 @@ class SampleSet:
             yield Batch(level, start, cut)
             start = cut
 
+    def groups(self, batch: Batch) -> Any:
+        """The group of each sample of a batch."""
+        return np.arange(batch.start, batch.stop) // self.design.width % self.design.groups
+
+    def weights(self, batch: Batch) -> Array:
+        """The weight of each sample of a batch."""
+        return self._normals[batch.level].weights(batch.start, batch.stop)
+
     def run(
         self,
         batches: list[Batch],

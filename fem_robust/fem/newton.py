@@ -58,7 +58,7 @@ def newton(
         if solver.snes.getConvergedReason() > 0 and np.isfinite(solver.x.array_r).all():
             return solver.x.array_r.reshape(guess.shape).copy()
         cause = reason_name(solver.snes)
-        if cause != "DIVERGED_LINEAR_SOLVE":
+        if cause != "DIVERGED_LINEAR_SOLVE" and not system.recipes[attempt].symmetric:
             break
     hint = "Its Jacobian may be singular there. " if "LINEAR_SOLVE" in cause else ""
     raise SolveError(

@@ -87,7 +87,7 @@ class Operator:
         matrix = self._generic_matrix(typical)
         self.free = np.setdiff1d(np.arange(matrix.shape[0]), fixed, assume_unique=True).astype(np.int32)
         block = matrix[self.free][:, self.free]
-        self._symmetric = _is_symmetric(block) and (self._assemble.affine or not self._transient)
+        self._symmetric = _is_symmetric(block)
         self._positive = bool(np.all(block.diagonal() > 0))
         large = len(self.free) > MULTIGRID_SIZE[self._dimension]
         multigrid = large and self._symmetric and self._positive and coarser is not None and not options
@@ -154,7 +154,7 @@ class Operator:
             "pc_type": "cholesky" if self._symmetric else "lu",
             "pc_factor_mat_ordering_type": "natural" if self._ordered else "nd",
         }
-        return [Recipe(native), self._pivoting]
+        return [Recipe(native, symmetric=self._symmetric), self._pivoting]
 
     def _try_multigrid(self, typical: Values) -> bool:
         """Use multigrid if it worked on the coarser level, or converges quickly here."""
@@ -170,7 +170,7 @@ class Operator:
             fine = coarse
         if not prolongations or self._coarser is None:
             return False
-        recipe = Recipe(MULTIGRID, prolongations, accuracy=1e-4)
+        recipe = Recipe(MULTIGRID, prolongations, accuracy=1e-4, symmetric=True)
         if not self._coarser[0].multigrid:
             system = self._probe([recipe], typical)
             if system is None or system.solver(0).getIterationNumber() > _MOST_ITERATIONS:
@@ -180,7 +180,7 @@ class Operator:
 
     def _probe(self, recipes: list[Recipe], values: Values) -> System | None:
         """A system that has solved for a random right-hand side, or `None` if it could not."""
-        system = System(self.pattern, 1, recipes, False, self.level)
+        system = System(self.pattern, 1, recipes, self.level)
         system.load(self._assemble(values))
         try:
             system.solve(np.random.default_rng(0).uniform(size=len(self.free)))
@@ -236,9 +236,7 @@ class Operator:
             if system.count == batch.count and not factor:
                 self._pool.remove(system)
                 return system
-        return System(
-            self.pattern, batch.count, self._direct if factor else self._recipes, self._symmetric, self.level
-        )
+        return System(self.pattern, batch.count, self._direct if factor else self._recipes, self.level)
 
     def release(self, system: System) -> None:
         """Take a system back, so that another batch can use its symbolic factorization."""

@@ -50,13 +50,18 @@ class Recipe:
     Attributes:
         prolongations: For `PCMG`, from the coarsest level up.
         accuracy: The largest relative residual that is accepted from this solver.
+        symmetric: Whether it takes the matrix to be symmetric. The residual shows if that was wrong.
     """
 
     def __init__(
-        self, options: Mapping[str, Any], prolongations: Sequence[Any] = (), accuracy: float = 1e-7
+        self,
+        options: Mapping[str, Any],
+        prolongations: Sequence[Any] = (),
+        accuracy: float = 1e-7,
+        symmetric: bool = False,
     ) -> None:
         self.prefix, self.accuracy = f"fem_robust_{next(_PREFIXES)}_", accuracy
-        self.prolongations = list(prolongations)
+        self.prolongations, self.symmetric = list(prolongations), symmetric
         self._matrices: dict[int, list[Any]] = {}
         entries = {
             self.prefix + str(name).lstrip("-"): value for name, value in {**_NEWTON, **options}.items()
@@ -125,7 +130,6 @@ class System:
         pattern: That of one block.
         count: The number of blocks.
         recipes: The solvers to try in turn.
-        symmetric: Whether the matrices are their own transposes.
         level: For error messages.
 
     Attributes:
@@ -133,10 +137,8 @@ class System:
         coupling: Their entries in the columns of prescribed degrees of freedom.
     """
 
-    def __init__(
-        self, pattern: sp.csr_array, count: int, recipes: Sequence[Recipe], symmetric: bool, level: int
-    ) -> None:
-        self.count, self.recipes, self.level, self._symmetric = count, recipes, level, symmetric
+    def __init__(self, pattern: sp.csr_array, count: int, recipes: Sequence[Recipe], level: int) -> None:
+        self.count, self.recipes, self.level = count, recipes, level
         blocks = repeated(pattern, count)
         self._values = blocks.data.reshape(count, -1)
         self.matrix = petsc_matrix(blocks)
@@ -166,11 +168,10 @@ class System:
         sizes = np.einsum("ij,ij->i", b, b)
         if not np.isfinite(sizes).all():
             raise SolveError(f"A right-hand side on level {self.level} holds NaN or infinity.")
-        transpose &= not self._symmetric
         for attempt, recipe in enumerate(self.recipes):
             ksp = self.solver(attempt)
             try:
-                (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
+                (ksp.solveTranspose if transpose and not recipe.symmetric else ksp.solve)(self._b, self._x)
             except PETSc.Error as error:
                 cause = petsc_message(error)
                 continue

@@ -17,7 +17,8 @@ from fem_robust.estimation import allocation
 from fem_robust.estimation.context import Context, Meter
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
-from fem_robust.estimation.mlmc import Estimator, Nested
+from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.nested import Nested
 from fem_robust.estimation.team import Stopped, Team
 from fem_robust.optimization.methods import ERROR_RATIO, Method, Progress, Survey
 from fem_robust.optimization.objective import Objective, Point
@@ -191,8 +192,9 @@ class Driver:
         return max(rmse, bias or 0.0) if self._too_coarse(bias) else rmse
 
     def _announce(self, work: float) -> None:
-        pace = (time.perf_counter() - self._started) / (self.meter.work - self._start_work)
-        self._observer.forecast(_CYCLE_GRADIENTS * work * pace)
+        # The first moments are all overhead, and say nothing of the pace.
+        if (elapsed := time.perf_counter() - self._started) > 0.5:
+            self._observer.forecast(_CYCLE_GRADIENTS * work * elapsed / (self.meter.work - self._start_work))
 
     def _too_coarse(self, bias: float | None) -> bool:
         can_refine = self.state.level < self.adapter.levels - 1

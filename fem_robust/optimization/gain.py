@@ -5,6 +5,7 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.tables import deviations, squared_error
 from fem_robust.optimization.mean_field import MeanField
 from fem_robust.optimization.objective import Objective
 
@@ -24,13 +25,13 @@ def gain(estimator: Estimator, counts: list[int], robust: Array, design: Array) 
     """Compare two controls on the same samples, so that most of the noise cancels. Collective."""
     ours, theirs = (estimator.value(control, counts) for control in (robust, design))
     variance = 0.0
-    for level, count in enumerate(counts):
-        sums = [
-            theirs.tables[key][:, -1] - ours.tables[key][:, -1] if key in ours.tables else 0.0
-            for key in (("groups", level, level), ("groups", level, level - 1))
-        ]
-        differences = np.subtract(*sums)
-        variance += len(differences) * differences.var(ddof=1) / count**2
+    for term in range(len(counts)):
+        spread = sum(
+            (1 if member == term else -1) * sign * deviations(value.tables["groups", term, member])[:, -1]
+            for sign, value in ((1, theirs), (-1, ours))
+            for member in range(max(0, term - 1), term + 1)
+        )
+        variance += squared_error(np.sum(np.square(spread)), np.size(spread))
     return {
         "median_cost": theirs.cost,
         "gain": theirs.cost - ours.cost,

@@ -1,8 +1,10 @@
 """What one cycle does with its samples, for each method and smoother."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from fem_robust.errors import SolveError
 from fem_robust.estimation.blend import Blend
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
@@ -77,13 +79,14 @@ class Method:
         if not median.context.risk.neutral:  # Its steps are dearer, and its noise grows on the way.
             target = max(target, survey.norm / 100)
         enough = max(self._error, self._tolerance / 2, survey.norm / 4)
-        if blended and (blend := Blend.of(survey.estimator, median, survey.estimate)):
-            self.objective, start = Objective.matching(
-                blend, blend.at(survey.estimate), survey.point.gradient, self.objective.box
-            )
-            end = smoother.smooth(self.objective, start, min(target, survey.norm / 2))
-            if self.objective.norm(end) <= enough:
-                return self._solved(replace(end, cost=survey.point.cost + end.cost - start.cost), "blend")
+        blend = Blend.of(survey.estimator, median, survey.estimate) if blended else None
+        if blend is not None:
+            with contextlib.suppress(SolveError):
+                value, box = blend.at(survey.estimate), survey.objective.box
+                self.objective, start = Objective.matching(blend, value, survey.point.gradient, box)
+                end = smoother.smooth(self.objective, start, min(target, survey.norm / 2))
+                if self.objective.norm(end) <= enough:
+                    return self._solved(replace(end, cost=survey.point.cost + end.cost - start.cost), "blend")
             self.objective = survey.objective
         end = smoother.smooth(self.objective, survey.point, min(target, survey.norm / 2))
         if self.objective.norm(end) <= enough:

@@ -1,0 +1,43 @@
+"""The sampled problems on the levels of MG/OPT."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.estimation import allocation
+from fem_robust.estimation.estimate import Value
+from fem_robust.estimation.mlmc import Estimator
+
+
+class Nested:
+    """The sampled problems of MG/OPT: each coarser one drops a level and keeps a share of the samples.
+
+    Attributes:
+        quadratic: Whether they are quadratic in the control.
+        counts: For each of their levels, the samples by term. The shares are rounded up to powers of two.
+    """
+
+    def __init__(self, estimator: Estimator, counts: Sequence[int], fraction: float) -> None:
+        self.estimator, self.context = estimator, estimator.context
+        self.quadratic = self.context.adapter.quadratic and not self.context.risk.of_cost
+        # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
+        design, top = estimator.samples.design, len(counts) - 1
+        fewest = allocation.warm_up(design, self.context.pair_work, 1 / self.context.risk.tail)
+
+        def share(term: int, level: int) -> int:
+            wanted = max(design.width, fewest[term] / 4, counts[term] * fraction ** (top - level))
+            return min(counts[term], 1 << int(np.ceil(np.log2(wanted))))
+
+        self.counts = [[share(term, level) for term in range(level + 1)] for level in range(top + 1)]
+
+    def evaluate(self, level: int, control: Array) -> Value:
+        """The objective of MG/OPT's `level`."""
+        return self.estimator.value(control, self.counts[level])
+
+    def restricted(self, value: Value) -> Value | None:
+        """The coarser problem's value at the restricted control, if `value` already holds its samples."""
+        if ("octaves", 0, 0) not in value.tables:
+            return None
+        control = self.context.spaces[value.level].restrict_control(value.control)
+        return self.estimator.prefix(value.tables, control, self.counts[value.level - 1])

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import sampled
+import scipy.optimize
+import zoo
+
+import fem_robust as fr
+from fem_robust.estimation.median import Median
+from fem_robust.estimation.nested import Nested
+from fem_robust.optimization.cycle import cycle
+from fem_robust.optimization.mean_field import MeanField
+from fem_robust.optimization.ncg import ConjugateGradients
+from fem_robust.optimization.objective import Objective
+
+
+@pytest.mark.parametrize("smoother", ["ncg", "mean-field"])
+def test_a_bounded_problem_matches_lbfgsb_on_the_same_samples(smoother):
+    problem = zoo.eigenfunction(bounds=(lambda x: 4 * x[0], 9.0))
+    sampler, counts = sampled.estimator(problem), [64, 16, 8]
+    space = sampler.context.spaces[-1]
+    objective = Objective(Nested(sampler, counts, 1 / 4), 2, space.hull)
+    point = objective(objective.project(problem.initial(2)))
+
+    def value(control):
+        result = sampler.value(control, counts)
+        return 1e4 * result.cost, 1e4 * space.dual(result.gradient)
+
+    limits, options = np.transpose(problem.limits(2)), {"ftol": 1e-15, "gtol": 1e-9}
+    reference = scipy.optimize.minimize(value, point.control, jac=True, bounds=limits, options=options)
+    for _ in range(60):
+        if smoother == "ncg":
+            point = cycle(objective, point, ConjugateGradients(), 1e-9, 1)
+        else:
+            point = MeanField(Median(sampler.context), 1).smooth(objective, point, 1e-9)
+    assert np.mean(reference.x == 9) > 0.1
+    np.testing.assert_allclose(point.control, reference.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("smoother", ["ncg", "mean-field"])
+def test_the_cycle_count_does_not_grow_with_refinement(smoother):
+    counts = []
+    for levels in (2, 3, 4, 5):
+        result = fr.minimize(
+            zoo.eigenfunction(1e-4, levels, bounds=(None, 12)), 1e-4, smoother=smoother, progress=False
+        )
+        assert result.converged
+        assert result.control.x.array.max() == 12
+        counts.append(len(result.cycles))
+    assert max(counts[2:]) <= max(counts[:2]) + 1
+
+
+@pytest.mark.parametrize("smoother", ["ncg", "mean-field"])
+def test_a_coefficient_is_never_evaluated_outside_its_bounds(smoother):
+    seen = []
+
+    class Watched(fr.Problem):
+        def solve(self, level, control, batch):
+            seen.extend((control.min(), control.max()))
+            return super().solve(level, control, batch)
+
+    problem = Watched(zoo.coefficient_control, zoo.square(3), bounds=(0.7, 1.3))
+    result = fr.minimize(problem, rtol=0.05, initial=-5.0, smoother=smoother, progress=False)
+    assert result.converged
+    assert (min(seen), max(seen)) == (0.7, 1.3)
+
+
+def test_each_component_can_have_its_own_bound():
+    result = fr.minimize(
+        zoo.problem("few numbers", bounds=((-0.1, 7.0), (0.1, 8.0))), rtol=0.01, progress=False
+    )
+    assert result.control.x.array[1] == 7
+    assert abs(result.control.x.array[0]) <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "bounds", "cause"),
+    [
+        ("source", (1, 0), "lower bound 1 is not below"),
+        ("source", (lambda x: x[0], 0.5), "lower bound"),
+        ("source", (0, float("nan")), "lower bound"),
+        ("source", 3, "pair"),
+        ("source", ("low", None), "bounds"),
+        ("advection", (0, 1), "degree 0 or 1"),
+    ],
+)
+def test_bad_bounds_are_refused_by_name(model, bounds, cause):
+    with pytest.raises(fr.InputError, match=cause):
+        fr.minimize(zoo.problem(model, bounds=bounds), progress=False)
