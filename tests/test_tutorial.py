@@ -49,7 +49,7 @@ def test_the_stored_geometry_is_the_tutorials():
 
 
 def test_the_check_approves(printed):
-    assert "The gradient is exact and the problem suits the method." in printed
+    assert re.search("Verdict: The gradient is exact.* problem suits the method", printed)
 
 
 def test_the_run_reaches_the_cost_that_is_shown(printed, folder):
