@@ -142,7 +142,7 @@ class ProblemFile:
 
 
 def _convert(name: str, text: str, default: Any) -> Any:
-    """A `--set` value in the type of its default. Without a telling default, it is a Python literal or text."""
+    """A `--set` value in the type of its default; without one, a Python literal or else text."""
     try:
         if isinstance(default, bool):
             return _BOOLEANS[text.lower()]

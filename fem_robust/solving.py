@@ -59,7 +59,7 @@ def minimize(
     Args:
         problem: A `Problem`, or any other `Adapter`.
         tol: The L2 norm of the (projected) gradient to reach on the finest level.
-        rtol: The same, relative to the norm at the start; 1e-3 if neither is given. With both, the looser holds.
+        rtol: The same, relative to the start; 1e-3 if neither is given. Of two, the looser holds.
         initial: The control to start from: a number, an array, a `fem.Function` or a function of `x`.
             It is projected onto the bounds.
         seed: Fixes the result, on any number of ranks.
@@ -98,7 +98,8 @@ def minimize(
         if resume and out is None:
             raise InputError("resume needs the output folder `out` that holds the checkpoint.")
         folder = None if out is None else Path(out)
-        team.on_root(lambda: folder and _claim(stack, folder, resume))
+        if folder is not None:
+            team.on_root(lambda: _claim(stack, folder, resume))
         printer = stack.enter_context(Progress(team.rank == 0, progress))
         run = _Run(
             prepare(problem, team), settings, team, printer, folder, callback, parameters or {}, started
@@ -150,14 +151,15 @@ class _Run:
         earlier = state.seconds
         driver = Driver(self.adapter, self.settings, state, self.team, self)
         if file and stored:
-            self.team.on_root(lambda: file.verify(*stored, driver.context))
+            self.team.on_root(lambda: file.verify(state, stored[1], driver.context))
             self.printer.line(f"Resuming after cycle {len(state.cycles)}.")
         outcome = driver.run()
         measured = self._gain(driver, outcome) if gain and outcome.converged else None
         seconds = self.team.on_root(lambda: earlier + time.perf_counter() - self.started)
         state.cycles = self.team.on_root(lambda: state.cycles)  # The clocks differ between ranks.
         result = self._result(driver, outcome, measured, seconds)
-        self.team.on_root(lambda: self.folder and result._write(self.folder))
+        if folder := self.folder:
+            self.team.on_root(lambda: result._write(folder))
         self.printer.summary(result)
         return result
 
@@ -169,7 +171,8 @@ class _Run:
         return State(control if limits is None else np.clip(control, *limits), level)
 
     def checkpoint(self, state: State, context: Context) -> None:
-        self.team.on_root(lambda: self.file and self.file.write(state, context))
+        if file := self.file:
+            self.team.on_root(lambda: file.write(state, context))
 
     def cycle(self, record: dict[str, Any]) -> None:
         self.printer.cycle(record)
@@ -202,6 +205,7 @@ class _Run:
             )
         solves = [work / driver.context.solve_work[-1] for work in driver.meter.levels]
         settings = asdict(self.settings) | {"tol": tolerance, "ranks": self.team.size}
+        del settings["seed"]
         return Result(
             format=FORMAT,
             converged=outcome.converged,
@@ -217,7 +221,7 @@ class _Run:
             level_solves=solves,
             samples=estimate.samples if estimate else [],
             seconds=seconds,
-            seed=settings.pop("seed"),
+            seed=self.settings.seed,
             settings=settings,
             problem=self.description,
             versions=_versions(),

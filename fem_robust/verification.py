@@ -26,7 +26,7 @@ from fem_robust.runtime import prepare, teamwork
 _LOWEST_ORDER = 1.8
 _LARGEST_MISMATCH = 5.0
 # The gradients that a run takes at its final accuracy, roughly.
-_RUN_GRADIENTS = 6
+_RUN_GRADIENTS = 4
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,10 @@ def check(
         }
         solves, seconds = _predict(median, design, tolerance, key)
         faults = _faults(order, defect, stretch, levels)
-        remarks = faults or _remarks(context, levels, rates, allocation.bias(differences), tolerance)
+        variances = [row["variance"] for row in levels]
+        remarks = faults or ["The gradient is exact.", _suitability(context.random, variances, rates)]
+        if (bias := allocation.bias(differences)) and bias > tolerance:
+            remarks = [*remarks, f"The gradient's bias, about {bias:.2g}, exceeds the tolerance."]
         work = (
             f"A default run to the tolerance {tolerance:.2g} should take about {solves:.3g} fine solves, "
             f"or {duration(team.on_root(lambda: seconds))} on these ranks."
@@ -143,20 +146,24 @@ def _table(context: Context, estimate: Estimate, differences: list[float]) -> li
 
 
 def _predict(median: Median, control: Array, tolerance: float, key: tuple[int, int]) -> tuple[float, float]:
-    """The fine solves and the seconds of a run. Sobol points usually do better as their number grows."""
+    """The fine solves and the seconds of a run, from two small sets of samples like its own."""
     context, started = median.context, time.perf_counter()
-    before = context.meter.work
+    before = work = context.meter.work
     if context.random and tolerance:
-        estimator = Estimator.around(control, median, "qmc", (*key, 1))
-        estimate = estimator.estimate(control, lambda estimate: math.inf)
-        variances = np.array([term.gradient_variance for term in estimate.terms])
-        counts = allocation.optimal_counts(
-            variances, context.pair_work, estimate.samples, ERROR_RATIO * tolerance
+        estimator, plans = Estimator.around(control, median, "qmc", (*key, 1)), []
+        for boost in (1, 4):
+            estimate = estimator.estimate(control, lambda estimate: math.inf, boost=boost)
+            variances = np.array([term.gradient_variance for term in estimate.terms])
+            counts = allocation.optimal_counts(
+                variances, context.pair_work, estimate.samples, ERROR_RATIO * tolerance
+            )
+            plans.append((float(estimate.samples @ context.pair_work), float(counts @ context.pair_work)))
+        enough = plans[0][1] <= plans[1][0]
+        work = _RUN_GRADIENTS * (
+            plans[0][1] if enough else allocation.expected_work(plans, estimator.samples.design)
         )
-        work = _RUN_GRADIENTS * float(counts @ context.pair_work)
-    else:
-        median_design(median, control, tolerance)
-        work = before
+    else:  # Then the median design was a run, and one more solve gives the pace.
+        median.estimate(control)
     pace = (time.perf_counter() - started) / (context.meter.work - before)
     return work / context.solve_work[-1], work * pace
 
@@ -165,57 +172,35 @@ def _faults(order: float, defect: float, stretch: float, levels: list[dict[str, 
     faults = []
     if not order >= _LOWEST_ORDER:
         faults.append(
-            "The gradient is not that of the cost: look for a wrong adjoint, a kink or an inexact solver."
+            "The gradient does not match the cost: look for a wrong adjoint, a kink or a loose solver."
         )
     if defect > 1e-8:
         faults.append("Restriction is not the adjoint of prolongation: a mass matrix is not symmetric.")
     if stretch > 2:
-        faults.append(
-            f"Prolongation changes a norm by a factor of {stretch:.2g}: it does not fit the mass matrices."
-        )
+        faults.append(f"Prolongation changes a norm by a factor of {stretch:.2g}: check it and the masses.")
     faults += [
-        f"The sum does not telescope: the coarse member of level {index} has another law than level {index - 1}."
+        f"The sum does not telescope: the coarse member of level {index} differs from the level below."
         for index, row in enumerate(levels)
         if row["mismatch"] > _LARGEST_MISMATCH
     ]
     return faults
 
 
-def _remarks(
-    context: Context,
-    levels: list[dict[str, float]],
-    rates: dict[str, float],
-    bias: float | None,
-    tolerance: float,
-) -> list[str]:
-    variances = [row["variance"] for row in levels]
-    if not context.random:
-        remarks = ["The gradient is exact. Nothing is random, so the problem is solved with one sample."]
-    elif len(levels) == 1:
-        remarks = [
-            "The gradient is exact. With a single level this is plain sampling; coarser levels would cut its cost."
-        ]
-    elif variances[1] > variances[0] / 2:
-        remarks = [
-            "The gradient is exact, but levels 0 and 1 differ about as much as two samples do: the coarsest mesh "
-            "does not resolve the correlation length or the solution. Start from a finer one."
-        ]
-    elif rates["variance"] < 0.5:
-        remarks = [
-            "The gradient is exact, but the variance hardly falls with the level, so the problem does not suit the "
-            "multilevel method. A cost that is rough in the inputs, such as a flux where they vary, does that."
-        ]
-    else:
-        where = (
-            "fine levels, where the variance falls slower than the cost grows"
-            if rates["variance"] < rates["cost"]
-            else "coarse levels"
+def _suitability(random: bool, variances: list[float], rates: dict[str, float]) -> str:
+    if not random:
+        return "Nothing is random, so the problem is solved with one sample."
+    if len(variances) == 1:
+        return "With a single level this is plain sampling; coarser levels would cut its cost."
+    if variances[1] > variances[0] / 4:
+        return (
+            "But levels 0 and 1 differ nearly as much as two samples do: the coarsest mesh does not resolve "
+            "the correlation length or the solution. Start from a finer one."
         )
-        remarks = [
-            f"The gradient is exact and the problem suits the method. Most samples' work goes to the {where}."
-        ]
-    if bias is not None and bias > tolerance:
-        remarks.append(
-            f"The bias of the gradient, about {bias:.2g}, exceeds the tolerance: consider another level."
+    if rates["variance"] < 0.5:
+        return (
+            "But the variance hardly falls with the level, so the problem does not suit the multilevel "
+            "method. A cost that is rough in the inputs, such as a flux where they vary, does that."
         )
-    return remarks
+    if rates["variance"] < rates["cost"]:
+        return "The problem suits the method, though the variance falls slower than the cost grows."
+    return "The problem suits the method."

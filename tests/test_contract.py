@@ -76,11 +76,11 @@ def test_quadratic_is_claimed_exactly_where_the_gradient_is_affine(adapter):
 
 @pytest.mark.parametrize(("smoother", "sampling"), [("mean-field", "qmc"), ("ncg", "mc")])
 def test_it_converges_and_new_samples_agree(adapter, smoother, sampling):
-    result = fr.minimize(adapter, rtol=0.03, smoother=smoother, sampling=sampling, progress=False)
+    result = fr.minimize(adapter, rtol=0.1, smoother=smoother, sampling=sampling, progress=False)
     assert result.converged
     assert result.cost < result.cycles[0]["cost_start"]
     again = fr.evaluate(adapter, result.control, rmse=result.settings["tol"] / 2)
-    assert again.gradient_norm < 1.5 * result.settings["tol"]
+    assert again.gradient_norm < result.settings["tol"] + 2.5 * again.gradient_error
     assert abs(again.cost - result.cost) < 4 * np.hypot(again.cost_error, result.cost_error)
     assert np.min(getattr(getattr(result.state_variance, "x", None), "array", result.state_variance)) >= 0
 

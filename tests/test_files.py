@@ -71,7 +71,8 @@ for path in sys.argv[1:]:
     integrate.SetInputConnection(reader.GetOutputPort())
     integrate.Update()
     tables = integrate.GetOutput().GetPointData(), integrate.GetOutput().GetCellData()
-    found[path] = {t.GetArrayName(i): vtk_to_numpy(t.GetArray(i)).ravel().tolist() for t in tables for i in range(t.GetNumberOfArrays())}
+    arrays = [table.GetArray(i) for table in tables for i in range(table.GetNumberOfArrays())]
+    found[path] = {array.GetName(): vtk_to_numpy(array).ravel().tolist() for array in arrays}
 print(json.dumps(found))
 """
 

@@ -221,7 +221,8 @@ from toy import Toy
 
 class Duck:
     toy = Toy()
-    levels, control_space, dimension, realize, solve = 3, toy.control_space, toy.dimension, toy.realize, toy.solve
+    levels, control_space, dimension = 3, toy.control_space, toy.dimension
+    realize, solve = toy.realize, toy.solve
 
 result = fr.minimize(Duck(), 1e-3, out=sys.argv[1], progress=False)
 assert result.converged and (fr.load(sys.argv[1]).control == result.control).all()

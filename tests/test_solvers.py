@@ -1,8 +1,8 @@
 """Solvers of the UFL adapter, and the models that it refuses."""
 
-from mpi4py import MPI  # noqa: F401
-
 import dataclasses
+
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest

@@ -1,6 +1,6 @@
 """Small problems of every kind that the library supports."""
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np

@@ -42,7 +42,7 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
 
 
 def transfer_defects(spaces: list[ControlSpace]) -> tuple[float, float]:
-    """The largest defect in adjointness, and the largest factor by which prolongation changes a constant's norm."""
+    """The worst defect in adjointness, and the worst factor by which prolongation changes a norm."""
     generator, defect, stretch = np.random.default_rng(0), 0.0, 1.0
     for coarse, fine in itertools.pairwise(spaces):
         u, v, ones = (

@@ -99,9 +99,9 @@ class Estimator:
             # Aiming a little low saves a last round for a handful of samples.
             margin = 0.9 if context.risk.state_weight else 0.98
             wanted = allocation.optimal_counts(variances[aim], context.pair_work, counts, margin * target)
-            plans.append((counts @ context.pair_work, wanted @ context.pair_work))
+            plans.append((float(counts @ context.pair_work), float(wanted @ context.pair_work)))
             announce(allocation.expected_work(plans, design))
-            # All levels approach their goals in step, since the goals move as Sobol points lower the variances.
+            # The levels approach their goals in step, since those move as Sobol points lower the variances.
             wanted *= min(1.0, design.growth / np.max(wanted / counts))
             done, counts = (
                 counts,

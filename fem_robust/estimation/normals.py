@@ -135,7 +135,7 @@ class QuasiMonteCarlo(MonteCarlo):
 
 @functools.lru_cache(maxsize=16)
 def _generators(seed: int, dimension: int, groups: int, count: int) -> Any:
-    """The first columns of an independently scrambled Sobol matrix for each group: (groups, count, dimension).
+    """The first columns of a Sobol matrix, scrambled anew for each group: (groups, count, dimension).
 
     A point is the XOR of the columns that the bits of its index select, so any rank can make any point.
     Fresh shifts make the sample sets of a run independent, so they can share these matrices.

@@ -44,7 +44,9 @@ class CostRisk:
             for i in range(len(grid) - 1)
             if slopes[i] < 0 <= slopes[i + 1]
         ]
-        return min(minima, key=lambda t: t + weights @ self.regret(costs - t)[0], default=weights @ costs)
+        return min(
+            minima, key=lambda t: t + weights @ self.regret(costs - t)[0], default=float(weights @ costs)
+        )
 
 
 @dataclass(frozen=True)

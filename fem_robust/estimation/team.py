@@ -66,7 +66,8 @@ class Team:
     """
 
     def __init__(self, comm: Any = None) -> None:
-        self.rank, self.size = (0, 1) if comm is None else (comm.rank, comm.size)
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
         self.comm = comm.Dup() if comm is not None and self.size > 1 else None
         self.stop: Callable[[], str | None] = lambda: None
         self.tick: Callable[[float], None] = lambda share: None

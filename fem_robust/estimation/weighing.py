@@ -15,7 +15,7 @@ from fem_robust.estimation.tables import Tables, deviations, mean, members, rows
 
 
 def first_pass(samples: SampleSet, controls: list[Array], counts: Sequence[int], *, states: bool) -> Tables:
-    """Each sample's cost and weight as "costs", and if asked the sums of the "states" by group. Collective."""
+    """Each sample's cost and weight as "costs", and if asked the "states" by group. Collective."""
     shapes = {}
     for term, member in members(len(counts)):
         shapes["costs", term, member] = (counts[term], 2)

@@ -111,7 +111,7 @@ class Batched(Assembler):
 
     def __init__(self, form: Any, forms: Forms) -> None:
         super().__init__(form, forms)
-        self._terms = []
+        self._terms, self._variable_set = [], set(self.variables)
         for part, compiled, mesh in self._parts:
             for integral in kernels.integrals(part, compiled, mesh, functools.partial(_dofs, forms, mesh)):
                 scatter = integral.dofs[0] if self._shape else np.zeros(integral.count, np.int32)
@@ -124,7 +124,7 @@ class Batched(Assembler):
             return sum(((matrix @ values[function].T).T for function, matrix in matrices.items()), constant)
         out = np.zeros((self._count(values), self.size))
         for term in self._terms:
-            arrays = [values[f] if f in values else f.x.array for f in term.functions]
+            arrays = [values[f] if f in self._variable_set else f.x.array for f in term.functions]
             term.integral.add(arrays, fem.pack_constants(term.compiled), term.scatter, out)
         return out
 
@@ -170,7 +170,7 @@ class Batched(Assembler):
         self._map, self._terms = (constant, matrices), []
 
     def _variable_slots(self, term: _Term) -> Any:
-        return np.array([False, *(f in self.variables for f in term.functions)])[term.integral.owners]
+        return np.array([False, *(f in self._variable_set for f in term.functions)])[term.integral.owners]
 
 
 def _sparse(data: Any, rows: Indices, columns: Indices, shape: list[int]) -> sp.csr_array:

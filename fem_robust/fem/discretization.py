@@ -69,7 +69,7 @@ class Discretization:
         typical = {control: start, **dict.fromkeys(states, self._guess)}
         typical |= {level._inputs[name]: values[0] for name, values in medians.items()}
         conditions = [condition(bc, state, forms, control) for bc in model.bcs]
-        below = coarser and (coarser.equation.operator, self.state_prolongation)
+        below = (coarser.equation.operator, self.state_prolongation) if coarser else None
         self.equation: Equation = Equation(model, residual, conditions, adjoint, forms, typical, below)
         self._cost = Functional(cost, [*states, control], forms)
         self._penalty = Functional(penalty, [control], forms)
@@ -98,7 +98,7 @@ class Discretization:
         model, level = self.model, self.level
         if model.state.function_space.mesh is not level.mesh:
             raise InputError("The state must live on level.mesh. Create it inside the model function.")
-        if not any(model.control.function_space.mesh is m.mesh for m in (level, *level._boundaries)):
+        if not any(model.control.function_space.mesh is mesh for mesh in level._meshes):
             raise InputError(
                 "The control space is not nested across levels: it must be built on level.mesh or by "
                 "level.boundary_space, inside the model function."
@@ -116,7 +116,7 @@ class Discretization:
         for what, functions in others.items():
             if used.intersection(functions):
                 raise InputError(
-                    f"The penalty depends on {what}, but may hold only the control. Move that term to the cost."
+                    f"The penalty depends on {what}, not on the control alone. Move that term to the cost."
                 )
         if any(symbolic.terminals(value).intersection(states) for value in self._prescribed_values()):
             raise InputError(

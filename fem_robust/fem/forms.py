@@ -32,7 +32,7 @@ class Forms:
     def compiled(self, form: Any) -> list[tuple[Any, Any, Any]]:
         """The part of a form on each mesh that it is integrated over: the UFL, its compilation, the mesh."""
         boundaries, parts = self.level._boundaries, []
-        for mesh in (self.level.mesh, *(boundary.mesh for boundary in boundaries)):
+        for mesh in self.level._meshes:
             if integrals := [i for i in form.integrals() if i.ufl_domain() == mesh.ufl_domain()]:
                 part = form if len(integrals) == len(form.integrals()) else ufl.Form(integrals)
                 maps = [

@@ -99,7 +99,7 @@ class Integral:
 
         constant = tensors(-1)
         yield -1, constant
-        for slot in np.flatnonzero(variable):
+        for slot in np.flatnonzero(variable).tolist():
             yield slot, (tensors(slot) - constant) / _PROBE[0]
 
     @functools.cached_property

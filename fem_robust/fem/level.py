@@ -60,7 +60,8 @@ class Level:
     """
 
     def __init__(self, mesh: LevelMesh, index: int) -> None:
-        self.mesh, self.index, self._mesh = mesh.mesh, index, mesh
+        self.mesh: Any = mesh.mesh
+        self.index, self._mesh = index, mesh
         self._domains = {kind: Domains() for kind in ("cell", "exterior_facet", "interior_facet")}
         self._boundaries: list[BoundaryMesh] = []
         self._inputs: dict[str, Any] = {}
@@ -83,7 +84,7 @@ class Level:
                 random inputs and the time. With the control, this is a Dirichlet control.
             on: A region of facets, or failing that of edges or points; the whole boundary by default.
         """
-        if getattr(V, "mesh", None) is not self.mesh:
+        if not isinstance(V, fem.FunctionSpace) or V.mesh is not self.mesh:
             raise InputError("dirichlet: V must be the state's space, or a subspace of it, on level.mesh.")
         dimension, entities = self._constrained(on)
         self.mesh.topology.create_connectivity(dimension, self._mesh.dimension)
@@ -130,6 +131,11 @@ class Level:
         elif law is not self._laws[name] and law != self._laws[name]:
             raise InputError(f"random: {name!r} is declared twice with different laws. Use two names.")
         return self._inputs[name]
+
+    @property
+    def _meshes(self) -> list[Any]:
+        """The level's mesh, and those of its boundary spaces."""
+        return [self.mesh, *(boundary.mesh for boundary in self._boundaries)]
 
     def _measure(self, kind: str, region: Any) -> Any:
         domains = self._domains[kind]

@@ -195,7 +195,7 @@ class Operator:
             hint = " Set the control to a valid start inside the model." if self._controlled else ""
             raise InputError(
                 f"The operator is singular on level {self.level}, at the median inputs.{hint} Check that the "
-                "boundary conditions remove every null mode, such as a constant, a rigid motion or a pressure."
+                "boundary conditions fix every null mode, such as a constant, a rigid motion or a pressure."
             )
 
     def system(self, batch: Realizations) -> System:
@@ -204,7 +204,8 @@ class Operator:
             batch.system = batch.system or self._acquire(batch)
             return batch.system
         # Only a few sizes come back, so the rest would pile up.
-        self._shared[batch.count] = self._shared.pop(batch.count, None) or self._acquire(batch)
+        known = batch.count in self._shared
+        self._shared[batch.count] = self._shared.pop(batch.count) if known else self._acquire(batch)
         if len(self._shared) > 4:
             del self._shared[next(iter(self._shared))]
         return self._shared[batch.count]

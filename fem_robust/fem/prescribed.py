@@ -144,8 +144,9 @@ def prescribe(
             f"{name} has the shape {value.ufl_shape}, but its space has {len(parts)} components."
         )
     value = expand_derivatives(value)
-    meshes = [forms.level.mesh, *(boundary.mesh for boundary in forms.level._boundaries)]
-    if isinstance(value, fem.Function) and any(value.function_space.mesh is mesh for mesh in meshes):
+    if isinstance(value, fem.Function) and any(
+        value.function_space.mesh is mesh for mesh in forms.level._meshes
+    ):
         blocks = []
         for source, (_, cells, _), weight in zip(
             components(value.function_space, name), nodes, weights, strict=True

@@ -42,7 +42,7 @@ def _resolved(integral: Any, level: Level) -> Any:
     kind, tags, number = integral.integral_type(), integral.subdomain_data(), integral.subdomain_id()
     domain = integral.ufl_domain()
     if domain != level.mesh.ufl_domain():
-        if not any(domain == boundary.mesh.ufl_domain() for boundary in level._boundaries):
+        if not any(domain == mesh.ufl_domain() for mesh in level._meshes):
             raise InputError("A form is defined on another mesh than level.mesh. Build it inside the model.")
         return integral
     if kind not in level._domains:

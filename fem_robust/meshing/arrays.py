@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 
-Indices = NDArray[np.int64]
+Indices = NDArray[np.signedinteger]
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 

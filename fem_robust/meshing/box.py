@@ -33,7 +33,7 @@ def box(shape: list[int], lower: Sequence[float] | None, upper: Sequence[float] 
     cells = (origins[:, None, None] + paths).reshape(-1, dimension + 1)
 
     facets = np.concatenate([np.delete(cells, vertex, axis=1) for vertex in (0, dimension)])
-    groups = []
+    groups: list[Group] = []
     for axis in range(dimension):
         for name, position in zip(_SIDES[axis], (0, shape[axis]), strict=True):
             on_side = (index[:, axis] == position)[facets].all(axis=1)

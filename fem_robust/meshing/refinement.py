@@ -40,7 +40,9 @@ def refine(mesh: MeshArrays) -> tuple[MeshArrays, sp.csr_array]:
     """
     children, count = _children(mesh), len(mesh.points)
     centres = sorted(set(itertools.chain(*children)))
-    numbers = {centre: mesh.cells[:, centre[0]] for centre in centres if len(centre) == 1}
+    numbers: dict[tuple[int, ...], Indices] = {
+        centre: mesh.cells[:, centre[0]] for centre in centres if len(centre) == 1
+    }
     blocks = [sp.eye_array(count, format="csr")]
     for size in sorted({len(centre) for centre in centres} - {1}):
         kinds = [centre for centre in centres if len(centre) == size]

@@ -21,7 +21,7 @@ from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.nested import Nested
 from fem_robust.estimation.team import Stopped, Team
 from fem_robust.optimization.methods import ERROR_RATIO, Method, Progress, Survey
-from fem_robust.optimization.objective import Objective, Point
+from fem_robust.optimization.objective import Objective
 from fem_robust.optimization.state import Settings, State
 
 _MAX_BOOST = 16.0
@@ -65,7 +65,9 @@ class Outcome:
 class Driver:
     """Runs the cycles from a state, which it updates. Every method is collective."""
 
-    def __init__(self, adapter: Adapter, settings: Settings, state: State, team: Team, observer: Observer):
+    def __init__(
+        self, adapter: Adapter, settings: Settings, state: State, team: Team, observer: Observer
+    ) -> None:
         self.adapter, self.settings, self.state = adapter, settings, state
         self._team, self._observer, self.meter = team, observer, Meter(list(state.work))
         self._started, self._start_work = time.perf_counter(), self.meter.work
@@ -221,7 +223,7 @@ class Driver:
         if lowest < 0.9 * min(norms[:-_STALL_CYCLES]) or estimate.cost < old["cost_start"] - noise:
             return None
         return (
-            f"In {_STALL_CYCLES} cycles the cost did not fall and the gradient norm stayed above {lowest:.2g}. "
+            f"In {_STALL_CYCLES} cycles neither the cost fell, nor the gradient norm below {lowest:.2g}. "
             "The tolerance may be below the solvers' accuracy, the gradient may be inexact (try `check`), "
             "or the problem may need a larger penalty."
         )
@@ -267,7 +269,7 @@ class Driver:
         self._best = state.control
 
     def _failed_by_chance(self, record: dict[str, Any]) -> bool:
-        """Whether this cycle and the last both met the tolerance, and noise explains the survey between them."""
+        """Whether this cycle and the last met the tolerance, and noise explains the survey between."""
         if not self.state.cycles:
             return False
         pair, tolerance = (self.state.cycles[-1], record), self.tolerance

@@ -18,11 +18,12 @@ from fem_robust.optimization.state import Settings
 # The paper's r: the largest useful ratio of a gradient's error to its norm.
 ERROR_RATIO = 0.5
 _BASELINE_STEPS = 200
+_RESCUE_STEPS = 12
 
 
 @dataclass(frozen=True)
 class Survey:
-    """An estimate on new samples, and the objective that they define. Without randomness it has no estimator."""
+    """An estimate on new samples, and their objective. Without randomness there is no estimator."""
 
     estimator: Estimator | None
     estimate: Estimate
@@ -61,6 +62,10 @@ class Method:
             end = smoother.smooth(objective, start, _BASELINE_STEPS, min(target, 0.9 * objective.norm(start)))
             return Progress(end, "ncg", self._error / 4 if objective.norm(end) <= target else self._error)
         end = cycle(objective, start, smoother, self._tolerance / 20, self._visits)
+        # Where the coarse problems are poor models, conjugate steps on the finest level must do the work.
+        end = smoother.smooth(
+            objective, end, _RESCUE_STEPS, max(objective.norm(start) / 2, 0.7 * self._tolerance)
+        )
         norm = objective.norm(end)
         rate = min(0.5, norm / objective.norm(start)) if norm else 0.0
         return Progress(end, "ncg", ERROR_RATIO * rate * norm)
@@ -68,7 +73,7 @@ class Method:
     def mean_field(self, median: Median, blended: bool) -> Progress:
         """Solve the sampled problem to within its error, with conjugate gradients as the safeguard.
 
-        If `blended`, try the blend in its place first. Only the next survey can then tell whether that worked.
+        If `blended`, try the blend in its place first. Only the next survey can tell whether that worked.
         """
         survey, smoother = self._survey, MeanField(median, self._visits)
         if survey.estimator is None:

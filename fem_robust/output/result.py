@@ -36,7 +36,7 @@ class Functions:
 
     def __init__(
         self, vectors: dict[str, tuple[Layout, Array]], wrap: Callable[[str, Array], Any] | None = None
-    ):
+    ) -> None:
         self.vectors = vectors
         # Wrapped at once, so that a result does not keep the problem and its solvers alive.
         shown = [name for name in vectors if wrap and not name.startswith("input ")]
