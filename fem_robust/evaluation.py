@@ -84,7 +84,7 @@ def evaluate(
             threshold=estimate.threshold,
             samples=estimate.samples,
             quantiles=dict(zip(_PROBABILITIES.tolist(), costs.tolist(), strict=True)),
-            gradient=view.wrap(top, "control", "gradient", estimate.gradient),
+            gradient=view.wrap(top, "control", "gradient", view.gradient(top, estimate.gradient)),
             state_mean=mean,
             state_variance=variance,
         )

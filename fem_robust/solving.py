@@ -16,9 +16,8 @@ import numpy as np
 
 import fem_robust
 from fem_robust.adapter import Adapter, Array
-from fem_robust.errors import InputError, real
+from fem_robust.errors import InputError, SolveError, real
 from fem_robust.estimation.context import Context
-from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.team import Stopped, Team
 from fem_robust.optimization.driver import Driver, Outcome
 from fem_robust.optimization.gain import gain as measure_gain
@@ -138,7 +137,7 @@ class _Run:
     def __post_init__(self) -> None:
         adapter = self.adapter
         self.activity, self.forecast = self.printer.activity, self.printer.forecast
-        self.view = view_of(adapter)
+        self.view, self.notes = view_of(adapter), list[str]()
         self.description = {name: repr(value) for name, value in self.parameters.items()} | adapter.describe()
         self.description |= {"levels": str(adapter.levels), "risk": repr(adapter.risk)}
         self.description["bounds"] = "none" if adapter.limits(0) is None else "set"
@@ -180,16 +179,14 @@ class _Run:
             self.callback(dict(record))
 
     def _gain(self, driver: Driver, outcome: Outcome) -> dict[str, float] | None:
-        if outcome.survey is None or not driver.context.random:
+        if outcome.survey is None or outcome.survey.estimator is None:
             return None
         self.activity("the median design")
         try:
             design = median_design(driver.median, outcome.control, driver.tolerance / 10)
-            estimator = Estimator.around(
-                outcome.control, driver.median, self.settings.sampling, (self.settings.seed, 1)
-            )
-            return measure_gain(estimator, outcome.survey.estimate.samples, outcome.control, design)
-        except Stopped:
+            return measure_gain(outcome.survey.estimator, outcome.survey.estimate, design)
+        except (Stopped, SolveError) as reason:
+            self.notes.append(f"The gain over the median design was not measured: {reason}")
             return None
 
     def _result(
@@ -197,8 +194,8 @@ class _Run:
     ) -> Result:
         survey, tolerance, state = outcome.survey, driver.tolerance, driver.state
         estimate = survey.estimate if survey else None
-        bias, notes = survey.bias if survey else None, list(self.adapter.notes())
-        if bias is not None and bias > tolerance > 0:
+        bias, notes = survey.bias if survey else None, [*self.adapter.notes(), *self.notes]
+        if outcome.converged and bias is not None and bias > tolerance:
             notes.append(
                 f"The bias of the gradient is about {bias:.2g}, above the tolerance: the control is optimal "
                 "for this mesh, and a finer one would change it. Add a level to see by how much."
@@ -234,7 +231,7 @@ class _Run:
         view, controls = self.view, self.view.layout(level, "control")
         vectors = {"control": (controls, outcome.control)}
         if outcome.survey is not None:
-            vectors["gradient"] = (controls, outcome.survey.estimate.gradient)
+            vectors["gradient"] = (controls, view.gradient(level, outcome.survey.estimate.gradient))
             if moments := outcome.survey.estimate.moments:
                 states = view.layout(level, "state")
                 vectors |= {"state_mean": (states, moments[0]), "state_variance": (states, moments[1])}

@@ -29,6 +29,10 @@ class View:
         """A vector as the user gets it."""
         return vector
 
+    def gradient(self, level: int, vector: Array) -> Array:
+        """A gradient in the product that the user expects."""
+        return vector
+
     def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
         """One realization of each random field, by name."""
         return {}

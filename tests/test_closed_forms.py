@@ -81,7 +81,7 @@ def test_the_initial_value_of_a_heat_equation():
     c, mean = optimum(lambda k: np.exp(-k * np.pi**2 * 0.05), 0.1)
     result = fr.minimize(fr.Problem(heat, zoo.line(4)), 1e-4, progress=False)
     assert result.cost == pytest.approx((1 - c * mean) / 4, abs=1e-4 + 3 * result.cost_error)
-    assert distance(result.control, lambda x: c * np.sin(np.pi * x[0])) < 1e-2
+    assert distance(result.state_mean, lambda x: c * mean * np.sin(np.pi * x[0])) < 2e-3
 
 
 def test_a_running_cost_is_integrated_over_the_time():

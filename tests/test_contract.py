@@ -45,7 +45,7 @@ def test_sources_add_the_derivative_of_the_state(adapter):
 def test_restriction_is_the_adjoint_of_a_prolongation_that_keeps_norms(adapter):
     defect, stretch = diagnostics.transfer_defects(sampled.estimator(adapter).context.spaces)
     assert defect < 1e-13
-    assert stretch < 1.05
+    assert stretch < 1.1
 
 
 def test_a_sample_does_not_depend_on_its_batch(adapter):

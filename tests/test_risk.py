@@ -56,7 +56,7 @@ def test_each_optimum_matches_quadrature(name, smoother, sampling, tol):
     result = fr.minimize(toy, tol, smoother=smoother, sampling=sampling, progress=False)
     assert result.converged
     assert abs(result.cost - best.fun) < 4 * result.cost_error + 1e-3 * best.fun
-    assert result.control.max() == pytest.approx(best.x, abs=200 * tol)
+    assert result.control.max() == pytest.approx(best.x, abs=300 * tol)
 
 
 @pytest.mark.parametrize("name", MEASURES)

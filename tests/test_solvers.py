@@ -180,3 +180,17 @@ def test_a_bad_model_is_refused_by_name_before_sampling(model, cause):
 
     with pytest.raises(fr.InputError, match=cause):
         fr.minimize(NoSamples(model, zoo.square()), progress=False)
+
+
+@pytest.mark.parametrize("where", ["cells", "facets"])
+def test_the_levels_of_a_control_on_part_of_the_mesh_differ_only_as_the_states_do(where):
+    problem = fr.Problem(lambda level: zoo.part_of_the_mesh(level, where), zoo.square(4))
+    assert fr.check(problem).rates["variance"] > 2.5
+
+
+def test_the_gradient_of_such_a_control_is_given_in_the_product_of_the_whole_mesh():
+    problem = fr.Problem(lambda level: zoo.part_of_the_mesh(level, "cells"), zoo.square(3))
+    ahead, here, behind = (fr.evaluate(problem, value, rmse=1e9) for value in (1.1, 1.0, 0.9))
+    assert fem.assemble_scalar(fem.form(here.gradient * dx)) == pytest.approx(
+        (ahead.cost - behind.cost) / 0.2
+    )

@@ -79,6 +79,16 @@ def few_numbers(level):
     return fr.Model(y, u, residual, cost, 1e-3 * inner(u, u) * dx, [level.dirichlet(y.function_space, 0.0)])
 
 
+def part_of_the_mesh(level, where):
+    y, u, v, k, x = parts(level)
+    V, dc = y.function_space, level.ds("top") if where != "cells" else level.dx(lambda x: x[0] < 0.5)
+    bcs = [level.dirichlet(V, u, on="top")] if where == "dirichlet" else []
+    residual = k * inner(grad(y), grad(v)) * dx - (0 if bcs else u * v * dc)
+    return fr.Model(
+        y, u, residual, (y - x[1]) ** 2 * dx, 1e-3 * u**2 * dc, [*bcs, level.dirichlet(V, 0, on="left")]
+    )
+
+
 def advection(level):
     y, u, v, k, x = parts(level, control=("Lagrange", 2))
     wind = level.random("speed", NUMBER) * ufl.as_vector([3, x[0]])
@@ -186,6 +196,9 @@ MODELS = {
     "boundary expression": (boundary_expression, square),
     "coefficient control": (coefficient_control, square),
     "few numbers": (few_numbers, square),
+    "subdomain control": (lambda level: part_of_the_mesh(level, "cells"), square),
+    "neumann control on the mesh": (lambda level: part_of_the_mesh(level, "facets"), square),
+    "dirichlet control on the mesh": (lambda level: part_of_the_mesh(level, "dirichlet"), square),
     "advection": (advection, square),
     "elasticity": (elasticity, square),
     "elasticity in 3D": (elasticity, lambda: fr.MeshHierarchy.box((2, 2, 2), 2)),

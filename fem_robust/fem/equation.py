@@ -43,7 +43,6 @@ class Equation:
         coarser: tuple[Operator, sp.csr_array] | None,
     ) -> None:
         self._state, self._adjoint, self._conditions = model.state, adjoint, conditions
-        self._control = model.control
         self._size = len(model.state.x.array)
         # Where conditions overlap, the last one holds, and only that one passes on a derivative.
         owners = np.full(self._size, -1)
@@ -75,13 +74,6 @@ class Equation:
             vector(symbolic.derivative(lagrangian, previous), forms) if model.evolution else None
         )
         self.controlled = self._by_control is not None or any(holds.any() for _, _, holds in self._controlled)
-
-    def dirichlet_entries(self, values: Values) -> Any:
-        """A mask of the control's entries that a Dirichlet condition reads, even if another overrides it."""
-        read = np.zeros(len(values[self._control]), bool)
-        for condition, _, _ in self._controlled:
-            read |= condition.pull_back(values, np.ones((1, len(condition.dofs))))[0] != 0
-        return read
 
     def solve(self, batch: Realizations, values: Values, guess: Array) -> Array:
         """The state of each realization. Newton's method starts from `guess`."""

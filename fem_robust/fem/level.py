@@ -138,9 +138,12 @@ class Level:
         return [self.mesh, *(boundary.mesh for boundary in self._boundaries)]
 
     def _measure(self, kind: str, region: Any) -> Any:
-        domains = self._domains[kind]
-        number = "everywhere" if region is None else self._number(kind, self._region(kind, region))
-        return ufl.Measure(kind, domain=self.mesh, subdomain_id=number, subdomain_data=domains)
+        return self._measure_of(
+            kind, "everywhere" if region is None else self._number(kind, self._region(kind, region))
+        )
+
+    def _measure_of(self, kind: str, number: int | str) -> Any:
+        return ufl.Measure(kind, domain=self.mesh, subdomain_id=number, subdomain_data=self._domains[kind])
 
     def _number(self, kind: str, entities: Indices) -> int:
         topology, dimension = self.mesh.topology, self._mesh.dimension

@@ -44,15 +44,31 @@ def backwards(advance: Advance, stored: dict[int, Array], slots: int) -> Iterato
 
 
 class Marcher:
-    """Solves a model that has an evolution."""
+    """Solves a model that has an evolution.
+
+    Attributes:
+        steered: Whether the initial value depends on the control.
+    """
 
     def __init__(
-        self, model: Model, equation: Equation, initial: Prescribed, cost: Functional, running: Functional
+        self,
+        model: Model,
+        equation: Equation,
+        initial: Prescribed,
+        conditions: list[Prescribed],
+        cost: Functional,
+        running: Functional,
     ) -> None:
         assert model.evolution is not None
         self._evolution: Evolution = model.evolution
         self._state, self._previous, self._control = model.state, model.evolution.previous, model.control
         self._equation, self._initial, self._cost, self._running = equation, initial, cost, running
+        # A control must not gain a boundary value for half a step by breaking the conditions at the start.
+        self.steered = bool(initial.control_degree)
+        self._held = [part for part in conditions if self.steered and not part.control_degree]
+        self._passes = np.isin(
+            initial.dofs, np.concatenate([[], *(part.dofs for part in self._held)]), invert=True
+        )
         steps = self._evolution.steps
         self._weights = np.full(steps + 1, float(self._evolution._length))
         if running.form is not None and self._previous in running.form.coefficients():
@@ -64,7 +80,8 @@ class Marcher:
         """March to the final time. `given` holds the control and the random inputs."""
         steps = self._evolution.steps
         first = np.empty((batch.count, len(self._state.x.array)))
-        first[:, self._initial.dofs] = self._initial(self._at(0, given, first, first))
+        for part in (self._initial, *self._held):
+            first[:, part.dofs] = part(self._at(0, given, first, first))
         costs = np.zeros(batch.count) + self._weights[0] * self._running(self._at(0, given, first, first))
 
         def advance(step: int, previous: Array) -> Array:
@@ -99,9 +116,9 @@ class Marcher:
             total += through_step + by_control
         values = self._at(0, given, first, first)
         by_state, _, by_control = self._partials(0, values)
-        if self._initial.control_degree:
+        if self.steered:
             source = np.broadcast_to(source + by_state, first.shape)
-            total += self._initial.pull_back(values, source[:, self._initial.dofs])
+            total += self._initial.pull_back(values, source[:, self._initial.dofs] * self._passes)
         return total + by_control
 
     def _partials(self, step: int, values: Values) -> list[Any]:

@@ -19,7 +19,8 @@ class Evolution:
 
     Attributes:
         previous: The `fem.Function` that stands for the state at the start of a step.
-        initial: The control, a number, a function of `x` or a UFL expression.
+        initial: The control, a number, a function of `x` or a UFL expression. If it holds the control,
+            the Dirichlet conditions at time 0 override it.
         step: The length of a step, as a number or the `fem.Constant` in the residual.
         steps: Their number. Both may differ by level, but not their product.
         time: A `fem.Constant` that is set to the time at the end of the current step.

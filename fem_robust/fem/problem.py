@@ -12,7 +12,8 @@ from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
 from fem_robust.estimation.risk import Risk
 from fem_robust.fem import functions
-from fem_robust.fem.discretization import Discretization, is_nodal
+from fem_robust.fem.controls import is_nodal
+from fem_robust.fem.discretization import Discretization
 from fem_robust.fem.hierarchy import MeshHierarchy
 from fem_robust.fem.level import Level
 from fem_robust.fem.model import Model
@@ -108,7 +109,7 @@ class Problem(Adapter):
             for old in outdated:
                 self._built.append(self._discretized(old.level, old.model, old.start))
         built = self._level(level)
-        return Space(built.control_mass, built.control_prolongation)
+        return Space(built.product.mass, built.control_prolongation)
 
     def state_space(self, level: int) -> Space:
         """See `Adapter`."""

@@ -79,9 +79,18 @@ def terminals(target: Any) -> set[Any]:
     return set()
 
 
-def has_gradient(form: Any) -> bool:
-    """Whether a prepared form holds a spatial derivative."""
-    return form is not None and ufl.algorithms.analysis.has_type(form, classes.Grad)
+def holding(form: Any, function: Any) -> list[Any]:
+    """The integrals of a prepared form in which a function appears."""
+    return [i for i in (() if form is None else form.integrals()) if function in terminals(i.integrand())]
+
+
+def with_gradients(form: Any) -> list[Any]:
+    """The integrals of a prepared form that hold a spatial derivative."""
+    return [
+        i
+        for i in (() if form is None else form.integrals())
+        if ufl.algorithms.analysis.has_type(i, classes.Grad)
+    ]
 
 
 def degree(target: Any, variables: Collection[Any]) -> float:

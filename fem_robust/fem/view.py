@@ -38,6 +38,10 @@ class FunctionView(View):
         """See `View`."""
         return functions.function(self._space(level, role), name, vector)
 
+    def gradient(self, level: int, vector: Array) -> Array:
+        """See `View`."""
+        return vector * self._level(level).product.to_whole
+
     def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
         """See `View`."""
         built, batch = self._level(level), self._adapter.realize(level, normals[None])[0]

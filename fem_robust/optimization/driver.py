@@ -6,6 +6,7 @@ set of the next cycle, so no estimate is thrown away.
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 from dataclasses import dataclass
@@ -159,17 +160,19 @@ class Driver:
         steepest = max(record["gradient_norm_start"] + record["rmse"] for record in self.state.cycles)
         return estimate.cost > last["cost_start"] + noise or estimate.gradient_error > 10 * steepest
 
-    def _survey(self, control: Array, *, quick: bool = False) -> Survey:
+    def _survey(self, control: Array, rmse: float | None = None) -> Survey:
         context, state = self.context, self.state
         self._observer.activity("new samples")
         estimator = None
         if context.random:
             key = (self.settings.seed, 0, state.draws)
             estimator = Estimator.around(control, self.median, self.settings.sampling, key)
-            rmse = (lambda estimate: math.inf) if quick else self._wanted_error
-            estimate = estimator.estimate(
-                control, rmse, boost=1 if quick else state.boost, announce=self._announce
-            )
+            if rmse is None:
+                estimate = estimator.estimate(
+                    control, self._wanted_error, boost=state.boost, announce=self._announce
+                )
+            else:
+                estimate = estimator.estimate(control, lambda estimate: rmse)
         else:
             estimate = self.median.estimate(control)
         differences = allocation.mean_differences(estimate, context.spaces)
@@ -277,11 +280,15 @@ class Driver:
         return met and record["gradient_norm_start"] <= 3 * math.hypot(*(r["rmse"] for r in pair))
 
     def _last_look(self) -> Survey | None:
-        """Estimate the best control from warm-up samples, if that takes only a moment."""
-        deadline = time.perf_counter() + _GRACE_SECONDS
+        """Estimate the best control from warm-up samples, and as well as the last cycle if time allows."""
+        deadline, survey = time.perf_counter() + _GRACE_SECONDS, None
         self._team.stop = lambda: "out of time" if time.perf_counter() > deadline else None
         self.state.draws += 1
-        try:
-            return self._survey(self._best, quick=True)
-        except (Stopped, SolveError):
-            return None
+        with contextlib.suppress(Stopped, SolveError):
+            survey = self._survey(self._best, math.inf)
+            if (
+                self.state.cycles
+                and 0 < (rmse := self.state.cycles[-1]["rmse"]) < survey.estimate.gradient_error
+            ):
+                survey = self._survey(self._best, rmse)
+        return survey

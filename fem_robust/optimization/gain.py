@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.tables import deviations, squared_error
@@ -21,11 +22,11 @@ def median_design(median: Median, start: Array, tolerance: float = 0.0, reductio
     return point.control
 
 
-def gain(estimator: Estimator, counts: list[int], robust: Array, design: Array) -> dict[str, float]:
-    """Compare two controls on the same samples, so that most of the noise cancels. Collective."""
-    ours, theirs = (estimator.value(control, counts) for control in (robust, design))
+def gain(estimator: Estimator, ours: Estimate, design: Array) -> dict[str, float]:
+    """Compare a design with an estimate's control on its samples, so that most noise cancels. Collective."""
+    theirs = estimator.value(design, ours.samples)
     variance = 0.0
-    for term in range(len(counts)):
+    for term in range(ours.level + 1):
         spread = sum(
             (1 if member == term else -1) * sign * deviations(value.tables["groups", term, member])[:, -1]
             for sign, value in ((1, theirs), (-1, ours))
