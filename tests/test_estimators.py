@@ -30,12 +30,13 @@ def test_a_sample_depends_on_its_index_alone(sampling, start, length):
 def test_each_group_of_sobol_points_is_stratified_and_comes_in_antithetic_pairs():
     normals = SAMPLINGS["qmc"]((0, 0), 5, 3).draw(0, 2 * 16 * 64)
     np.testing.assert_array_equal(normals[::2], -normals[1::2])
-    strata = np.floor(64 * scipy.stats.norm.cdf(normals[::2, :3])).reshape(64, 16, 3)
+    uniform = scipy.stats.norm.cdf(normals[::2, :3]) * [2, 1, 1] - [1, 0, 0]
+    strata = np.floor(64 * uniform).reshape(64, 16, 3)
     assert (np.sort(strata, axis=0) == np.arange(64)[:, None, None]).all()
 
 
-def test_each_sobol_sample_is_standard_normal():
-    values = [SAMPLINGS["qmc"]((0, key), 5, 2).draw(100, 101)[0] for key in range(500)]
+def test_the_samples_of_a_pair_are_standard_normal():
+    values = [SAMPLINGS["qmc"]((0, key), 5, 2).draw(100, 102)[key % 2] for key in range(500)]
     assert min(scipy.stats.kstest(values, "norm").pvalue) > 0.01
 
 

@@ -31,9 +31,14 @@ class Blend:
     def of(cls, estimator: Estimator, median: Median, estimate: Estimate) -> Blend | None:
         """The blend of an estimate, if it saves work."""
         work = np.cumsum(estimate.samples * median.context.pair_work)
-        if work[0] > _LARGEST_SHARE * work[-1]:
+        variances = [term.gradient_variance for term in estimate.terms]
+        kept = max(1, int(np.sum(work <= _WANTED_SHARE * work[-1])))
+        # A term whose noise is not small does not behave like the median problem's difference.
+        while kept < len(work) and variances[kept] > variances[0] / 4:
+            kept += 1
+        if work[kept - 1] > _LARGEST_SHARE * work[-1]:
             return None
-        return cls(estimator, median, estimate.samples[: max(1, np.sum(work <= _WANTED_SHARE * work[-1]))])
+        return cls(estimator, median, estimate.samples[:kept])
 
     def evaluate(self, level: int, control: Array) -> Value:
         """The value on the finest level. Collective."""

@@ -77,7 +77,7 @@ class QuasiMonteCarlo(MonteCarlo):
     """Antithetic pairs whose leading numbers are Sobol points, scrambled anew for each group.
 
     Pairs cancel all that is odd in the inputs, and Sobol points most of what is smooth in the leading ones.
-    Each single sample is still standard normal, so no law changes.
+    The mean over a pair is unbiased, so no law changes.
 
     With only a few numbers, what error remains comes from the one sample furthest out in a tail, and is
     badly skewed. Those are drawn from a wider normal law and weighted back, which flattens the tails.
@@ -101,6 +101,8 @@ class QuasiMonteCarlo(MonteCarlo):
         if self._leading and last > self.groups:
             later = max(first, self.groups)
             units[later - first :, : self._leading] = self._sobol(np.arange(later, last))
+        # Which sample of a pair comes first is arbitrary. Fixing it halves the range that the points must cover.
+        units[:, :1] = np.abs(units[:, :1])
         normals = units[np.arange(start, stop) // 2 - first]
         normals[1 - start % 2 :: 2] *= -1
         return normals * _WIDENING if self._dimension <= _FEW else normals
@@ -119,7 +121,9 @@ class QuasiMonteCarlo(MonteCarlo):
         digits = self._shifts[groups]
         for bit in range(int(points[-1]).bit_length()):
             digits ^= columns[groups, bit] * (points >> bit & 1)[:, None]
-        return ndtri((digits + 0.5) / 2**_BITS)
+        uniform = (digits + 0.5) / 2**_BITS
+        uniform[:, 0] = (1 + uniform[:, 0]) / 2
+        return ndtri(uniform)
 
     @functools.cached_property
     def _shifts(self) -> Any:
@@ -130,6 +134,7 @@ class QuasiMonteCarlo(MonteCarlo):
         from scipy.special import ndtr
 
         firsts = ndtr(self._independent(0, self.groups)[:, : self._leading])
+        firsts[:, 0] = np.abs(2 * firsts[:, 0] - 1)
         return np.minimum(firsts * 2**_BITS, 2**_BITS - 1).astype(np.int64)
 
 

@@ -190,8 +190,11 @@ class Driver:
             return ERROR_RATIO * max(math.hypot(norm, estimate.gradient_error), self.tolerance)
         if state.previous is not None and self._got_worse(estimate):
             return math.inf
-        rmse = max(state.rmse, ERROR_RATIO * self.tolerance) / math.sqrt(state.boost)
-        rmse = max(rmse, norm / _LARGEST_GAIN)
+        final = ERROR_RATIO * self.tolerance
+        rmse = max(state.rmse, norm / _LARGEST_GAIN)
+        # A cycle that is nearly as costly as the last one had better be the last one.
+        near = 3 if self.settings.smoother == "mean-field" else 1
+        rmse = (final if rmse < near * final else rmse) / math.sqrt(state.boost)
         bias = allocation.bias(allocation.mean_differences(estimate, self.context.spaces))
         # There is no use in sampling a level that is about to be left more finely than its bias.
         return max(rmse, bias or 0.0) if self._too_coarse(bias) else rmse

@@ -35,23 +35,26 @@ class MeanField:
 
     def solve(self, model: Objective, point: Point, target: float) -> Point:
         """Minimize a median problem until the gradient norm reaches `target`, or a few cycles are spent."""
-        for _ in range(_MODEL_CYCLES):
-            if model.norm(point) <= target:
-                break
+        norms = [model.norm(point)]
+        while norms[-1] > target and len(norms) <= _MODEL_CYCLES:
             start = point
             if self._visits:
                 point = cycle(model, point, self._smoother, target / 2, self._visits)
             else:
                 point = self._smoother.smooth(model, point, 10, target)
-            if point is start:
+            norms.append(model.norm(point))
+            if point is start or (not self._visits and _stagnant(norms, 4)):
                 break
+            # A coarse mesh that does not resolve a nonlinear solution only leads astray.
+            if self._visits and not model.family.quadratic and model.box is None and _stagnant(norms, 2):
+                self._visits, norms = 0, norms[-1:]
         return point
 
     def smooth(self, objective: Objective, point: Point, target: float) -> Point:
         """Step until the gradient norm reaches `target`. Give up early where the model does not help."""
         secants, scale, norms = Secants(), 1.0, [objective.norm(point)]
         while norms[-1] > target and len(norms) <= _STEPS:
-            if len(norms) > 4 and min(norms[-4:]) > 0.7 * min(norms[:-4]):
+            if _stagnant(norms, 4 if objective.family.quadratic else 2):
                 break
             accuracy = max(_MODEL_REDUCTION * norms[-1], target / 3)
             correction = functools.partial(self._correction, objective, point, scale, accuracy)
@@ -79,3 +82,8 @@ class MeanField:
         model, start = Objective.matching(self._median, value, scale * gradient, objective.box)
         target = min(scale * accuracy, model.norm(start) / 2)
         return self.solve(model, start, target).control - point.control
+
+
+def _stagnant(norms: list[float], steps: int) -> bool:
+    """Whether the last steps have hardly lowered the norm."""
+    return len(norms) > steps and min(norms[-steps:]) > 0.6 * min(norms[:-steps])

@@ -13,12 +13,14 @@ from fem_robust.optimization.cycle import cycle
 from fem_robust.optimization.mean_field import MeanField
 from fem_robust.optimization.ncg import ConjugateGradients
 from fem_robust.optimization.objective import Objective, Point
+from fem_robust.optimization.quasi_newton import QuasiNewton
 from fem_robust.optimization.state import Settings
 
 # The paper's r: the largest useful ratio of a gradient's error to its norm.
 ERROR_RATIO = 0.5
 _BASELINE_STEPS = 200
 _RESCUE_STEPS = 12
+_FALLBACK_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,10 @@ class Method:
         end = smoother.smooth(self.objective, survey.point, min(target, survey.norm / 2))
         if self.objective.norm(end) <= enough:
             return self._solved(end, "mean-field")
+        if not self.objective.family.quadratic:
+            end = QuasiNewton().smooth(self.objective, end, _FALLBACK_STEPS, max(target, self._error))
+            if self.objective.norm(end) <= enough:
+                return self._solved(end, "mean-field, bfgs")
         return self.conjugate_gradients(end)._replace(smoother="mean-field, ncg")
 
     def _solved(self, end: Point, smoother: str) -> Progress:
