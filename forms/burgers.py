@@ -45,4 +45,8 @@ def problem(
             evolution=fr.Evolution(previous, initial=u, step=dt, steps=steps),
         )
 
-    return fr.Problem(model, fr.MeshHierarchy.box((32,), levels=levels))
+    # A mesh whose cells are much wider than a front would mislead the optimizer, so start from a finer one.
+    cells = 32
+    while levels > 1 and cells * median < 0.25:
+        cells, levels = 2 * cells, levels - 1
+    return fr.Problem(model, fr.MeshHierarchy.box((cells,), levels=levels))

@@ -86,22 +86,26 @@ class Method:
         if not median.context.risk.neutral:  # Its steps are dearer, and its noise grows on the way.
             target = max(target, survey.norm / 100)
         enough = max(self._error, self._tolerance / 2, survey.norm / 4)
+
+        def descend(start: Point) -> Point:
+            end = smoother.smooth(self.objective, start, min(target, survey.norm / 2))
+            # Far from convex, the model wanders off, and plain quasi-Newton steps do better.
+            if not median.quadratic and self.objective.norm(end) > 2 * target:
+                end = QuasiNewton().smooth(self.objective, end, _FALLBACK_STEPS, 2 * target)
+            return end
+
         blend = Blend.of(survey.estimator, median, survey.estimate) if blended else None
         if blend is not None:
             with contextlib.suppress(SolveError):
                 value, box = blend.at(survey.estimate), survey.objective.box
                 self.objective, start = Objective.matching(blend, value, survey.point.gradient, box)
-                end = smoother.smooth(self.objective, start, min(target, survey.norm / 2))
+                end = descend(start)
                 if self.objective.norm(end) <= enough:
                     return self._solved(replace(end, cost=survey.point.cost + end.cost - start.cost), "blend")
             self.objective = survey.objective
-        end = smoother.smooth(self.objective, survey.point, min(target, survey.norm / 2))
+        end = descend(survey.point)
         if self.objective.norm(end) <= enough:
             return self._solved(end, "mean-field")
-        if not self.objective.family.quadratic:
-            end = QuasiNewton().smooth(self.objective, end, _FALLBACK_STEPS, max(target, self._error))
-            if self.objective.norm(end) <= enough:
-                return self._solved(end, "mean-field, bfgs")
         return self.conjugate_gradients(end)._replace(smoother="mean-field, ncg")
 
     def _solved(self, end: Point, smoother: str) -> Progress:
