@@ -101,7 +101,7 @@ class QuasiMonteCarlo(MonteCarlo):
         if self._leading and last > self.groups:
             later = max(first, self.groups)
             units[later - first :, : self._leading] = self._sobol(np.arange(later, last))
-        # Which sample of a pair comes first is arbitrary. Fixing it halves the range that the points must cover.
+        # The order within a pair is arbitrary. Fixing it halves the range that the points must cover.
         units[:, :1] = np.abs(units[:, :1])
         normals = units[np.arange(start, stop) // 2 - first]
         normals[1 - start % 2 :: 2] *= -1
