@@ -1,4 +1,4 @@
-"""The figures of docs/performance.md. Run it on an idle machine; it takes about half an hour on two cores.
+"""The figures of docs/performance.md. Run it on an idle machine; it takes a quarter of an hour.
 
 python benchmarks/performance.py [samples] [problems] [ideas] [ranks] [profile] [baselines] [risks]
 """
@@ -103,7 +103,7 @@ def ideas() -> None:
     gradients, count = single_level("plain", 5e-5)
     print(
         f"\nPlain Monte Carlo needs {count:.0f} samples for each of {gradients} gradients: "
-        f"{count * gradients:.2g} plain solves, or {count * gradients * plain / 86400:.0f} days (extrapolated)."
+        f"{count * gradients:.2g} plain solves, or {count * gradients * plain / 3600:.0f} hours."
     )
 
 

@@ -35,10 +35,11 @@ class Estimator:
         offsets = median.offsets(control) if median.context.risk.of_cost else None
         return cls(SampleSet(median.context, sampling, key), offsets)
 
-    def value(self, control: Array, counts: Sequence[int]) -> Value:
-        """The sampled objective on level `len(counts) - 1`."""
+    def value(self, control: Array, counts: Sequence[int], *, grouped: bool = False) -> Value:
+        """The sampled objective on level `len(counts) - 1`. Its tables keep the groups apart if asked."""
         controls = self.context.controls(len(counts) - 1, control)
-        tables = tally(self.samples, controls, [0] * len(counts), counts, self._weighing(controls, counts))
+        weighing = self._weighing(controls, counts)
+        tables = tally(self.samples, controls, [0] * len(counts), counts, weighing, grouped=grouped)
         return self.total(tables, control, len(counts) - 1)
 
     def total(self, tables: Tables, control: Array, level: int) -> Value:

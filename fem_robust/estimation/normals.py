@@ -24,12 +24,14 @@ class MonteCarlo:
         groups: The number of groups, once there are that many units.
         growth: The most that a sample count may grow before the variance is measured again.
         variance_decay: The power of that count at which the variance per sample can be hoped to fall.
+        warm_up_power: The power of its cheapness at which a coarser level gets more warm-up samples.
     """
 
     width = 1
     groups = 32
     growth = 16
     variance_decay = 0.0
+    warm_up_power = 0.7
 
     def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
         self._key, self._dimension, self._leading = key, dimension, leading
@@ -87,6 +89,7 @@ class QuasiMonteCarlo(MonteCarlo):
     groups = 16
     growth = 4
     variance_decay = 1.5
+    warm_up_power = 0.5
 
     @staticmethod
     def _per_group(units: int) -> int:

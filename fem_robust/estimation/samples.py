@@ -38,6 +38,7 @@ class SampleSet:
         self._kept: dict[Batch, tuple[Any, Any]] = {}
         self._room = [CACHE_BYTES / len(levels) for _ in levels]
         self._owners: dict[Batch, int] = {}
+        self._seen = np.zeros(len(levels), int)
         self._solved: dict[Batch, list[Solution]] = {}
         self._solved_at, self._solved_room, self._counted = np.empty(0), 0.0, [0] * len(levels)
 
@@ -79,7 +80,8 @@ class SampleSet:
 
         if not np.array_equal(controls[-1], self._solved_at):
             self._solved_at, self._solved, self._solved_room = controls[-1], {}, CACHE_BYTES / 2
-            self._counted = [0] * len(self._counted)
+            self._seen = np.maximum(self._seen, self._counted)
+            self._counted, self._owners = [0] * len(self._counted), {}
         for level, _, stop in batches:
             self.context.meter.add(level, max(0, stop - self._counted[level]) * self.context.pair_work[level])
             self._counted[level] = max(stop, self._counted[level])
@@ -108,7 +110,7 @@ class SampleSet:
             self._solved[batch], self._solved_room = solutions, self._solved_room - size
 
     def _mine(self, batches: list[Batch], work: list[float]) -> list[Batch]:
-        """This rank's share. A batch stays with the rank that may have kept it."""
+        """This rank's share. At one control a batch stays with its rank, and equal lists are dealt alike."""
         team = self.context.team
         if team.size == 1:
             return batches
@@ -127,7 +129,9 @@ class SampleSet:
         normals = self._normals[batch.level].draw(batch.start, batch.stop)
         pair = self.context.adapter.realize(batch.level, normals)
         size = sum(getattr(inputs, "nbytes", np.inf) for inputs in pair if inputs is not None)
-        if size <= self._room[batch.level]:
+        # Most batches are solved only once. Dropping those lets the next one reuse their solver.
+        returns = batch.stop <= self._seen[batch.level] or self.context.risk.state_weight
+        if returns and size <= self._room[batch.level]:
             self._room[batch.level] -= size
             self._kept[batch] = pair
         return pair

@@ -14,6 +14,8 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.estimation.team import Team
 
+_PIECE = 1 << 15
+
 
 def _add(high: Array, low: Array, term: Array) -> None:
     """Knuth's error-free addition of `term` to the pair, in place."""
@@ -54,9 +56,11 @@ class Sums:
     def totals(self, team: Team) -> dict[Any, Array]:
         """The tables, summed over the ranks. Collective, and to follow `Team.each` directly."""
         if team.comm is not None:
-            # As complex numbers, the pairs stay whole when MPI cuts the buffer into pieces.
-            mine = np.ascontiguousarray(self._pairs.T).view(np.complex128)
-            merged = np.empty_like(mine)
-            team.comm.Allreduce(mine, merged, _operation())
-            self._pairs[...] = merged.view(np.float64).T
+            # Cut into pieces that stay in the cache. As complex numbers, MPI keeps each pair whole.
+            for start in range(0, self._pairs.shape[1], _PIECE):
+                piece = self._pairs[:, start : start + _PIECE].T
+                mine = np.ascontiguousarray(piece).view(np.complex128)
+                merged = np.empty_like(mine)
+                team.comm.Allreduce(mine, merged, _operation())
+                piece[...] = merged.view(np.float64)
         return {name: high + low for name, (high, low) in self._tables.items()}

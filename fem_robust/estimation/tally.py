@@ -19,32 +19,34 @@ def tally(
     stops: Sequence[int],
     weighing: Weighing | None = None,
     *,
+    grouped: bool = True,
     states: bool = False,
 ) -> Tables:
     """Solve a range of samples on each level. Collective.
 
     Returns:
-        "groups": by group, the derivatives followed by the value.
+        "groups": the derivatives followed by the value; by group if `grouped`, as errors need.
         "octaves": the same by the bit length of the unit's index, from which a prefix follows.
         "slopes": with measures of the cost, their slopes by group.
         "pivots": for each of those, the derivatives on level 0, weighted by its curvature.
         "states", "squares": with `states`, the states by group, and their squares.
     """
-    shapes = _shapes(samples, stops, weighing, states)
+    shapes = _shapes(samples, stops, weighing, grouped, states)
     sums = Sums(shapes)
 
     def visit(batch: Batch, member: int, solution: Solution) -> None:
         key, groups, weights = (batch.level, member), samples.groups(batch), samples.weights(batch)
         together = np.zeros_like(groups)
+        rows = groups if grouped else together
         if weighing is None:
             values, derivatives = solution.costs, solution.derivatives(None)
         else:
             values, derivatives, slopes, curvatures, plain = weighing(key, groups, solution)
             if plain is not None:
-                sums.add(("slopes", *key), *rows_of(groups, weights, slopes))
+                sums.add(("slopes", *key), *rows_of(rows, weights, slopes))
                 for index, curvature in enumerate(curvatures.T if batch.level == 0 else ()):
                     sums.add(("pivots", *key), index, rows_of(together, weights * curvature, plain)[1])
-        sums.add(("groups", *key), *rows_of(groups, weights, derivatives, values))
+        sums.add(("groups", *key), *rows_of(rows, weights, derivatives, values))
         if ("octaves", *key) in shapes:
             octaves = np.frexp(np.arange(batch.start, batch.stop) // samples.design.width)[1]
             sums.add(("octaves", *key), *rows_of(octaves, weights, derivatives, values))
@@ -63,11 +65,11 @@ def octave_count(samples: SampleSet, count: int) -> int:
 
 
 def _shapes(
-    samples: SampleSet, counts: Sequence[int], weighing: Weighing | None, states: bool
+    samples: SampleSet, counts: Sequence[int], weighing: Weighing | None, grouped: bool, states: bool
 ) -> dict[Any, tuple[int, int]]:
     context, shapes = samples.context, {}
     for term, member in members(len(counts)):
-        groups, size = samples.design.group_count(counts[term]), context.spaces[member].size
+        groups, size = samples.design.group_count(counts[term]) if grouped else 1, context.spaces[member].size
         shapes["groups", term, member] = (groups, size + 2)
         if weighing is None and term < len(counts) - 1:
             shapes["octaves", term, member] = (octave_count(samples, counts[term]), size + 2)

@@ -24,7 +24,7 @@ def median_design(median: Median, start: Array, tolerance: float = 0.0, reductio
 
 def gain(estimator: Estimator, ours: Estimate, design: Array) -> dict[str, float]:
     """Compare a design with an estimate's control on its samples, so that most noise cancels. Collective."""
-    theirs = estimator.value(design, ours.samples)
+    theirs = estimator.value(design, ours.samples, grouped=True)
     variance = 0.0
     for term in range(ours.level + 1):
         spread = sum(
