@@ -21,7 +21,8 @@ class Space:
 
     Attributes:
         mass: The symmetric positive definite matrix of the L2 product, sparse or dense. Bounds need
-            it diagonal for controls. For states only `StateVariance` reads it; otherwise it may be `None`.
+            it diagonal for controls. For states only `StateVariance` reads it; otherwise it may be `None`,
+            if the prolongation or the points show the size.
         prolongation: The matrix that takes a vector of the next coarser level to this one; `None` on
             level 0. Restriction is its adjoint in the L2 products.
         points: Where the entries of a vector sit, as an array (entries, dimension), for the output.
@@ -30,6 +31,14 @@ class Space:
     mass: Any
     prolongation: Any = None
     points: Array | None = None
+
+
+def size_of(space: Any) -> int:
+    """The length of a `Space`'s vectors, from whichever of its parts is there."""
+    for part in (space.mass, space.prolongation, space.points):
+        if part is not None:
+            return int(np.shape(part)[0])
+    raise InputError("A Space needs a mass matrix, a prolongation or points.")
 
 
 @dataclass(frozen=True)

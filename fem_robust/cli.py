@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import io
 import itertools
 import os
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import fem_robust
 from fem_robust.errors import InputError, SolveError
-from fem_robust.problem_files import ProblemFile, copy_example, examples
+from fem_robust.problem_files import ProblemFile, blame, copy_example, examples
 
 CONVERGED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 3
 # The flags that are arguments of `minimize`, and so may also stand in a problem file's OPTIONS.
@@ -88,25 +89,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     from fem_robust.estimation.team import Team, world
 
-    root, notes = True, list[str]()
+    root = True
     try:
         with Team(world()) as team:
-            root = team.rank == 0
+            root, team.last_resort = team.rank == 0, functools.partial(_abort, team)
             with contextlib.nullcontext() if root else contextlib.redirect_stdout(io.StringIO()):
                 given = _parser().parse_args(arguments)
             if given.command in ("solve", "check"):
-                return {"solve": _solve, "check": _check}[given.command](given, team, notes)
+                return {"solve": _solve, "check": _check}[given.command](given, team)
             team.on_root(lambda: {"report": _report, "examples": _examples}[given.command](given))
             return CONVERGED
     except KeyboardInterrupt:
         return STOPPED
     except Exception as error:
         if root:
-            _complain(error, "".join(notes))
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+            _complain(error)
+        return _status(error)
 
 
-def _complain(error: Exception, place: str) -> None:
+def _status(error: BaseException) -> int:
+    return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _abort(team: Any, error: BaseException) -> None:
+    _complain(error)
+    team.comm.Abort(_status(error))
+
+
+def _complain(error: BaseException) -> None:
+    place = blame(error)
     expected = isinstance(error, InputError | SolveError | OSError)
     if not expected and (not place or os.environ.get("FEM_ROBUST_TRACEBACK")):
         traceback.print_exception(error)
@@ -114,35 +125,29 @@ def _complain(error: Exception, place: str) -> None:
     print(f"fem-robust: error: {kind}{error}{place}", file=sys.stderr, flush=True)
 
 
-@contextlib.contextmanager
-def _loaded(
-    given: argparse.Namespace, team: Any, notes: list[str]
-) -> Iterator[tuple[Any, dict[str, Any], dict[str, Any]]]:
+def _load(given: argparse.Namespace, team: Any) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The problem, its parameters, and the options from its file and from the command line."""
     file = ProblemFile(given.problem)
-    try:
-        if unknown := set(file.options) - {*_OPTIONS, "initial"}:
-            raise InputError(
-                f"OPTIONS in {file.path} has the unknown key {unknown.pop()!r}. Use: {', '.join(_OPTIONS)}."
-            )
-        flags = {name: value for name in _OPTIONS if (value := getattr(given, name, None)) is not None}
-        replaced = ("tol", "rtol") if flags.keys() & {"tol", "rtol"} else ()
-        options = {name: value for name, value in file.options.items() if name not in replaced} | flags
-        parameters = file.arguments(given.set)
-        # `problem()` may be collective, so no rank enters it unless all have come this far.
-        team.synchronize()
-        problem = file.problem(parameters)
-        team.synchronize()
-        yield problem, parameters, options
-    except Exception as error:
-        notes.append(file.blame(error))
-        raise
+    if unknown := set(file.options) - {*_OPTIONS, "initial"}:
+        raise InputError(
+            f"OPTIONS in {file.path} has the unknown key {unknown.pop()!r}. Use: {', '.join(_OPTIONS)}."
+        )
+    flags = {name: value for name in _OPTIONS if (value := getattr(given, name, None)) is not None}
+    replaced = ("tol", "rtol") if flags.keys() & {"tol", "rtol"} else ()
+    options = {name: value for name, value in file.options.items() if name not in replaced} | flags
+    parameters = file.arguments(given.set)
+    # `problem()` may be collective, so no rank enters it unless all have come this far.
+    team.synchronize()
+    problem = file.problem(parameters)
+    team.synchronize()
+    return problem, parameters, options
 
 
-def _solve(given: argparse.Namespace, team: Any, notes: list[str]) -> int:
+def _solve(given: argparse.Namespace, team: Any) -> int:
     from fem_robust.runtime import listening
 
-    with listening(), _loaded(given, team, notes) as (problem, parameters, options):
+    with listening():
+        problem, parameters, options = _load(given, team)
         if options.get("out") is None:
             options["out"] = team.on_root(
                 lambda: _default_folder(Path(given.problem).stem, options.get("resume"))
@@ -172,11 +177,11 @@ def _default_folder(name: str, resume: bool | None) -> Path:
     return last if resume and last else folder
 
 
-def _check(given: argparse.Namespace, team: Any, notes: list[str]) -> int:
-    with _loaded(given, team, notes) as (problem, _, options):
-        outcome = fem_robust.check(
-            problem, **{name: options[name] for name in ("tol", "rtol", "seed") if name in options}
-        )
+def _check(given: argparse.Namespace, team: Any) -> int:
+    problem, _, options = _load(given, team)
+    outcome = fem_robust.check(
+        problem, **{name: options[name] for name in ("tol", "rtol", "seed") if name in options}
+    )
     if team.rank == 0:
         print(outcome, flush=True)
     return CONVERGED if outcome.passed else FAILED

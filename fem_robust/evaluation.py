@@ -62,7 +62,8 @@ def evaluate(
         context = Context(adapter, top, team)
         median = Median(context)
         objective = Objective(median, top, context.spaces[-1].hull)
-        vector = _feasible(objective, view.vector("control", control, top))
+        _require_feasible(adapter, *view.unwrap("control", control, top))
+        vector = objective.project(view.vector("control", control, top))
         if context.random:
             estimator = Estimator.around(vector, median, "qmc", key)
             estimate = estimator.estimate(
@@ -90,11 +91,10 @@ def evaluate(
         )
 
 
-def _feasible(objective: Objective, control: Array) -> Array:
-    inside = objective.project(control)
-    if not np.allclose(inside, control, rtol=1e-9, atol=0):
+def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
+    limits = adapter.limits(level)
+    if limits is not None and not np.allclose(np.clip(control, *limits), control, rtol=1e-9, atol=0):
         raise InputError("control lies outside the problem's bounds. Evaluate it on a problem without them.")
-    return inside
 
 
 def _one_per_cent(estimate: Estimate) -> float:
@@ -110,7 +110,11 @@ def _quantiles(estimator: Estimator, estimate: Estimate, offsets: Array) -> Arra
         for level, count in enumerate(estimate.samples)
     ]
     tables = first_pass(
-        samples, estimator.context.controls(estimate.level, estimate.control), counts, states=False
+        samples,
+        estimator.context.controls(estimate.level, estimate.control),
+        counts,
+        costs=True,
+        states=False,
     )
     costs, weights = weighted_costs(tables, offsets)
     order = np.argsort(costs)

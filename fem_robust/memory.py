@@ -6,6 +6,8 @@ from pathlib import Path
 from fem_robust.errors import InputError
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# How many ranks MPICH's and Open MPI's launchers put on this machine.
+_LOCAL_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 
 
 def installed() -> int:
@@ -21,8 +23,9 @@ def installed() -> int:
 
 def require(size: float, what: str, remedy: str) -> None:
     """Refuse `what` before it is built if its `size` in bytes cannot fit."""
-    if size > installed():
+    ranks = next((int(os.environ[name]) for name in _LOCAL_SIZES if os.environ.get(name, "").isdigit()), 1)
+    if size * ranks > installed():
         raise InputError(
             f"{what} would need about {size / 1e9:.3g} GB of memory on each rank, "
-            f"and this machine has {installed() / 1e9:.3g} GB. {remedy}"
+            f"and this machine has {installed() / 1e9:.3g} GB for {ranks} rank{'s' * (ranks > 1)}. {remedy}"
         )

@@ -17,6 +17,7 @@ _PACKAGE = Path(__file__).parent
 # In a wheel the examples lie inside the package, and in a checkout beside it.
 _FORMS = (_PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent) / "forms"
 _MESH_REFERENCE = re.compile(r"\.\./meshes/(\w+)\.msh")
+_MODULE_PREFIX = "fem_robust_problem_"
 _FENICS = ("dolfinx", "ufl", "basix", "ffcx", "petsc4py")
 _BOOLEANS = {
     "true": True,
@@ -93,7 +94,7 @@ class ProblemFile:
             code = compile(self.path.read_bytes(), str(self.path), "exec", dont_inherit=True)
         except (OSError, SyntaxError, ValueError) as error:
             raise InputError(f"Cannot read {self.path} as Python in UTF-8: {error}") from None
-        module = types.ModuleType(f"fem_robust_problem_{self.path.stem}")
+        module = types.ModuleType(_MODULE_PREFIX + self.path.stem)
         module.__file__ = str(self.path.resolve())
         sys.modules[module.__name__] = module
         sys.path.append(str(self.path.resolve().parent))  # So that it can import its neighbours.
@@ -131,14 +132,15 @@ class ProblemFile:
         """Call `problem()`."""
         return self._function(**arguments)
 
-    def blame(self, error: BaseException) -> str:
-        """The innermost line of this file that an error passed through, as a phrase to append."""
-        lines = [
-            frame.lineno
-            for frame in traceback.extract_tb(error.__traceback__)
-            if frame.filename == str(self.path)
-        ]
-        return f" ({self.path}, line {lines[-1]})" if lines else ""
+
+def blame(error: BaseException) -> str:
+    """The innermost line of a problem file that an error passed through, as a phrase to append."""
+    places = [
+        f" ({frame.f_code.co_filename}, line {line})"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith(_MODULE_PREFIX)
+    ]
+    return places[-1] if places else ""
 
 
 def _convert(name: str, text: str, default: Any) -> Any:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
 from fem_robust.adapter import Adapter, complete
 from fem_robust.estimation.team import Team, world
+
+_IMPATIENCE_SECONDS = 5.0
 
 
 @contextlib.contextmanager
@@ -30,12 +34,20 @@ def prepare(problem: Any, team: Team) -> Adapter:
 
 
 class Listener:
-    """Remembers SIGINT or SIGTERM, so that a run can stop between two batches."""
+    """Remembers SIGINT or SIGTERM, so that a run can stop between two batches.
+
+    A launcher may pass one signal on twice. Only one that comes much later ends the process at once.
+    """
 
     def __init__(self) -> None:
         self.reason: str | None = None
+        self._first = math.inf
 
     def __call__(self, number: int, frame: object) -> None:
+        self._first = min(self._first, time.monotonic())
+        if time.monotonic() > self._first + _IMPATIENCE_SECONDS:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
         self.reason = f"stopped by {signal.Signals(number).name}"
 
 

@@ -138,10 +138,14 @@ class _Run:
         adapter = self.adapter
         self.activity, self.forecast = self.printer.activity, self.printer.forecast
         self.view, self.notes = view_of(adapter), list[str]()
-        self.description = {name: repr(value) for name, value in self.parameters.items()} | adapter.describe()
+        self.description = {
+            f"parameter {name}": repr(value) for name, value in self.parameters.items()
+        } | adapter.describe()
         self.description |= {"levels": str(adapter.levels), "risk": repr(adapter.risk)}
         self.description["bounds"] = "none" if adapter.limits(0) is None else "set"
-        self.file = self.folder and Checkpoint(self.folder / CHECKPOINT, self.description, self.settings)
+        self.file = self.folder and Checkpoint(
+            self.folder / CHECKPOINT, self.description, self.settings, self.view
+        )
 
     def solve(self, initial: Any, gain: bool) -> Result:
         file = self.file
@@ -235,8 +239,8 @@ class _Run:
             if moments := outcome.survey.estimate.moments:
                 states = view.layout(level, "state")
                 vectors |= {"state_mean": (states, moments[0]), "state_variance": (states, moments[1])}
-        normals = np.random.default_rng(self.settings.seed).standard_normal(self.adapter.dimension(level))
-        vectors |= {f"input {name}": sample for name, sample in view.inputs(level, normals).items()}
+            normals = np.random.default_rng(self.settings.seed).standard_normal(self.adapter.dimension(level))
+            vectors |= {f"input {name}": sample for name, sample in view.inputs(level, normals).items()}
 
         def wrap(name: str, vector: Array) -> Any:
             return view.wrap(level, "state" if name.startswith("state") else "control", name, vector)

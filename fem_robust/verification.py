@@ -17,7 +17,7 @@ from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.optimization.gain import median_design
-from fem_robust.optimization.methods import ERROR_RATIO
+from fem_robust.optimization.methods import CYCLE_GRADIENTS, ERROR_RATIO
 from fem_robust.optimization.objective import Objective
 from fem_robust.optimization.state import DEFAULT_RTOL
 from fem_robust.output.progress import duration
@@ -25,8 +25,6 @@ from fem_robust.runtime import prepare, teamwork
 
 _LOWEST_ORDER = 1.8
 _LARGEST_MISMATCH = 5.0
-# The gradients that a run takes at its final accuracy, roughly.
-_RUN_GRADIENTS = 4
 
 
 @dataclass(frozen=True)
@@ -159,7 +157,7 @@ def _predict(median: Median, control: Array, tolerance: float, key: tuple[int, i
             )
             plans.append((float(estimate.samples @ context.pair_work), float(counts @ context.pair_work)))
         enough = plans[0][1] <= plans[1][0]
-        work = _RUN_GRADIENTS * (
+        work = CYCLE_GRADIENTS * (
             plans[0][1] if enough else allocation.expected_work(plans, estimator.samples.design)
         )
     else:  # Then the median design was a run, and one more solve gives the pace.
@@ -170,7 +168,9 @@ def _predict(median: Median, control: Array, tolerance: float, key: tuple[int, i
 
 def _faults(order: float, defect: float, stretch: float, levels: list[dict[str, float]]) -> list[str]:
     faults = []
-    if not order >= _LOWEST_ORDER:
+    if math.isnan(order):
+        faults.append("The Taylor test could not be made, because the solves at its steps failed.")
+    if order < _LOWEST_ORDER:
         faults.append(
             "The gradient does not match the cost: look for a wrong adjoint, a kink or a loose solver."
         )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_robust.adapter import Adapter, Array
+from fem_robust.adapter import Adapter, Array, size_of
 from fem_robust.errors import InputError
 from fem_robust.meshing.layout import Layout
 
@@ -20,10 +20,7 @@ class View:
         space: Any = (
             self._adapter.control_space(level) if role == "control" else self._adapter.state_space(level)
         )
-        size = next(
-            np.shape(part)[0] for part in (space.mass, space.prolongation, space.points) if part is not None
-        )
-        return Layout.scattered(size, space.points)
+        return Layout.scattered(size_of(space), space.points)
 
     def wrap(self, level: int, role: str, name: str, vector: Array) -> Any:
         """A vector as the user gets it."""
@@ -36,6 +33,10 @@ class View:
     def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
         """One realization of each random field, by name."""
         return {}
+
+    def fixed_sample(self) -> Any:
+        """A batch of one on level 0, away from the median, that is the same in every release."""
+        return self._adapter.realize(0, np.full((1, self._adapter.dimension(0)), 0.5))[0]
 
     def unwrap(self, name: str, control: Any, level: int) -> tuple[int, Array]:
         """A user's control as a vector, with its level. One number fills a vector of `level`."""
@@ -70,7 +71,7 @@ class View:
         return vector
 
     def _size(self, level: int) -> int:
-        return np.shape(self._adapter.control_space(level).mass)[0]
+        return size_of(self._adapter.control_space(level))
 
 
 def view_of(adapter: Adapter) -> View:

@@ -47,4 +47,8 @@ def problem(alpha: float = 1e-3, levels: int = 3):
         np.savez = interrupt_a_write(np.savez)
     if KIND == "setup" and LAST:
         raise KeyError("only here")
+    if KIND == "collective":
+        if LAST:
+            raise KeyError("before the barrier")
+        MPI.COMM_WORLD.barrier()
     return Faulty(alpha=alpha, levels=levels)

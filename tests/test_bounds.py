@@ -86,3 +86,9 @@ def test_each_component_can_have_its_own_bound():
 def test_bad_bounds_are_refused_by_name(model, bounds, cause):
     with pytest.raises(fr.InputError, match=cause):
         fr.minimize(zoo.problem(model, bounds=bounds), progress=False)
+
+
+@pytest.mark.parametrize("bounds", [(None, 0.0), (2.0, 2.0)])
+def test_a_start_that_the_bounds_make_optimal_is_confirmed(bounds):
+    result = fr.minimize(zoo.eigenfunction(bounds=bounds), max_seconds=60, progress=False)
+    assert (result.converged, result.cycles, result.gradient_norm) == (True, [], 0)

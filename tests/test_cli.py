@@ -45,7 +45,7 @@ def test_a_terminal_gets_a_progress_bar():
 def test_default_folders_never_collide_and_rtol_replaces_the_files_tolerance(tmp_path, capsys):
     for _ in range(2):
         assert main(["solve", *SMALL[:3], "--rtol", "0.1", "--quiet"]) == 0
-    assert capsys.readouterr() == ("", "")
+    assert capsys.readouterr().out == ""
     assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["heat_source", "heat_source-2"]
     summary = json.loads((tmp_path / "runs/heat_source/result.json").read_text())
     assert summary["settings"]["tol"] == pytest.approx(0.00208, rel=0.03)

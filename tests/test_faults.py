@@ -74,7 +74,10 @@ def test_a_limit_saves_the_best_control_with_status_3(limit, tmp_path, undisturb
     assert_resumes(tmp_path, undisturbed)
 
 
-@pytest.mark.parametrize(("fault", "text"), [("raise:30", "the user's own mistake"), ("setup", "only here")])
+@pytest.mark.parametrize(
+    ("fault", "text"),
+    [("raise:30", "the user's own mistake"), ("setup", "only here"), ("collective", "before the barrier")],
+)
 def test_an_exception_on_one_rank_ends_all_with_its_message(fault, text, tmp_path):
     status, _, err = run("solve", FAULTY, "--out", tmp_path, ranks=3, FAULT=fault)
     assert status == 1

@@ -168,3 +168,16 @@ def test_a_later_format_is_refused(tmp_path):
     (folder / "result.json").write_text('{"format": 2}')
     with pytest.raises(fr.InputError, match="format 2"):
         fr.load(folder)
+
+
+def test_a_changed_spread_inside_a_form_is_noticed_on_resuming(tmp_path):
+    def problem(spread):
+        def model(level):
+            noise = level.random("noise", fr.Gaussian(fr.Exponential(1, 1)))
+            return zoo.poisson(reaction=lambda y: fem.Constant(level.mesh, spread) * noise)(level)
+
+        return fr.Problem(model, zoo.square())
+
+    fr.minimize(problem(0.1), rtol=0.1, out=tmp_path, progress=False)
+    with pytest.raises(fr.InputError, match="the PDE or the cost differs"):
+        fr.minimize(problem(0.2), rtol=0.1, out=tmp_path, resume=True)

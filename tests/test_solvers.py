@@ -169,6 +169,10 @@ def partial(x):
         (zoo.poisson(control=("CR", 1)), "not nested"),
         (on_boundary(partial, partial), "not nested"),
         (on_boundary("top", None), "beyond its region"),
+        (
+            lambda level: dataclasses.replace(m := zoo.stokes(level), cost=m.state.sub(1) ** 2 * dx),
+            "ufl.split",
+        ),
         (lambda level: None, "must return a Model"),
     ],
 )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_robust.adapter import Adapter, Array, Solution
+from fem_robust.adapter import Adapter, Array, Solution, size_of
 from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.risk import Risk
 from fem_robust.estimation.spaces import control_spaces
@@ -62,14 +62,8 @@ class Context:
         return self._state_spaces[level].prolongation
 
     def state_size(self, level: int) -> int:
-        """The length of a state, read from whichever part of its space shows it."""
-        space = self._state_spaces[level]
-        for part in (space.mass, space.prolongation, space.points):
-            if part is not None:
-                return part.shape[0]
-        if level < self.top:
-            return self.state_prolongation(level + 1).shape[1]
-        raise InputError("The adapter's state_space needs a mass matrix or points.")
+        """The length of a state."""
+        return size_of(self._state_spaces[level])
 
     def solve(self, level: int, control: Array, inputs: Any, count: int) -> Solution:
         """The adapter's `solve`, with every result checked."""
@@ -85,7 +79,7 @@ class Context:
         return Solution(
             checked("costs", (count,), solution.costs),
             lambda sources: checked("derivatives", (count, control.size), solution.derivatives(sources)),
-            solution.states,
+            checked("states", (count, self.state_size(level)), solution.states) if self.states else None,
         )
 
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:

@@ -18,7 +18,8 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
     """The order at which `J(u + h d) - J(u) - h (g, d)` falls with `h`, on a few fixed samples. Collective.
 
     The direction `d` is `trend` with noise on it. The order is read from the smallest steps at which the
-    remainder still exceeds the rounding, and is infinite if it never does.
+    remainder still exceeds the rounding, and is infinite if it never does. It is NaN if too few steps
+    could be solved.
     """
     context = estimator.context
     space, width = context.spaces[-1], estimator.samples.design.width
@@ -28,7 +29,7 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
     if space.hull is not None:
         direction = space.hull.project(control + direction) - control
     start = estimator.value(control, counts)
-    slope, remainders = space.inner(start.gradient, direction), []
+    slope, remainders, otherwise = space.inner(start.gradient, direction), [], math.nan
     for step in 4.0 ** -np.arange(2, 8):
         try:
             cost = estimator.value(control + step * direction, counts).cost
@@ -36,9 +37,10 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
             continue
         remainder = abs(cost - start.cost - step * slope)
         if remainder < 1e-10 * (abs(start.cost) + abs(slope)):
+            otherwise = math.inf
             break
         remainders.append(remainder)
-    return math.log(remainders[-2] / remainders[-1], 4) if len(remainders) > 1 else math.inf
+    return math.log(remainders[-2] / remainders[-1], 4) if len(remainders) > 1 else otherwise
 
 
 def transfer_defects(spaces: list[ControlSpace]) -> tuple[float, float]:

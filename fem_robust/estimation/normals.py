@@ -34,7 +34,7 @@ class MonteCarlo:
     warm_up_power = 0.7
 
     def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
-        self._key, self._dimension, self._leading = key, dimension, leading
+        self._key, self._dimension, self._leading = key, int(dimension), int(min(leading, dimension))
 
     @classmethod
     def round_up(cls, samples: float) -> int:

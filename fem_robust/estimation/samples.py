@@ -49,7 +49,7 @@ class SampleSet:
         ]
 
     def _cut(self, level: int, start: int, stop: int) -> Iterator[Batch]:
-        size = 1 << (max(1, self.context.adapter.batch_size(level)).bit_length() - 1)
+        size = 1 << (max(1, int(self.context.adapter.batch_size(level))).bit_length() - 1)
         # Cutting where the set once ended gives the batches of that time again, which may be kept.
         if start > 0:
             self._ends[level].add(start)

@@ -130,10 +130,14 @@ def _checked(limits: tuple[Array, Array], spaces: list[ControlSpace]) -> Box:
     lower, upper = (np.broadcast_to(np.asarray(side, float), spaces[-1].size) for side in limits)
     if not all(space.diagonal for space in spaces):
         raise InputError("bounds need a control space with a diagonal (lumped) mass matrix.")
+    require_ordered(lower, upper)
+    return Box(lower, upper)
+
+
+def require_ordered(lower: Array | float, upper: Array | float) -> None:
+    """Refuse bounds between which some entry has no room."""
+    lower, upper = np.atleast_1d(lower, upper)
     crossed = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
     if crossed.any():
-        entry = np.argmax(crossed)
-        raise InputError(
-            f"bounds: the lower bound {lower[entry]:g} is not below the upper bound {upper[entry]:g}."
-        )
-    return Box(lower, upper)
+        low, high = lower[crossed][0], upper[crossed][0]
+        raise InputError(f"bounds: the lower bound {low:g} is not below the upper bound {high:g}.")

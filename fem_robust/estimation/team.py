@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import builtins
 import heapq
+import math
 import os
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
@@ -14,6 +16,7 @@ from fem_robust.errors import InputError, SolveError
 
 # What launchers tell each process about the size of the job.
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_PATIENCE_SECONDS = 10.0
 
 
 class Stopped(Exception):
@@ -62,6 +65,8 @@ class Team:
 
     Attributes:
         stop: Polled between batches. A reason that it returns raises `Stopped` on every rank.
+        last_resort: Called with this rank's error if the others have not come to hear of it for a while,
+            as when they wait in a collective call of the user's own.
         tick: Told which share of this rank's current batches is done.
     """
 
@@ -70,6 +75,7 @@ class Team:
         self.size: int = 1 if comm is None else comm.size
         self.comm = comm.Dup() if comm is not None and self.size > 1 else None
         self.stop: Callable[[], str | None] = lambda: None
+        self.last_resort: Callable[[BaseException], None] = lambda error: None
         self.tick: Callable[[float], None] = lambda share: None
 
     def __enter__(self) -> Self:
@@ -116,7 +122,10 @@ class Team:
         others = [rank for rank in range(self.size) if rank != self.rank]
         alarms = [] if error is None else [comm.Isend(b"", rank) for rank in others]
         failed, failures = np.array([error is not None], np.int32), np.zeros(1, np.int32)
-        _wait([comm.Iallreduce(failed, failures)])
+        meeting = comm.Iallreduce(failed, failures)
+        if error is not None and not _wait([meeting], _PATIENCE_SECONDS):
+            self.last_resort(error)
+        _wait([meeting])
         if not failures[0]:
             return None
         reports = comm.allgather(None if error is None else _report(error))
@@ -128,11 +137,15 @@ class Team:
         return _rebuild(*reports[origin][1:])
 
 
-def _wait(requests: Iterable[Any]) -> None:
+def _wait(requests: Iterable[Any], seconds: float = math.inf) -> bool:
     # MPI's own wait spins, which starves the working ranks when they outnumber the cores.
+    deadline = time.monotonic() + seconds
     for request in requests:
         while not request.Test():
+            if time.monotonic() > deadline:
+                return False
             os.sched_yield()
+    return True
 
 
 _BY_GRAVITY = (SolveError, Stopped, InputError, BaseException)

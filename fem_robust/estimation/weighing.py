@@ -14,11 +14,14 @@ from fem_robust.estimation.sums import Sums
 from fem_robust.estimation.tables import Tables, deviations, mean, members, rows_of
 
 
-def first_pass(samples: SampleSet, controls: list[Array], counts: Sequence[int], *, states: bool) -> Tables:
-    """Each sample's cost and weight as "costs", and if asked the "states" by group. Collective."""
+def first_pass(
+    samples: SampleSet, controls: list[Array], counts: Sequence[int], *, costs: bool, states: bool
+) -> Tables:
+    """As asked: each sample's cost and weight as "costs", and the "states" by group. Collective."""
     shapes = {}
     for term, member in members(len(counts)):
-        shapes["costs", term, member] = (counts[term], 2)
+        if costs:
+            shapes["costs", term, member] = (counts[term], 2)
         if states:
             groups = samples.design.group_count(counts[term])
             shapes["states", term, member] = (groups, samples.context.state_size(member) + 1)
@@ -26,7 +29,8 @@ def first_pass(samples: SampleSet, controls: list[Array], counts: Sequence[int],
 
     def visit(batch: Batch, member: int, solution: Solution) -> None:
         weights = samples.weights(batch)
-        sums.add(("costs", batch.level, member), batch.start, np.column_stack([solution.costs, weights]))
+        if costs:
+            sums.add(("costs", batch.level, member), batch.start, np.column_stack([solution.costs, weights]))
         if states:
             assert solution.states is not None
             sums.add(
@@ -83,9 +87,13 @@ class Weighing:
         self, samples: SampleSet, controls: list[Array], counts: Sequence[int], offsets: Array
     ) -> None:
         self._context, self._risk, self._offsets = samples.context, samples.context.risk, offsets
-        self._tables = first_pass(samples, controls, counts, states=bool(self._risk.state_weight))
-        costs, weights = weighted_costs(self._tables, offsets)
-        self.thresholds = [float(measure.threshold(costs, weights)) for measure in self._risk.of_cost]
+        measures = self._risk.of_cost
+        self._tables = first_pass(
+            samples, controls, counts, costs=bool(measures), states=bool(self._risk.state_weight)
+        )
+        self.thresholds = [
+            float(measure.threshold(*weighted_costs(self._tables, offsets))) for measure in measures
+        ]
         self._centres: dict[tuple[int, int], tuple[Array, Array]] = {}
 
     @property

@@ -53,7 +53,7 @@ class Discretization:
         check_model(model, level)
         if coarser is not None:
             check_refinement(coarser.model, model)
-        self.level, self.model, self.start, self._medians = level, model, start, medians
+        self.level, self.model, self.start, self.medians = level, model, start, medians
         self._guess = model.state.x.array.copy()
         control, evolution, states = model.control, model.evolution, states_of(model)
         adjoint = fem.Function(model.state.function_space)
@@ -146,7 +146,7 @@ class Discretization:
         sources = np.zeros((1, len(self._guess)))
         sources[:, self.equation.operator.free] = 1
         try:
-            solution = self.solve(self._somewhere(), self.batch(self._medians, 1, median=False))
+            solution = self.solve(self._somewhere(), self.batch(self.medians, 1, median=False))
             effects = np.abs([solution.derivatives(None)[0], solution.derivatives(sources)[0]])
         except SolveError:
             return np.zeros_like(read)

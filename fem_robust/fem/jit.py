@@ -1,7 +1,7 @@
 """Compile forms safely when many ranks share one cache.
 
 FFCx's cache makes ranks race and time out, and a compile that was killed blocks every later run. Here each
-form has a folder of its own, which is filled under a lock that dies with its process, and marked when whole.
+form has a folder of its own, which is built under a lock that dies with its process, and then moved in whole.
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import fcntl
 import hashlib
 import shutil
 import sysconfig
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -34,17 +35,22 @@ def cache_folder(signature: str) -> Iterator[Path]:
         return
     root.mkdir(parents=True, exist_ok=True)
     with open(folder.with_suffix(".lock"), "a") as lock:
-        with contextlib.suppress(OSError):  # Some cluster file systems have no locks.
+        with contextlib.suppress(OSError):  # Without locks each rank compiles, and the first one's stays.
             fcntl.flock(lock, fcntl.LOCK_EX)
-        if not _complete(folder):
-            shutil.rmtree(folder, ignore_errors=True)
-            folder.mkdir(exist_ok=True)
-        yield folder
-        (folder / "complete").touch()
+        if _complete(folder):
+            yield folder
+            return
+        with tempfile.TemporaryDirectory(dir=root, ignore_cleanup_errors=True) as scratch:
+            (private := Path(scratch, "build")).mkdir()
+            yield private
+            if not _complete(folder):
+                shutil.rmtree(folder, ignore_errors=True)
+                with contextlib.suppress(OSError):
+                    private.rename(folder)
 
 
 def _complete(folder: Path) -> bool:
-    if not ((folder / "complete").exists() and any(folder.glob("*.so"))):
+    if not any(folder.glob("*.so")):
         return False
     return all(source.with_suffix(".c.cached").exists() for source in folder.glob("libffcx*.c"))
 

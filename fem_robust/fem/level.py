@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from fem_robust.errors import InputError
 from fem_robust.fem.meshes import LevelMesh
+from fem_robust.fields.inputs import describe_law
 from fem_robust.fields.laws import is_field
 from fem_robust.meshing.arrays import Indices
 
@@ -128,7 +129,7 @@ class Level:
             else:
                 space = fem.functionspace(self.mesh, basix.ufl.real_element(self.mesh.basix_cell()))
             self._inputs[name], self._laws[name] = fem.Function(space, name=name), law
-        elif law is not self._laws[name] and law != self._laws[name]:
+        elif describe_law(name, law) != describe_law(name, self._laws[name]):
             raise InputError(f"random: {name!r} is declared twice with different laws. Use two names.")
         return self._inputs[name]
 

@@ -105,7 +105,7 @@ class Operator:
         fill = 3 if self.multigrid else np.log2(len(self.free) + 2) * (0.1, 0.4, 1.0)[self._dimension - 1]
         self.nbytes = int(12 * (2 + fill) * self.pattern.nnz)
         self._pool: list[System] = []
-        self._shared: dict[int, System] = {}
+        self._shared: dict[tuple[int, bool], System] = {}
 
     def _generic_matrix(self, typical: Values) -> sp.csr_array:
         """The matrix at values in general position, which shows its symmetry and structural zeros."""
@@ -142,11 +142,10 @@ class Operator:
 
     def _direct_recipes(self, options: Mapping[str, Any] | None) -> list[Recipe]:
         if options:
-            names = {str(name).lstrip("-") for name in options}
-            base = {"ksp_rtol": RTOL} | ({} if "pc_type" in names else PIVOTING)
-            factors = dict(options).get("pc_type") in ("lu", "cholesky")
             given = {str(name).lstrip("-"): value for name, value in options.items()}
-            return [Recipe(base | ({"ksp_type": "preonly"} if factors else {}) | given, accuracy=1e-3)]
+            factors = {"ksp_type": "preonly"} if given.get("pc_type") in ("lu", "cholesky") else {}
+            base = factors if "pc_type" in given else PIVOTING
+            return [Recipe({"ksp_rtol": RTOL, **base, **given}, accuracy=1e-3)]
         if not self._positive or len(self.free) > _NATIVE_SIZE[self._dimension]:
             return [self._pivoting]
         native = {
@@ -204,11 +203,11 @@ class Operator:
             batch.system = batch.system or self._acquire(batch)
             return batch.system
         # Only a few sizes come back, so the rest would pile up.
-        known = batch.count in self._shared
-        self._shared[batch.count] = self._shared.pop(batch.count) if known else self._acquire(batch)
+        key = batch.count, batch.median
+        self._shared[key] = self._shared.pop(key) if key in self._shared else self._acquire(batch)
         if len(self._shared) > 4:
             del self._shared[next(iter(self._shared))]
-        return self._shared[batch.count]
+        return self._shared[key]
 
     def loaded(self, batch: Realizations, values: Values) -> System:
         """The system of a batch at `values`. It is assembled and factored only if those changed it."""

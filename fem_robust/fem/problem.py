@@ -11,6 +11,7 @@ import numpy as np
 from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
 from fem_robust.estimation.risk import Risk
+from fem_robust.estimation.spaces import require_ordered
 from fem_robust.fem import functions
 from fem_robust.fem.controls import is_nodal
 from fem_robust.fem.discretization import Discretization
@@ -48,7 +49,7 @@ class Problem(Adapter):
             )
         if not isinstance(meshes, MeshHierarchy):
             raise InputError(f"meshes must be a MeshHierarchy, not a {type(meshes).__name__}.")
-        self._state_weight = Risk.parse(risk).state_weight
+        Risk.parse(risk)
         self._bounds = _checked_bounds(bounds)
         self._model, self._meshes, self.levels, self.risk = model, meshes, meshes.levels, risk
         self._built: list[Discretization] = []
@@ -114,7 +115,7 @@ class Problem(Adapter):
     def state_space(self, level: int) -> Space:
         """See `Adapter`."""
         built = self._level(level)
-        wanted = self._state_weight or self.levels == 1
+        wanted = level == 0 or Risk.parse(self.risk).state_weight
         return Space(built.state_mass if wanted else None, built.state_prolongation)
 
     def dimension(self, level: int) -> int:
@@ -188,6 +189,6 @@ def _checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
     lower, upper = (
         default if side is None else side for side, default in zip(bounds, (-math.inf, math.inf), strict=True)
     )
-    if isinstance(lower, int | float) and isinstance(upper, int | float) and not lower <= upper:
-        raise InputError(f"bounds: the lower bound {lower:g} is not below the upper bound {upper:g}.")
+    if isinstance(lower, int | float) and isinstance(upper, int | float):
+        require_ordered(lower, upper)
     return None if all(side is None for side in bounds) else (lower, upper)

@@ -63,9 +63,7 @@ class Recipe:
         self.prefix, self.accuracy = f"fem_robust_{next(_PREFIXES)}_", accuracy
         self.prolongations, self.symmetric = list(prolongations), symmetric
         self._matrices: dict[int, list[Any]] = {}
-        entries = {
-            self.prefix + str(name).lstrip("-"): value for name, value in {**_NEWTON, **options}.items()
-        }
+        entries = {self.prefix + name: value for name, value in {**_NEWTON, **options}.items()}
         database = PETSc.Options()
         for name, value in entries.items():
             database[name] = value

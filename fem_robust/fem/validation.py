@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+import numpy as np
+from dolfinx import fem
+
 from fem_robust.errors import InputError
 from fem_robust.fem import symbolic, transfer
 from fem_robust.fem.level import Level
@@ -34,6 +37,7 @@ def check_model(model: Model, level: Level) -> None:
         raise InputError("A random input cannot be the state or the control.")
     components(model.control.function_space, "control")
     components(model.state.function_space, "state")
+    _refuse_views(model, {*states_of(model), model.control, *inputs})
     time = getattr(model.evolution, "time", None)
     for what, functions in {
         "the state": states_of(model),
@@ -48,6 +52,19 @@ def check_model(model: Model, level: Level) -> None:
         raise InputError(
             "A Dirichlet or initial value depends on the state. Put that relation in the residual."
         )
+
+
+def _refuse_views(model: Model, variables: set[Any]) -> None:
+    """`w.sub(0)` is a new function to UFL, so derivatives by `w` would silently miss it."""
+    sources = model.residual, model.cost, model.penalty, getattr(model.evolution, "running_cost", None)
+    for item in set().union(*map(symbolic.terminals, (*sources, *prescribed_values(model)))) - variables:
+        if isinstance(item, fem.Function) and any(
+            np.may_share_memory(item.x.array, v.x.array) for v in variables
+        ):
+            raise InputError(
+                "A form holds `w.sub(i)` or `w.split()` of the state or the control, which UFL cannot "
+                "differentiate. Use `ufl.split(w)` or `w[i]`."
+            )
 
 
 def check_refinement(coarse: Model, fine: Model) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from fem_robust.adapter import Adapter, Array
@@ -50,6 +51,12 @@ class FunctionView(View):
             for name, function in sorted(built.level._inputs.items())
             if not function.ufl_element().is_real
         }
+
+    def fixed_sample(self) -> Any:
+        """See `View`. It does not pass through the samplers, which may change."""
+        built = self._level(0)
+        inputs = {name: values + (np.abs(values).max() or 1.0) / 16 for name, values in built.medians.items()}
+        return built.batch(inputs, 1, median=False)
 
     def unwrap(self, name: str, control: Any, level: int) -> tuple[int, Array]:
         """See `View`. This one also takes a function of `x`, and one number for each component."""

@@ -109,6 +109,11 @@ class RandomInputs:
         return self._layouts[level]
 
 
+def describe_law(name: str, law: Any) -> str:
+    """A law in words that are the same in every process."""
+    return repr(law) if is_field(law) else Scalar(name, law).describe()
+
+
 def _field(name: str, law: Gaussian | LogNormal, vertices: Vertices) -> GridField | TruncatedField:
     if law.modes is None:
         return GridField(name, law.covariance, vertices)

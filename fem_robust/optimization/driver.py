@@ -21,7 +21,7 @@ from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.nested import Nested
 from fem_robust.estimation.team import Stopped, Team
-from fem_robust.optimization.methods import ERROR_RATIO, Method, Progress, Survey
+from fem_robust.optimization.methods import CYCLE_GRADIENTS, ERROR_RATIO, CycleEnd, Method, Survey
 from fem_robust.optimization.objective import Objective
 from fem_robust.optimization.state import Settings, State
 
@@ -33,8 +33,6 @@ _FALLBACKS = 3
 _STALL_CYCLES = 8
 # A stopped run may spend this long on an estimate at its last control.
 _GRACE_SECONDS = 3.0
-# The gradients that a cycle takes on the finest level, roughly.
-_CYCLE_GRADIENTS = 4
 
 
 class Observer(Protocol):
@@ -101,7 +99,7 @@ class Driver:
             raise Stopped(f"stopped at the limit of {limit} cycles")
         survey = self._safe_survey()
         if state.start_norm is None:
-            state.start_norm = math.hypot(survey.norm, survey.estimate.gradient_error)
+            state.start_norm = self._start_norm(survey.estimate, survey.norm)
         if self._confirms(survey):
             return Outcome(True, "Converged: new samples confirm the tolerance.", state.control, survey)
         if exhausted:
@@ -112,14 +110,14 @@ class Driver:
             return Outcome(False, f"Not converged: the run stalled. {reason}", state.control, survey)
 
         self._observer.activity(f"cycle {len(state.cycles) + 1}")
-        progress = self._improve(survey)
-        record = self._record(survey, progress, work, started)
-        self._advance(survey, progress, record)
+        ending = self._improve(survey)
+        record = self._record(survey, ending, work, started)
+        self._advance(survey, ending, record)
         self._observer.checkpoint(state, self.context)
         self._observer.cycle(record)
         return None
 
-    def _improve(self, survey: Survey) -> Progress:
+    def _improve(self, survey: Survey) -> CycleEnd:
         records, method = self.state.cycles, Method(self.settings, survey, self.tolerance)
         # A model that needed help in each of the last cycles is not worth its solves.
         helped = [record["smoother"].endswith("ncg") for record in records[-_FALLBACKS:]]
@@ -187,7 +185,10 @@ class Driver:
         state, objective = self.state, Objective(self.median, self.state.level, self.context.spaces[-1].hull)
         norm = objective.norm(objective.point(estimate))
         if state.rmse is None:
-            return ERROR_RATIO * max(math.hypot(norm, estimate.gradient_error), self.tolerance)
+            scale = self._start_norm(estimate, norm)
+            # Where the gradient is lost in the noise, it may well be zero, and never emerge from it.
+            lost = norm <= estimate.gradient_error / ERROR_RATIO
+            return ERROR_RATIO * max(scale / 30 if lost else norm, self.settings.tolerance(scale))
         if state.previous is not None and self._got_worse(estimate):
             return math.inf
         final = ERROR_RATIO * self.tolerance
@@ -199,10 +200,17 @@ class Driver:
         # There is no use in sampling a level that is about to be left more finely than its bias.
         return max(rmse, bias or 0.0) if self._too_coarse(bias) else rmse
 
+    def _start_norm(self, estimate: Estimate, norm: float) -> float:
+        """What `rtol` refers to. If the gradient cannot be told from zero, that of a single sample."""
+        if norm > estimate.gradient_error / ERROR_RATIO:
+            return norm
+        whole = self.context.spaces[-1].norm(estimate.gradient)
+        return max(whole, math.sqrt(sum(term.gradient_variance for term in estimate.terms)))
+
     def _announce(self, work: float) -> None:
         # The first moments are all overhead, and say nothing of the pace.
         if (elapsed := time.perf_counter() - self._started) > 0.5:
-            self._observer.forecast(_CYCLE_GRADIENTS * work * elapsed / (self.meter.work - self._start_work))
+            self._observer.forecast(CYCLE_GRADIENTS * work * elapsed / (self.meter.work - self._start_work))
 
     def _too_coarse(self, bias: float | None) -> bool:
         can_refine = self.state.level < self.adapter.levels - 1
@@ -234,12 +242,12 @@ class Driver:
             "or the problem may need a larger penalty."
         )
 
-    def _record(self, survey: Survey, progress: Progress, work: float, started: float) -> dict[str, Any]:
-        estimate, end = survey.estimate, progress.point
+    def _record(self, survey: Survey, ending: CycleEnd, work: float, started: float) -> dict[str, Any]:
+        estimate, end = survey.estimate, ending.point
         return {
             "cycle": len(self.state.cycles) + 1,
             "level": self.state.level,
-            "smoother": progress.smoother,
+            "smoother": ending.smoother,
             "rmse": estimate.gradient_error,
             "samples": estimate.samples,
             "cost_start": estimate.cost,
@@ -251,17 +259,17 @@ class Driver:
             "seconds": time.perf_counter() - started,
         }
 
-    def _advance(self, survey: Survey, progress: Progress, record: dict[str, Any]) -> None:
+    def _advance(self, survey: Survey, ending: CycleEnd, record: dict[str, Any]) -> None:
         state = self.state
         refine = self._too_coarse(survey.bias) and bool(state.cycles)
-        control = progress.point.control
+        control = ending.point.control
         if self.context.random and survey.objective.troubled:
             state.boost = min(_MAX_BOOST, 2 * state.boost)
         elif self._failed_by_chance(record) and not refine:
             # Both controls are optimal for their own samples, so their mean is for the two sets together.
             control = survey.objective.project((state.control + control) / 2)
             state.boost = min(_MAX_BOOST, 1.2 * state.boost)
-        state.previous, state.control, state.rmse = state.control, control, progress.rmse
+        state.previous, state.control, state.rmse = state.control, control, ending.rmse
         state.cycles.append(record)
         state.draws += 1
         state.work = list(self.meter.levels)

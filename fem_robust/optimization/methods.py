@@ -18,6 +18,8 @@ from fem_robust.optimization.state import Settings
 
 # The paper's r: the largest useful ratio of a gradient's error to its norm.
 ERROR_RATIO = 0.5
+# The gradients that a cycle and its confirmation take at the final accuracy, roughly.
+CYCLE_GRADIENTS = 4
 _BASELINE_STEPS = 200
 _RESCUE_STEPS = 12
 _FALLBACK_STEPS = 60
@@ -35,7 +37,7 @@ class Survey:
     bias: float | None
 
 
-class Progress(NamedTuple):
+class CycleEnd(NamedTuple):
     """The end of a cycle, the smoothers that it used, and the gradient error that the next one needs."""
 
     point: Point
@@ -55,14 +57,14 @@ class Method:
         self._error = survey.estimate.gradient_error
         self._visits = 0 if settings.method == "finest" else {"V": 1, "W": 2}[settings.cycle]
 
-    def conjugate_gradients(self, start: Point) -> Progress:
+    def conjugate_gradients(self, start: Point) -> CycleEnd:
         """The paper's cycle, or its baseline on the finest level alone."""
         objective, smoother = self.objective, ConjugateGradients()
         if not self._visits:
             # The baseline keeps its samples until the gradient drowns in their error, then quarters that.
             target = max(self._error / ERROR_RATIO, 0.7 * self._tolerance)
             end = smoother.smooth(objective, start, _BASELINE_STEPS, min(target, 0.9 * objective.norm(start)))
-            return Progress(end, "ncg", self._error / 4 if objective.norm(end) <= target else self._error)
+            return CycleEnd(end, "ncg", self._error / 4 if objective.norm(end) <= target else self._error)
         end = cycle(objective, start, smoother, self._tolerance / 20, self._visits)
         # Where the coarse problems are poor models, conjugate steps on the finest level must do the work.
         end = smoother.smooth(
@@ -70,16 +72,16 @@ class Method:
         )
         norm = objective.norm(end)
         rate = min(0.5, norm / objective.norm(start)) if norm else 0.0
-        return Progress(end, "ncg", ERROR_RATIO * rate * norm)
+        return CycleEnd(end, "ncg", ERROR_RATIO * rate * norm)
 
-    def mean_field(self, median: Median, blended: bool) -> Progress:
+    def mean_field(self, median: Median, blended: bool) -> CycleEnd:
         """Solve the sampled problem to within its error, with conjugate gradients as the safeguard.
 
         If `blended`, try the blend in its place first. Only the next survey can tell whether that worked.
         """
         survey, smoother = self._survey, MeanField(median, self._visits)
         if survey.estimator is None:
-            return Progress(
+            return CycleEnd(
                 smoother.solve(self.objective, survey.point, self._tolerance / 4), "mean-field", 0.0
             )
         target = max(self._error / 2, self._tolerance / 5)
@@ -108,6 +110,6 @@ class Method:
             return self._solved(end, "mean-field")
         return self.conjugate_gradients(end)._replace(smoother="mean-field, ncg")
 
-    def _solved(self, end: Point, smoother: str) -> Progress:
+    def _solved(self, end: Point, smoother: str) -> CycleEnd:
         # The true gradient is now about as large as the error. One more cycle can gain a factor of 16.
-        return Progress(end, smoother, max(self.objective.norm(end), self._error) / 16)
+        return CycleEnd(end, smoother, max(self.objective.norm(end), self._error) / 16)

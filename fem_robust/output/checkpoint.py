@@ -1,5 +1,6 @@
 """Checkpoints: a run's state, and what identifies the problem that it belongs to."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.context import Context
 from fem_robust.optimization.state import Settings, State
 from fem_robust.output.files import read_archive, reading, require_format, write_archive
+from fem_robust.view import View
 
 FORMAT = 1
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
@@ -22,15 +24,20 @@ class Checkpoint:
         path: The file.
         description: The problem and its parameters in words.
         settings: Those of the run. The tolerance and the limits may change between its parts.
+        view: That of the problem.
     """
 
-    def __init__(self, path: Path, description: dict[str, str], settings: Settings) -> None:
-        self.path = path
+    def __init__(self, path: Path, description: dict[str, str], settings: Settings, view: View) -> None:
+        self.path, self._view = path, view
         self._identity = description | {name: str(getattr(settings, name)) for name in _FIXED_SETTINGS}
 
     def write(self, state: State, context: Context) -> None:
         """Replace the file, atomically."""
-        content = {"identity": self._identity, "probes": _probes(state, context), "state": vars(state)}
+        content = {
+            "identity": self._identity,
+            "probes": _probes(state, context, self._view),
+            "state": vars(state),
+        }
         write_archive(self.path, {"format": FORMAT, **content})
 
     def read(self) -> tuple[State, dict[str, Any]]:
@@ -57,7 +64,7 @@ class Checkpoint:
         size = context.spaces[-1].size
         if len(state.control) != size:
             self._refuse([f"the control had {len(state.control)} entries and now has {size}"])
-        current = _probes(state, context)
+        current = _probes(state, context, self._view)
         self._refuse([f"{name} differs" for name in probes if not _agree(probes[name], current.get(name))])
 
     def _refuse(self, differences: list[str]) -> None:
@@ -68,7 +75,7 @@ class Checkpoint:
             )
 
 
-def _probes(state: State, context: Context) -> dict[str, Array]:
+def _probes(state: State, context: Context, view: View) -> dict[str, Array]:
     """Numbers that change with the forms and their constants, but not with how a release samples."""
     adapter, hull = context.adapter, context.spaces[-1].hull
     # Away from the control itself, at which a term may vanish.
@@ -79,17 +86,10 @@ def _probes(state: State, context: Context) -> dict[str, Array]:
     probes = {"the penalty": np.array([adapter.penalty(0, control)[0]])}
     if hull is not None:
         probes |= {"the lower bound": hull.lower, "the upper bound": hull.upper}
-    # An adapter that does not describe its laws shows them in a realization.
-    normals = {"": 0.0} if adapter.describe() else {"": 0.0, "a random input, ": 0.5}
-    for name, normal in normals.items():
-        try:
-            solution = adapter.solve(
-                0, control, adapter.realize(0, np.full((1, adapter.dimension(0)), normal))[0]
-            )
-            probes[f"{name}the PDE or the cost"] = np.array(solution.costs)
-            probes[f"{name}the PDE or the cost's gradient"] = np.array(solution.derivatives(None)[0])
-        except SolveError:
-            continue
+    with contextlib.suppress(SolveError):
+        solution = adapter.solve(0, control, view.fixed_sample())
+        probes["the PDE or the cost"] = np.array(solution.costs)
+        probes["the gradient"] = np.array(solution.derivatives(None)[0])
     return probes
 
 
