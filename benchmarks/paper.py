@@ -17,7 +17,7 @@ PARAMETERS = {
     "burgers": (),
 }
 # The baseline is stopped after this many times the seconds of MG/OPT.
-PATIENCE = 4
+PATIENCE = 3
 
 
 def comparing(name: str) -> Callable[[], None]:

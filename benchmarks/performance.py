@@ -5,6 +5,7 @@ python benchmarks/performance.py [samples] [problems] [ideas] [ranks] [profile] 
 
 import cProfile
 import functools
+import math
 import pstats
 import statistics
 import subprocess
@@ -262,10 +263,10 @@ def risks() -> None:
         ProblemFile(str(file)).problem({"variant": "bounds", "levels": 4}), 5e-5, progress=False
     ).control
     print(f"\nThe bounds hold {np.isin(control.x.array, (-30, 60)).mean():.0%} of the nodes.")
-    run, count = solve(file, "--set", "variant=cvar", "--tol", "5e-4"), single_level("cvar", 5e-4)[1]
+    run, count = solve(file, "--set", "variant=cvar", "--tol", "5e-4"), math.prod(single_level("cvar", 5e-4))
     print(
         f"CVaR to 5e-4 gives {run.cost}{run.mark} in {run.seconds / plain:.1f} times the plain time, with "
-        f"{run.result['fine_solves']:.0f} fine solves. One single-level gradient as good takes {count:.0f}."
+        f"{run.result['fine_solves']:.0f} fine solves. Single-level sampling takes {count:.2g}."
     )
 
 

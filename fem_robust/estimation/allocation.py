@@ -42,7 +42,7 @@ def variances(rounds: Sequence[Sequence[Term]], design: type[MonteCarlo], tail: 
         if few and level >= 2:
             # Too few samples to stand alone: no less than the coarser levels' trend allows.
             ratio = trend[level - 1] / np.maximum(trend[level - 2], np.finfo(float).tiny ** 0.5)
-            decay = np.clip(ratio, 1 / 16, 1) if level > 2 else 1 / 4
+            decay = np.clip(ratio, 1 / 16, 1 / 2) if level > 2 else 1 / 4
             result[level] = trend[level] = np.maximum(result[level], decay * trend[level - 1])
     return result.T
 
