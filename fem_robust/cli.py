@@ -85,6 +85,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Thread pools are sized when their library loads, and the ranks are all the parallelism there is.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # PETSc would answer SIGTERM with an abort, and lose the run's best control.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     from fem_robust.estimation.team import Team, world
@@ -156,7 +158,9 @@ def _solve(given: argparse.Namespace, team: Any) -> int:
         stable = {name: value for name, value in parameters.items() if " at 0x" not in repr(value)}
         result = fem_robust.minimize(problem, **options, progress=not given.quiet, parameters=stable)
     if team.rank == 0:
-        if not given.quiet:
+        if given.quiet:
+            print(*(f"Note: {note}\n" for note in result.notes), sep="", end="", file=sys.stderr)
+        else:
             print(f"Saved in {options['out']}", flush=True)
         if not result.converged:
             print(

@@ -53,12 +53,13 @@ class Listener:
 
 @contextlib.contextmanager
 def listening() -> Iterator[Listener]:
-    """Catch both signals, or join the listener that already does."""
-    current = signal.getsignal(signal.SIGTERM)
-    if isinstance(current, Listener) or threading.current_thread() is not threading.main_thread():
-        yield current if isinstance(current, Listener) else Listener()
+    """Catch both signals, with the listener that already does so if there is one."""
+    if threading.current_thread() is not threading.main_thread():
+        yield Listener()
         return
-    listener = Listener()
+    current = signal.getsignal(signal.SIGTERM)
+    listener = current if isinstance(current, Listener) else Listener()
+    # Even that one is installed again, since PETSc replaces handlers without Python noticing.
     before = {number: signal.signal(number, listener) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield listener

@@ -130,3 +130,11 @@ def test_a_cold_cache_and_then_a_stale_one_work_on_several_ranks(tmp_path):
         marker.unlink()
     assert run("solve", *SMALL, "--out", tmp_path / "stale", ranks=2, **cache)[0] == 0
     assert fr.load(tmp_path / "stale").cost == pytest.approx(fr.load(tmp_path / "cold").cost, rel=1e-9)
+
+
+def test_petsc_does_not_take_over_sigterm(tmp_path):
+    process = start("solve", *SMALL[:3], "--tol", "1e-8", "--out", tmp_path, ranks=2)
+    process.stdout.readline()
+    process.send_signal(signal.SIGTERM)
+    assert finish(process)[0] == 3
+    assert fr.load(tmp_path).cost < 0.02

@@ -108,7 +108,7 @@ class Model:
 
 
 def is_zero(form: Any) -> bool:
-    """Whether an optional form is absent, as is one that UFL simplified away (`0 * u**2 * dx`)."""
+    """Whether an optional form is absent, as is one that UFL simplified away."""
     return form is None or isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
 
 

@@ -34,7 +34,7 @@ class Progress:
 
     Args:
         root: Whether this is the rank that prints.
-        verbose: Whether it prints more than the notes and the warning of a long cycle.
+        verbose: Whether it prints more than the warning of a long cycle.
     """
 
     def __init__(self, root: bool, verbose: bool) -> None:
@@ -110,9 +110,6 @@ class Progress:
         lines.append(f"  work           {result.fine_solves:.0f} fine solves in {result.seconds:.1f} s")
         for line in (*lines, *(f"Note: {note}" for note in result.notes)):
             self.line(line)
-        if self._root and not self._verbose:
-            for note in result.notes:
-                print(f"Note: {note}", file=sys.stderr)
 
     def line(self, text: str) -> None:
         """Print text as it is. A bar takes over `sys.stdout` and keeps itself below."""
