@@ -4,9 +4,10 @@ python benchmarks/scaling.py [memory] [cycles] [setup] [honesty]
 """
 
 import multiprocessing
-import resource
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from mpi4py import MPI
@@ -68,27 +69,32 @@ def cycles() -> None:
     )
 
 
+def megabytes(name: str) -> int:
+    """This process's memory: "VmRSS" now, or "VmHWM" at its peak."""
+    return int(re.findall(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) // 1000
+
+
 def set_up(cells: int) -> tuple[float, float]:
-    """The seconds and the added megabytes up to the first sample on the finest of five levels."""
+    """The seconds and the added peak megabytes up to the first sample on the finest of five levels."""
     HEAT.problem({"levels": 2}).control_space(1)
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    before, start = megabytes("VmRSS"), time.perf_counter()
     problem = heat_on(fr.MeshHierarchy.box((cells, cells), 5))
     batch = problem.realize(4, np.random.default_rng(0).standard_normal((1, problem.dimension(4))))[0]
     problem.solve(4, problem.initial(4) + 1, batch).derivatives(None)
-    return time.perf_counter() - start, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+    return time.perf_counter() - start, megabytes("VmHWM") - before
 
 
 def setup() -> None:
     def row(cells: int) -> Row:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, megabytes = pool.apply(set_up, (cells,))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, size = pool.submit(set_up, cells).result()
         count = 2 * (16 * cells) ** 2
         return (
             count,
             f"{seconds:.1f}",
-            f"{megabytes:.0f}",
+            f"{size:.0f}",
             f"{1e6 * seconds / count:.1f}",
-            f"{1e6 * megabytes / count:.0f}",
+            f"{1e6 * size / count:.0f}",
         )
 
     table(
@@ -98,23 +104,19 @@ def setup() -> None:
     )
 
 
-def resident() -> str:
-    return f"{int(Path('/proc/self/statm').read_text().split()[1]) * resource.getpagesize() / 1e6:.0f}"
-
-
 def memory() -> None:
     def after_problems() -> Iterator[Row]:
         for count in range(1, 601):
             fr.minimize(heat_on(fr.MeshHierarchy.box((4, 4), 2)), rtol=0.5, progress=False)
             if count in (100, 300, 600):
-                yield count, resident()
+                yield count, megabytes("VmRSS")
 
     def after_samples() -> Iterator[Row]:
         problem = HEAT.problem({"levels": 1})
         estimator = Estimator(SampleSet(Context(problem, 0, Team()), "mc", (0,)))
         for count in (20_000, 50_000, 100_000):
             estimator.value(problem.initial(0) + count, [count])
-            yield count, resident()
+            yield count, megabytes("VmRSS")
 
     table("Memory by problems solved and dropped", ("Problems", "MB"), after_problems())
     table("Memory by samples in a gradient", ("Samples", "MB"), after_samples())
