@@ -44,6 +44,8 @@ class Run:
 
     @property
     def cost(self) -> str:
+        if self.result["cost"] is None:
+            return "no estimate"
         return f"{self.result['cost']:.4g} ± {self.result['cost_error']:.1g}"
 
     @property

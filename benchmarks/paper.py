@@ -32,7 +32,7 @@ def comparing(name: str) -> Callable[[], None]:
                 len(run.result["cycles"]),
                 f"{run.result['fine_solves']:.0f}{run.mark}",
                 run.cost,
-                f"{run.result['gradient_norm']:.2g}",
+                f"{run.result['gradient_norm'] or np.nan:.2g}",
             )
             for method, run in (("MG/OPT", multigrid), ("Finest level", baseline))
         )

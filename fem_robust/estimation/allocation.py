@@ -17,7 +17,10 @@ def warm_up(design: type[MonteCarlo], work: Array, boost: float) -> list[int]:
     """The first samples of each level: enough for a variance on the coarse ones, and four on the finest."""
     floors = [32, TRUSTED_GROUPS * design.width, 8, *[4] * len(work)]
     affordable = np.minimum(512, 4 * (work[-1] / work) ** design.warm_up_power)
-    return [design.round_up(boost * max(floor, int(n))) for floor, n in zip(floors, affordable, strict=False)]
+    return [
+        design.round_up(max(2 * design.width, boost * max(floor, int(n))))
+        for floor, n in zip(floors, affordable, strict=False)
+    ]
 
 
 def variances(rounds: Sequence[Sequence[Term]], design: type[MonteCarlo], tail: float) -> Array:

@@ -170,7 +170,7 @@ class Driver:
                     control, self._wanted_error, boost=state.boost, announce=self._announce
                 )
             else:
-                estimate = estimator.estimate(control, lambda estimate: rmse)
+                estimate = estimator.estimate(control, lambda estimate: rmse, boost=1 / 4)
         else:
             estimate = self.median.estimate(control)
         differences = allocation.mean_differences(estimate, context.spaces)
@@ -291,7 +291,7 @@ class Driver:
         return met and record["gradient_norm_start"] <= 3 * math.hypot(*(r["rmse"] for r in pair))
 
     def _last_look(self) -> Survey | None:
-        """Estimate the best control from warm-up samples, and as well as the last cycle if time allows."""
+        """Estimate the best control from a few samples, and as well as the last cycle if time allows."""
         deadline, survey = time.perf_counter() + _GRACE_SECONDS, None
         self._team.stop = lambda: "out of time" if time.perf_counter() > deadline else None
         self.state.draws += 1
