@@ -91,4 +91,5 @@ def test_bad_bounds_are_refused_by_name(model, bounds, cause):
 @pytest.mark.parametrize("bounds", [(None, 0.0), (2.0, 2.0)])
 def test_a_start_that_the_bounds_make_optimal_is_confirmed(bounds):
     result = fr.minimize(zoo.eigenfunction(bounds=bounds), max_seconds=60, progress=False)
-    assert (result.converged, result.cycles, result.gradient_norm) == (True, [], 0)
+    assert (result.converged, result.gradient_norm) == (True, 0)
+    assert np.all(result.control.x.array == bounds[1])

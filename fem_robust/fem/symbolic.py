@@ -5,9 +5,11 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_robust.errors import InputError
@@ -30,7 +32,11 @@ def prepared(form: Any, level: Level) -> Any:
     degrees: dict[Any, int] = defaultdict(int)
     keys = [(i.ufl_domain(), i.integral_type(), i.subdomain_id(), repr(i.metadata())) for i in integrals]
     for key, integral in zip(keys, integrals, strict=True):
-        degrees[key] = max(degrees[key], estimate_total_polynomial_degree(integral.integrand()))
+        # As in FFCx, the volume element of a cell that is not affine adds to the degree.
+        of_geometry = np.max(compute_integrand_scaling_factor(integral)[1])
+        degrees[key] = max(
+            degrees[key], estimate_total_polynomial_degree(integral.integrand()) + int(of_geometry)
+        )
     fixed = [
         integral.reconstruct(metadata={"quadrature_degree": degrees[key], **integral.metadata()})
         for key, integral in zip(keys, integrals, strict=True)
