@@ -1,6 +1,6 @@
 """The paper's experiments, for docs/validation.md. They count work, so they may share the machine.
 
-python benchmarks/paper.py [heat_source] [boundary_flux] [burgers] [growth]
+python benchmarks/paper.py [costs] [heat_source] [boundary_flux] [burgers] [growth]
 """
 
 import statistics
@@ -18,6 +18,24 @@ PARAMETERS = {
 }
 # The baseline is stopped after this many times the seconds of MG/OPT.
 PATIENCE = 3
+
+
+# Optimal costs from separate NumPy and SciPy codes.
+INDEPENDENT = {
+    "heat_source": 0.01565,
+    "heat_source --set variance=0.05": 0.01345,
+    "boundary_flux": 3.9e-4,
+    "boundary_flux --set variance=0.05": 2.0e-4,
+    "burgers": 4.10e-4,
+    "burgers --set median=1e-3 --set variance=0.1": 1.5e-4,
+    "burgers_maccormack": 4.10e-4,
+}
+
+
+def costs() -> None:
+    runs = ((case, solve(*case.split())) for case in INDEPENDENT)
+    rows = ((f"`{case}`", run.cost + run.mark, INDEPENDENT[case]) for case, run in runs)
+    table("Optimal costs", ("Problem", "Ours", "Independent"), rows)
 
 
 def comparing(name: str) -> Callable[[], None]:
@@ -66,4 +84,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    harness.main([*map(comparing, PARAMETERS), growth])
+    harness.main([costs, *map(comparing, PARAMETERS), growth])

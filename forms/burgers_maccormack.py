@@ -22,9 +22,7 @@ import fem_robust as fr
 try:
     from numba import njit
 except ImportError as error:
-    raise fr.InputError(
-        'This example needs Numba, from the `examples` extra: pip install "fem-robust[examples]".'
-    ) from error
+    raise fr.InputError("This example needs Numba, from the `examples` extra: pip install numba.") from error
 
 OPTIONS = {"tol": 1e-4}
 
