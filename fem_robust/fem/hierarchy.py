@@ -20,7 +20,7 @@ from fem_robust.meshing.refinement import refine, with_short_diagonals
 
 # Beyond any machine, so a hierarchy this large is refused even as the cap of an adaptive run.
 _MOST_CELLS = 2**40
-# Twice what a scalar first-order problem takes up to its first sample.
+# About what a scalar first-order problem takes up to its first sample.
 _BYTES_PER_CELL = 1500
 
 
