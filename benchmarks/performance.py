@@ -55,12 +55,15 @@ def samples() -> None:
             batch = problem.realize(level, generator.standard_normal((count, problem.dimension(level))))[0]
             problem.solve(level, control, batch).derivatives(None)
 
-        plain, tuned = timed(plain_sample(16 << level), repeats), timed(ours, 2 * repeats) / count
+        # In turns, because the machine's speed drifts by the second.
+        theirs = plain_sample(16 << level)
+        turns = [(timed(theirs, repeats), timed(ours, 3) / count) for _ in range(9 if level == 4 else 61)]
+        plain, tuned = np.median(turns, axis=0)
         nodes = (16 << level) + 1
         return f"{nodes} x {nodes}", f"{1e3 * plain:.3g}", f"{1e3 * tuned:.3g}", f"{plain / tuned:.1f}"
 
     header = "Nodes", "Plain, no field (ms)", "Ours, with field (ms)", "Ratio"
-    table("One state and adjoint sample", header, (row(*case) for case in ((0, 200), (2, 20), (4, 7))))
+    table("One state and adjoint sample", header, (row(*case) for case in ((0, 30), (2, 3), (4, 1))))
 
 
 def problems() -> None:
