@@ -1,7 +1,7 @@
 """`heat_source` with bounds or a risk measure, as a problem file."""
 
 import fem_robust as fr
-from fem_robust.problem_files import ProblemFile
+from fem_robust.cli.problem_files import ProblemFile
 
 OPTIONS = {"tol": 5e-5}
 VARIANTS = {

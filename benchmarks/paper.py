@@ -62,7 +62,7 @@ def comparing(name: str) -> Callable[[], None]:
 
 def growth() -> None:
     """The finest level follows the tolerance, as the theorem assumes. Work is in 257 x 257 solves."""
-    from fem_robust.problem_files import ProblemFile
+    from fem_robust.cli.problem_files import ProblemFile
 
     problem, tolerances, works = ProblemFile("heat_source").problem({}), (4e-4, 2e-4, 1e-4, 5e-5), []
 

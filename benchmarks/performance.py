@@ -20,12 +20,12 @@ import numpy as np
 from harness import HERE, PAPER, Run, compile_forms, solve, table, timed
 
 import fem_robust as fr
+from fem_robust.cli.problem_files import ProblemFile
 from fem_robust.estimation.context import Context
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.samples import SampleSet
-from fem_robust.estimation.team import Team, balance
-from fem_robust.problem_files import ProblemFile
+from fem_robust.parallel.ranks import Team, balance
 
 Row = Sequence[object]
 SEEDS = (0, 1, 2)

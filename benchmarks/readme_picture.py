@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import fem_robust as fr
-from fem_robust.problem_files import ProblemFile
+from fem_robust.cli.problem_files import ProblemFile
 
 if __name__ == "__main__":
     file = ProblemFile("heat_source")

@@ -20,11 +20,11 @@ from dolfinx import fem, mesh
 from harness import table
 
 import fem_robust as fr
+from fem_robust.cli.problem_files import ProblemFile
 from fem_robust.estimation.context import Context
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.samples import SampleSet
-from fem_robust.estimation.team import Team
-from fem_robust.problem_files import ProblemFile
+from fem_robust.parallel.ranks import Team
 
 Row = Sequence[object]
 HEAT = ProblemFile("heat_source")

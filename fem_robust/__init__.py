@@ -9,17 +9,17 @@ __version__ = "0.1.0"
 _MODULES = {
     "adapter": ("Adapter", "Solution", "Space"),
     "errors": ("InputError", "SolveError"),
-    "estimation.risk": ("CVaR", "MeanVariance", "StateVariance"),
-    "evaluation": ("evaluate",),
+    "risk": ("CVaR", "MeanVariance", "StateVariance"),
+    "api.evaluation": ("evaluate",),
     "fem.hierarchy": ("MeshHierarchy",),
     "fem.level": ("Level",),
     "fem.model": ("Evolution", "Model"),
     "fem.problem": ("Problem",),
     "fields.covariances": ("Exponential", "Matern", "SquaredExponential"),
     "fields.laws": ("Gaussian", "LogNormal"),
-    "output.result": ("Result", "load"),
-    "solving": ("minimize",),
-    "verification": ("check",),
+    "storage.result": ("Result", "load"),
+    "api.minimization": ("minimize",),
+    "api.verification": ("check",),
 }
 __all__ = sorted(name for names in _MODULES.values() for name in names)
 

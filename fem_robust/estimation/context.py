@@ -7,9 +7,9 @@ import numpy as np
 
 from fem_robust.adapter import Adapter, Array, Solution, size_of
 from fem_robust.errors import InputError, SolveError
-from fem_robust.estimation.risk import Risk
 from fem_robust.estimation.spaces import control_spaces
-from fem_robust.estimation.team import Team
+from fem_robust.parallel.ranks import Team
+from fem_robust.risk import Risk
 
 
 @dataclass

@@ -11,7 +11,7 @@ import numpy as np
 from fem_robust.adapter import Array, Solution
 from fem_robust.estimation.context import Context
 from fem_robust.estimation.normals import SAMPLINGS
-from fem_robust.estimation.team import balance
+from fem_robust.parallel.ranks import balance
 
 # The bytes that a rank spends on keeping batches, and their factorizations, between gradients.
 CACHE_BYTES = 400e6

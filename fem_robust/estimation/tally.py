@@ -7,9 +7,9 @@ import numpy as np
 
 from fem_robust.adapter import Array, Solution
 from fem_robust.estimation.samples import Batch, SampleSet
-from fem_robust.estimation.sums import Sums
 from fem_robust.estimation.tables import Tables, members, rows_of
 from fem_robust.estimation.weighing import Weighing
+from fem_robust.parallel.sums import Sums
 
 
 def tally(

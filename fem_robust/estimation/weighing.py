@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_robust.adapter import Array, Solution
-from fem_robust.estimation.risk import CVaR
 from fem_robust.estimation.samples import Batch, SampleSet
-from fem_robust.estimation.sums import Sums
 from fem_robust.estimation.tables import Tables, deviations, mean, members, rows_of
+from fem_robust.parallel.sums import Sums
+from fem_robust.risk import CVaR
 
 
 def first_pass(

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from fem_robust import memory
 from fem_robust.errors import InputError, integer
 from fem_robust.fem.gathering import gather
 from fem_robust.fem.meshes import LevelMesh
 from fem_robust.meshing import box
 from fem_robust.meshing.arrays import MeshArrays
 from fem_robust.meshing.refinement import refine, with_short_diagonals
+from fem_robust.parallel import memory
 
 # Beyond any machine, so a hierarchy this large is refused even as the cap of an adaptive run.
 _MOST_CELLS = 2**40
@@ -67,7 +67,7 @@ class MeshHierarchy:
     @classmethod
     def read(cls, path: str | os.PathLike[str], levels: int) -> MeshHierarchy:
         """Take the coarsest mesh, with its named groups, from a Gmsh `.msh` file or an XDMF file."""
-        from fem_robust.meshing.reading import read_mesh
+        from fem_robust.meshing.formats.reading import read_mesh
 
         return cls(read_mesh(path), levels)
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
-from fem_robust.estimation.risk import Risk
 from fem_robust.estimation.spaces import require_ordered
 from fem_robust.fem import functions
 from fem_robust.fem.controls import is_nodal
@@ -22,6 +21,7 @@ from fem_robust.fem.operators import Realizations
 from fem_robust.fem.view import FunctionView
 from fem_robust.fields.inputs import RandomInputs
 from fem_robust.meshing.refinement import typical_edge
+from fem_robust.risk import Risk
 
 # A batch of about this many unknowns spreads Python's overhead and still fits in the cache.
 _BATCH_UNKNOWNS = 20_000

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fem_robust import memory
 from fem_robust.adapter import Array
 from fem_robust.fields.covariances import Covariance
 from fem_robust.fields.eigenpairs import eigenpairs, spread
 from fem_robust.fields.grids import Grid, between
+from fem_robust.parallel import memory
 
 _LEAST_NODES = 800
 _CHUNK_ENTRIES = 2**17

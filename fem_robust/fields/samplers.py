@@ -7,7 +7,6 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_robust import memory
 from fem_robust.adapter import Array
 from fem_robust.fields.circulant import Circulant, mirrored_spectrum, periodic_spectrum
 from fem_robust.fields.covariances import Covariance, SquaredExponential
@@ -15,6 +14,7 @@ from fem_robust.fields.eigenpairs import eigenpairs, spread
 from fem_robust.fields.grids import Grid, between
 from fem_robust.fields.smooth import Smooth
 from fem_robust.fields.splitting import cheapest, fast_period, resolved
+from fem_robust.parallel import memory
 
 _DENSE_POINTS = 600
 # Round-off decides the eigenvectors of smaller eigenvalues. No covariance changes by more without them.

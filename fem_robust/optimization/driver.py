@@ -20,10 +20,10 @@ from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.nested import Nested
-from fem_robust.estimation.team import Stopped, Team
 from fem_robust.optimization.methods import CYCLE_GRADIENTS, ERROR_RATIO, CycleEnd, Method, Survey
 from fem_robust.optimization.objective import Objective
 from fem_robust.optimization.state import Settings, State
+from fem_robust.parallel.ranks import Stopped, Team
 
 _MAX_BOOST = 16.0
 # No cycle lowers the gradient by more than this, so samples for a smaller error would be wasted.

@@ -1,0 +1,1 @@
+"""The entry points `minimize`, `evaluate` and `check`, and what they print."""

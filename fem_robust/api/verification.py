@@ -1,0 +1,206 @@
+"""`check`: is the gradient right, and does the problem suit the multilevel method?"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_robust.adapter import Adapter, Array
+from fem_robust.api.progress import duration
+from fem_robust.api.runtime import prepare, teamwork
+from fem_robust.errors import integer, real
+from fem_robust.estimation import allocation, diagnostics
+from fem_robust.estimation.context import Context
+from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.median import Median
+from fem_robust.estimation.mlmc import Estimator
+from fem_robust.optimization.gain import median_design
+from fem_robust.optimization.methods import CYCLE_GRADIENTS, ERROR_RATIO
+from fem_robust.optimization.objective import Objective
+from fem_robust.optimization.state import DEFAULT_RTOL
+
+_LOWEST_ORDER = 1.8
+_LARGEST_MISMATCH = 5.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check` returns. Print it for a table and the verdict.
+
+    Attributes:
+        passed: Whether the gradient, the transfers and the telescoping sum are right.
+        taylor_order: The order of the Taylor remainder of the sampled objective; 2 for an exact gradient.
+        adjointness: The largest relative defect of restriction as the adjoint of prolongation.
+        levels: For each level: "unknowns" of the control, "samples", the norm of the gradient's
+            "mean_difference" from the coarser level, its "variance", the "cost" of a sample in fine solves,
+            and the "mismatch", in standard errors, between the coarse member and the coarser level itself.
+        rates: The fitted exponents of two, by level, of "bias", "variance" and "cost"; NaN if unknown.
+        fraction: The `q` that MG/OPT would take from the rate of the bias.
+        predicted_solves: The work of a default run, in fine solves.
+        verdict: The conclusion, in words.
+    """
+
+    passed: bool
+    taylor_order: float
+    adjointness: float
+    levels: list[dict[str, float]]
+    rates: dict[str, float]
+    fraction: float
+    predicted_solves: float
+    verdict: str
+
+    def __str__(self) -> str:
+        rows = [
+            f"{index:5d}  {row['unknowns']:8d}  {row['samples']:7d}  {row['mean_difference']:15.2e}  "
+            f"{row['variance']:8.2e}  {row['cost']:8.2e}  {row['mismatch']:8.1f}"
+            for index, row in enumerate(self.levels)
+        ]
+        rates = ", ".join(f"{name} {rate:.2f}" for name, rate in self.rates.items() if not math.isnan(rate))
+        return "\n".join(
+            [
+                f"Taylor test: the remainder has order {self.taylor_order:.2f} (2 is exact).",
+                f"Transfers: restriction is the adjoint of prolongation to {self.adjointness:.0e}.",
+                "level  unknowns  samples  mean difference  variance      cost  mismatch",
+                *rows,
+                f"Fitted rates: {rates or 'too few levels'}. Fraction q: {self.fraction:.3f}.",
+                f"Verdict: {self.verdict}",
+            ]
+        )
+
+
+def check(
+    problem: Adapter, tol: float | None = None, *, rtol: float | None = None, seed: int = 0, comm: Any = None
+) -> Check:
+    """Test the gradient and the transfers, and measure the levels near the optimum. Collective.
+
+    Args:
+        problem: A `Problem`, or any other `Adapter`.
+        tol: The tolerance for which to predict the work, as in `minimize`.
+        rtol: The same, relative to the gradient norm at the start.
+        seed: Fixes the samples.
+        comm: The ranks that share the samples; `COMM_WORLD` by default.
+    """
+    with teamwork(comm) as team:
+        absolute = 0.0 if tol is None else real("tol", tol, above=0)
+        relative = real("rtol", rtol, above=0) if rtol is not None else 0.0 if absolute else DEFAULT_RTOL
+        key = (integer("seed", seed, at_least=0), 3)
+        adapter = prepare(problem, team)
+        context = Context(adapter, adapter.levels - 1, team)
+        median = Median(context)
+        objective = Objective(median, context.top, context.spaces[-1].hull)
+        start = objective.project(adapter.initial(context.top))
+        tolerance = max(absolute, relative * objective.norm(objective(start)))
+        design = median_design(median, start, reduction=1e-2)
+        estimator = Estimator.around(design, median, "mc", key)
+        # Halfway, because at the optimum even a wrong gradient is small.
+        order = diagnostics.taylor_order(estimator, (start + design) / 2, design - start)
+        defect, stretch = diagnostics.transfer_defects(context.spaces)
+
+        estimate = _measure(estimator, design) if context.random else median.estimate(design)
+        differences = allocation.mean_differences(estimate, context.spaces)
+        levels = _table(context, estimate, differences)
+        rates = {
+            "bias": allocation.decay_rate(differences),
+            "variance": allocation.decay_rate([row["variance"] for row in levels[1:]]),
+            "cost": -allocation.decay_rate(context.solve_work),
+        }
+        solves, seconds = _predict(median, design, tolerance, key)
+        faults = _faults(order, defect, stretch, levels)
+        variances = [row["variance"] for row in levels]
+        remarks = faults or ["The gradient is exact.", _suitability(context.random, variances, rates)]
+        if (bias := allocation.bias(differences)) and bias > tolerance:
+            remarks = [*remarks, f"The gradient's bias, about {bias:.2g}, exceeds the tolerance."]
+        work = (
+            f"A default run to the tolerance {tolerance:.2g} should take about {solves:.3g} fine solves, "
+            f"or {duration(team.on_root(lambda: seconds))} on these ranks."
+        )
+        verdict = " ".join([*remarks, *adapter.notes(), work])
+        return Check(
+            not faults, order, defect, levels, rates, allocation.fraction(differences), solves, verdict
+        )
+
+
+def _measure(estimator: Estimator, control: Array) -> Estimate:
+    return estimator.estimate(control, lambda estimate: math.inf, boost=8)
+
+
+def _table(context: Context, estimate: Estimate, differences: list[float]) -> list[dict[str, float]]:
+    means = [context.spaces[0].norm(estimate.terms[0].gradient), *differences]
+    return [
+        {
+            "unknowns": context.spaces[level].size,
+            "samples": term.samples,
+            "mean_difference": means[level],
+            "variance": term.gradient_variance,
+            "cost": float(context.pair_work[level] / context.solve_work[-1]),
+            "mismatch": diagnostics.mismatch(context, estimate, level) if level and context.random else 0.0,
+        }
+        for level, term in enumerate(estimate.terms)
+    ]
+
+
+def _predict(median: Median, control: Array, tolerance: float, key: tuple[int, int]) -> tuple[float, float]:
+    """The fine solves and the seconds of a run, from two small sets of samples like its own."""
+    context, started = median.context, time.perf_counter()
+    before = work = context.meter.work
+    if context.random and tolerance:
+        estimator, plans = Estimator.around(control, median, "qmc", (*key, 1)), []
+        for boost in (1, 4):
+            estimate = estimator.estimate(control, lambda estimate: math.inf, boost=boost)
+            variances = np.array([term.gradient_variance for term in estimate.terms])
+            counts = allocation.optimal_counts(
+                variances, context.pair_work, estimate.samples, ERROR_RATIO * tolerance
+            )
+            plans.append((float(estimate.samples @ context.pair_work), float(counts @ context.pair_work)))
+        enough = plans[0][1] <= plans[1][0]
+        work = CYCLE_GRADIENTS * (
+            plans[0][1] if enough else allocation.expected_work(plans, estimator.samples.design)
+        )
+    else:  # Then the median design was a run, and one more solve gives the pace.
+        median.estimate(control)
+    pace = (time.perf_counter() - started) / (context.meter.work - before)
+    return work / context.solve_work[-1], work * pace
+
+
+def _faults(order: float, defect: float, stretch: float, levels: list[dict[str, float]]) -> list[str]:
+    faults = []
+    if math.isnan(order):
+        faults.append("The Taylor test could not be made, because the solves at its steps failed.")
+    if order < _LOWEST_ORDER:
+        faults.append(
+            "The gradient does not match the cost: look for a wrong adjoint, a kink or a loose solver."
+        )
+    if defect > 1e-8:
+        faults.append("Restriction is not the adjoint of prolongation: a mass matrix is not symmetric.")
+    if stretch > 2:
+        faults.append(f"Prolongation changes a norm by a factor of {stretch:.2g}: check it and the masses.")
+    faults += [
+        f"The sum does not telescope: the coarse member of level {index} differs from the level below."
+        for index, row in enumerate(levels)
+        if row["mismatch"] > _LARGEST_MISMATCH
+    ]
+    return faults
+
+
+def _suitability(random: bool, variances: list[float], rates: dict[str, float]) -> str:
+    if not random:
+        return "Nothing is random, so the problem is solved with one sample."
+    if len(variances) == 1:
+        return "With a single level this is plain sampling; coarser levels would cut its cost."
+    if variances[1] > variances[0] / 4:
+        return (
+            "But levels 0 and 1 differ nearly as much as two samples do: the coarsest mesh does not resolve "
+            "the correlation length or the solution. Start from a finer one."
+        )
+    if rates["variance"] < 0.5:
+        return (
+            "But the variance hardly falls with the level, so the problem does not suit the multilevel "
+            "method. A cost that is rough in the inputs, such as a flux where they vary, does that."
+        )
+    if rates["variance"] < rates["cost"]:
+        return "The problem suits the method, though the variance falls slower than the cost grows."
+    return "The problem suits the method."

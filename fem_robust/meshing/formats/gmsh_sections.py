@@ -1,0 +1,155 @@
+"""The sections of a Gmsh file, as streams of numbers that look alike for text and binary files."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_robust.errors import InputError
+from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.formats.listing import damaged
+from fem_robust.meshing.formats.parsing import parse_numbers, whole
+
+_OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\r|\n|\Z)")
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\d[\d.]{0,8})[ \t]+([01])[ \t]+(\d{1,2})[ \t]*(?:\r\n|\r|\n)")
+_COUNT_LINE = re.compile(rb"\s*(\d{1,18})[ \t]*\r?\n")
+_BYTE_ORDERS = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
+
+
+class Stream(ABC):
+    """The numbers of one section. A count is checked against what is left before anything is allocated."""
+
+    def __init__(self, where: str) -> None:
+        self.where = where
+        self.position = 0
+
+    @abstractmethod
+    def take(self, kind: str, count: int) -> NDArray[Any]:
+        """Read `count` values of the C type "int", "size_t" or "double"."""
+
+    @abstractmethod
+    def remaining_ints(self) -> NDArray[Any]:
+        """Return the rest of the section as values of type int, without advancing."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Check that the section ends here."""
+
+    def integers(self, kind: str, count: int) -> Indices:
+        """Read `count` values of the C type "int" or "size_t"."""
+        return whole(self.take(kind, count), self.where)
+
+    def integer(self, kind: str) -> int:
+        """Read one value of the C type "int" or "size_t"."""
+        return int(self.integers(kind, 1)[0])
+
+    def _advance(self, length: int, end: int) -> int:
+        start = self.position
+        if not 0 <= length <= end - start:
+            raise damaged(f"{self.where} holds less than it announces")
+        self.position += length
+        return start
+
+
+class TextStream(Stream):
+    """A section of a text file."""
+
+    def __init__(self, where: str, text: bytes) -> None:
+        super().__init__(where)
+        self.values = parse_numbers(text, np.int64 if where == "$Elements" else np.float64, where)
+
+    def take(self, kind: str, count: int) -> NDArray[Any]:
+        start = self._advance(count, len(self.values))
+        return self.values[start : self.position]
+
+    def remaining_ints(self) -> NDArray[Any]:
+        return self.values[self.position :]
+
+    def finish(self) -> None:
+        if self.position != len(self.values):
+            raise damaged(f"{self.where} holds more than it announces")
+
+
+class BinaryStream(Stream):
+    """A section of a binary file."""
+
+    def __init__(self, where: str, data: bytes, byte_order: str, size_bytes: int) -> None:
+        super().__init__(where)
+        self.data = data
+        codes = {"int": "i4", "size_t": f"u{size_bytes}", "double": "f8"}
+        self.types = {kind: np.dtype(byte_order + code) for kind, code in codes.items()}
+
+    def take(self, kind: str, count: int) -> NDArray[Any]:
+        return self.records(self.types[kind], count)
+
+    def records(self, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
+        """Read `count` records."""
+        start = self._advance(count * dtype.itemsize, len(self.data))
+        return np.frombuffer(self.data, dtype, count, start)
+
+    def count_line(self) -> int:
+        """Read the count that opens a section of version 2, which is text even in a binary file."""
+        match = _COUNT_LINE.match(self.data, self.position)
+        if match is None:
+            raise damaged(f"{self.where} does not start with a count")
+        self.position = match.end()
+        return int(match[1])
+
+    def remaining_ints(self) -> NDArray[Any]:
+        count = (len(self.data) - self.position) // 4
+        return np.frombuffer(self.data, self.types["int"], count, self.position)
+
+    def finish(self) -> None:
+        if self.data[self.position :].strip():
+            raise damaged(f"{self.where} holds more than it announces")
+
+
+class GmshFile:
+    """The header and the sections of a Gmsh file.
+
+    Attributes:
+        major_version: 2 or 4.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        match = _FORMAT.search(data)
+        if match is None:
+            raise damaged("$MeshFormat is incomplete")
+        version = match[1].decode()
+        if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+            raise unsupported_version("4.0" if version == "4" else version)
+        self.major_version = int(version[0])
+        self._data = data
+        self._binary = match[2] == b"1"
+        self._size_bytes = int(match[3])
+        self._byte_order = _BYTE_ORDERS.get(data[match.end() : match.end() + 4], "")
+        if self._binary and (not self._byte_order or self._size_bytes not in (4, 8)):
+            raise damaged("the binary part of $MeshFormat is wrong")
+
+    def sections(self) -> Iterator[tuple[str, bytes]]:
+        """Yield the name and the body of each section."""
+        position = 0
+        while match := _OPENING.search(self._data, position):
+            name, closing = f"${match[1][:40].decode()}", b"$End" + match[1]
+            end = self._data.find(closing, match.end())
+            if end < 0:
+                raise damaged(f"{name} has no end")
+            yield name, self._data[match.end() : end]
+            position = end + len(closing)
+
+    def stream(self, name: str, body: bytes) -> Stream:
+        """Return the numbers of a section."""
+        if self._binary:
+            return BinaryStream(name, body, self._byte_order, self._size_bytes)
+        return TextStream(name, body)
+
+
+def unsupported_version(version: str) -> InputError:
+    """Return the error for a version of the format that is not read."""
+    return InputError(
+        f"it is in Gmsh's format {version}, and only 2.2 and 4.1 are supported. "
+        "Convert it with `gmsh old.msh -save -format msh41 -o new.msh`."
+    )

@@ -1,1 +1,0 @@
-"""Result files, checkpoints, progress and the report."""

@@ -1,0 +1,66 @@
+"""Sums over batches and ranks whose result does not depend on the order of the terms.
+
+An ill-conditioned optimization amplifies rounding errors, so ordinary sums would make the control depend
+on the number of ranks. Each sum here carries its own rounding error in a second double, which leaves the
+rounded total the same in any order.
+"""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.parallel.ranks import Team
+
+_PIECE = 1 << 15
+
+
+def _add(high: Array, low: Array, term: Array) -> None:
+    """Knuth's error-free addition of `term` to the pair, in place."""
+    total = high + term
+    part = total - high
+    low += (high - (total - part)) + (term - part)
+    high[...] = total
+
+
+@functools.cache
+def _operation() -> Any:
+    from mpi4py import MPI
+
+    def merge(source: Any, target: Any, datatype: object) -> None:
+        first, second = (np.frombuffer(buffer).reshape(-1, 2) for buffer in (source, target))
+        second[:, 1] += first[:, 1]
+        _add(second[:, 0], second[:, 1], first[:, 0])
+
+    return MPI.Op.Create(merge, commute=True)
+
+
+class Sums:
+    """Named tables of running sums, all zero at first."""
+
+    def __init__(self, shapes: dict[Any, tuple[int, int]]) -> None:
+        sizes = [rows * width for rows, width in shapes.values()]
+        self._pairs = np.zeros((2, sum(sizes)))
+        self._tables = {
+            name: self._pairs[:, end - size : end].reshape(2, *shape)
+            for (name, shape), size, end in zip(shapes.items(), sizes, np.cumsum(sizes), strict=True)
+        }
+
+    def add(self, name: Hashable, first_row: int, values: Array) -> None:
+        """Add the rows of `values` to consecutive rows of a table."""
+        high, low = self._tables[name][:, first_row : first_row + len(values)]
+        _add(high, low, values)
+
+    def totals(self, team: Team) -> dict[Any, Array]:
+        """The tables, summed over the ranks. Collective, and to follow `Team.each` directly."""
+        if team.comm is not None:
+            # Cut into pieces that stay in the cache. As complex numbers, MPI keeps each pair whole.
+            for start in range(0, self._pairs.shape[1], _PIECE):
+                piece = self._pairs[:, start : start + _PIECE].T
+                mine = np.ascontiguousarray(piece).view(np.complex128)
+                merged = np.empty_like(mine)
+                team.comm.Allreduce(mine, merged, _operation())
+                piece[...] = merged.view(np.float64)
+        return {name: high + low for name, (high, low) in self._tables.items()}

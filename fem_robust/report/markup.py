@@ -1,0 +1,103 @@
+"""The pieces of an HTML page. Text is escaped here; only a `body` is taken as markup."""
+
+import base64
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+
+from fem_robust.report.canvas import Image
+
+_CSS = """
+body { margin: 0; background: #f4f6f8; color: #1f2328; font: 15px/1.5 system-ui, sans-serif; }
+main { max-width: 1120px; margin: auto; padding: 28px 24px 48px; overflow-wrap: anywhere; }
+h1 { margin: 0 0 16px; font-size: 26px; }
+h1 small { display: block; font-size: 14px; font-weight: 400; }
+h2 { margin: 32px 0 12px; font-size: 19px; }
+h3 { margin: 0 0 6px; font-size: 15px; }
+small, dt, th, figcaption span { color: #59636e; }
+figure, .card, .verdict { margin: 0; padding: 14px 18px; background: white; border: 1px solid #dde2e7;
+  border-radius: 8px; break-inside: avoid; }
+.verdict { border-left: 6px solid var(--tone); }
+.converged { --tone: #1d7a46; }
+.stopped { --tone: #b3401d; }
+.verdict h2 { margin: 0; color: var(--tone); font-size: 22px; }
+.verdict p { margin: 2px 0 0; }
+.verdict .note { margin-top: 12px; padding: 8px 12px; background: #fff6dc; border-radius: 6px; }
+dl { display: grid; grid-template-columns: repeat(auto-fill, minmax(190px, 1fr)); gap: 14px 20px;
+  margin: 16px 0 4px; }
+dd { margin: 0; font-size: 19px; font-weight: 600; }
+dd small { display: block; font-size: 13px; font-weight: 400; }
+.grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)); gap: 16px; }
+figcaption span { display: block; font-size: 13px; }
+img { display: block; width: 100%; margin-bottom: 6px; }
+.card { overflow-x: auto; }
+table { width: 100%; border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums; }
+th, td { padding: 5px 8px; text-align: left; vertical-align: top; }
+tbody tr { border-top: 1px solid #e9ecf0; }
+tbody th { width: 30%; font-weight: 400; }
+.columns th, .columns td { text-align: right; overflow-wrap: normal; vertical-align: bottom; }
+.columns td { white-space: nowrap; }
+@media print { body { background: white; } }
+"""
+
+
+def page(title: str, subtitle: str, body: str) -> str:
+    """A whole document."""
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}: {escape(subtitle)}</title><style>{_CSS}</style></head>\n"
+        f"<body><main><h1><small>{escape(subtitle)}</small>{escape(title)}</h1>\n{body}</main></body></html>\n"
+    )
+
+
+def verdict(converged: bool, message: str, facts: Iterable[tuple[str, str, str]], notes: list[str]) -> str:
+    """How a run ended. Each fact is a name, a value and a remark."""
+    tone, heading = ("converged", "Converged") if converged else ("stopped", "Not converged")
+    items = "".join(
+        f"<div><dt>{escape(name)}</dt><dd>{escape(value)}<small>{escape(remark)}</small></dd></div>"
+        for name, value, remark in facts
+    )
+    remarks = "".join(f'<p class="note">{escape(note)}</p>' for note in notes)
+    return (
+        f'<section class="verdict {tone}"><h2>{heading}</h2><p>{escape(message)}</p>'
+        f"<dl>{items}</dl>{remarks}</section>\n"
+    )
+
+
+def section(heading: str, body: str, otherwise: str = "") -> str:
+    """A part of the page. Without a body it holds the text `otherwise`, or is left out."""
+    if not body and not otherwise:
+        return ""
+    return f"<section><h2>{escape(heading)}</h2>{body or f'<p>{escape(otherwise)}</p>'}</section>\n"
+
+
+def grid(bodies: Iterable[str]) -> str:
+    """Figures or cards side by side."""
+    body = "\n".join(bodies)
+    return f'<div class="grid">{body}</div>' if body else ""
+
+
+def figure(image: Image) -> str:
+    """An inline image with its caption."""
+    title, caption, data = escape(image.title), escape(image.caption), base64.b64encode(image.png).decode()
+    return (
+        f'<figure><h3>{title}</h3><img alt="{title}. {caption}" src="data:image/png;base64,{data}">'
+        f"<figcaption><span>{caption}</span></figcaption></figure>"
+    )
+
+
+def table(headings: Iterable[str], rows: Sequence[Iterable[str]]) -> str:
+    """A table with column headings; nothing if it has no rows."""
+    head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)
+    lines = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in rows)
+    content = f'<table class="columns"><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table>'
+    return f'<div class="card">{content}</div>' if rows else ""
+
+
+def card(heading: str, entries: Mapping[str, object]) -> str:
+    """Named values under a heading."""
+    lines = "".join(
+        f'<tr><th scope="row">{escape(name)}</th><td>{escape(str(value))}</td></tr>'
+        for name, value in entries.items()
+    )
+    return f'<div class="card"><h3>{escape(heading)}</h3><table><tbody>{lines}</tbody></table></div>'

@@ -1,0 +1,101 @@
+"""Plane sections of fields on tetrahedra and hexahedra."""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.layout import Picture
+from fem_robust.report.patches import Patches, corner_values, magnitude
+
+_TETRAHEDRA = {
+    "tetrahedron": [[0, 1, 2, 3]],
+    "hexahedron": [[0, first, first + second, 7] for first, second in permutations((1, 2, 4), 2)],
+}
+# By the number of vertices above the plane, which come first: the edges that hold each triangle's corners.
+_CROSSINGS = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+@dataclass(frozen=True)
+class Slice:
+    """A field where the coordinate `axis` equals `position`."""
+
+    axis: int
+    position: float
+    patches: Patches
+
+
+def cut(picture: Picture, axis: int, position: float) -> Slice:
+    """Intersect each cell with a plane, so that holes stay empty. It is exact for linear fields."""
+    layout = picture.layout
+    height = layout.points[:, axis] - position
+    height[abs(height) <= 1e-9 * np.ptp(height) + 8 * np.spacing(abs(position))] = 0.0
+    cells = _cells_met(height[layout.cells], layout.cells)
+    vertices = layout.cells[cells]
+    # A cell that touches the plane from below is mirrored, so that its face counts as a crossing.
+    heights = height[vertices] * np.where(height[vertices].max(axis=1) > 0, 1, -1)[:, None]
+    nodes = np.concatenate([layout.points[vertices], corner_values(picture, cells)], axis=2)
+    split = _TETRAHEDRA[layout.cell_type]
+    triangles = _crossings(heights[:, split].reshape(-1, 4), nodes[:, split].reshape(-1, 4, nodes.shape[2]))
+    triangles = triangles[Patches(triangles[..., :3], triangles[..., 3:]).areas() > 0]
+    return Slice(axis, float(position), Patches(triangles[..., :3], triangles[..., 3:]))
+
+
+def best_slice(picture: Picture) -> Slice:
+    """Of the three coordinate planes through the largest magnitude, the one that shows most variation."""
+    slices = [cut(picture, axis, position) for axis, position in enumerate(_peak(picture))]
+    if not any(len(section.patches.corners) for section in slices):
+        # All three planes can graze a sharp corner.
+        layout = picture.layout
+        size = np.nan_to_num(abs(magnitude(corner_values(picture)))).sum(axis=1)
+        centre = layout.points[layout.cells[size.argmax()]].mean(axis=0)
+        slices = [cut(picture, axis, position) for axis, position in enumerate(centre)]
+    return max(reversed(slices), key=_interest)
+
+
+def _cells_met(heights: Array, cells: Indices) -> Indices:
+    """The cells that the plane crosses, and one cell for each face that lies in it."""
+    crossed = (heights.min(axis=1) < 0) & (heights.max(axis=1) > 0)
+    touching = np.flatnonzero(~crossed & ((heights == 0).sum(axis=1) >= 3))
+    faces = np.sort(np.where(heights[touching] == 0, cells[touching], -1), axis=1)
+    first = np.unique(faces, axis=0, return_index=True)[1]
+    return np.concatenate([np.flatnonzero(crossed), touching[first]])
+
+
+def _crossings(heights: Array, nodes: Array) -> Array:
+    """The triangles on which `heights` vanish in tetrahedra, with `nodes` interpolated to their corners."""
+    order = np.argsort(-heights, axis=1)
+    heights, nodes = np.take_along_axis(heights, order, 1), np.take_along_axis(nodes, order[..., None], 1)
+    triangles = []
+    for above, edges in _CROSSINGS.items():
+        chosen = (heights > 0).sum(axis=1) == above
+        height, node = heights[chosen], nodes[chosen]
+        top, bottom = np.moveaxis(np.array(edges), 2, 0)
+        share = (height[:, bottom] / (height[:, bottom] - height[:, top]))[..., None]
+        corners = node[:, bottom] + share * (node[:, top] - node[:, bottom])
+        triangles.append(corners.reshape(-1, 3, nodes.shape[2]))
+    return np.concatenate(triangles)
+
+
+def _peak(picture: Picture) -> Array:
+    """Where the magnitude is largest. Of several such places, the most central."""
+    layout, size = picture.layout, np.nan_to_num(abs(magnitude(picture.values)))
+    peaks = np.flatnonzero(size >= (1 - 1e-9) * size.max())
+    places = layout.points[layout.cells[peaks]].mean(axis=1) if picture.on_cells else layout.points[peaks]
+    return places[np.linalg.norm(places - layout.points.mean(axis=0), axis=1).argmin()]
+
+
+def _interest(section: Slice) -> tuple[float, float]:
+    """The integral of the squared deviation from the mean, and the area to settle ties."""
+    areas, values = section.patches.areas(), np.nan_to_num(magnitude(section.patches.values))
+    if not len(areas):
+        return 0.0, 0.0
+    values = values - values[0, 0]  # A constant field must tie exactly.
+    deviation = values - np.average(values.mean(axis=1), weights=areas)
+    return float(areas @ (deviation**2).mean(axis=1)), float(areas.sum())

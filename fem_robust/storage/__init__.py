@@ -1,0 +1,1 @@
+"""Results, checkpoints and ParaView files, with the readers of earlier formats."""

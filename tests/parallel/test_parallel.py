@@ -1,0 +1,74 @@
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import sampled
+import zoo
+from toy import Toy
+
+import fem_robust as fr
+from fem_robust.parallel.ranks import Team
+
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.mark.parallel([2, 3])
+def test_one_seed_gives_one_control_on_any_number_of_ranks():
+    cases = [
+        ("source", {}, {"rtol": 3e-3}),
+        ("dirichlet control", {}, {"rtol": 0.1, "smoother": "ncg", "sampling": "mc"}),
+        ("burgers", {"risk": fr.StateVariance(1.0), "bounds": (0, 0.2)}, {"rtol": 0.02}),
+        ("few numbers", {"risk": fr.CVaR(0.9, 0.01)}, {"rtol": 0.02}),
+    ]
+    for name, arguments, options in cases:
+        problem = zoo.problem(name, **arguments)
+        shared, alone = (
+            fr.minimize(problem, seed=5, comm=comm, progress=False, **options)
+            for comm in (WORLD, MPI.COMM_SELF)
+        )
+        np.testing.assert_allclose(shared.control.x.array, alone.control.x.array, rtol=1e-6, atol=1e-12)
+        assert shared.samples == alone.samples
+
+
+@pytest.mark.parallel(3)
+def test_every_adjoint_is_exact_when_ranks_outnumber_the_samples():
+    for name in zoo.MODELS:
+        problem = zoo.problem(name)
+        with Team(WORLD) as team:
+            orders = sampled.taylor_orders(
+                sampled.estimator(problem, team=team), [1, 1], *sampled.somewhere(problem)
+            )
+        assert orders == pytest.approx(2, abs=0.1), name
+
+
+@pytest.mark.parallel(3)
+def test_two_problems_run_at_once_on_split_communicators():
+    part = WORLD.Split(WORLD.rank % 2)
+    problem = zoo.problem("elasticity" if WORLD.rank % 2 else "source")
+    together, alone = (
+        fr.minimize(problem, rtol=0.02, comm=comm, progress=False) for comm in (part, MPI.COMM_SELF)
+    )
+    part.Free()
+    assert together.cost == pytest.approx(alone.cost, rel=1e-9)
+
+
+@pytest.mark.parallel(3)
+def test_an_exception_on_one_rank_raises_on_all():
+    def fail(*arguments):
+        raise ArithmeticError("on rank 1")
+
+    for member in ("solve", "penalty", "control_space", "callback"):
+        toy = Toy()
+        if WORLD.rank == 1:
+            setattr(toy, member, fail)
+        with pytest.raises(ArithmeticError, match="on rank 1"):
+            fr.minimize(toy, 1e-3, callback=getattr(toy, "callback", None), progress=False)
+    assert fr.minimize(Toy(), 1e-3, progress=False).converged
+
+
+@pytest.mark.parallel(3)
+def test_every_rank_may_save_and_then_load(tmp_path):
+    folder = WORLD.bcast(tmp_path) / "run"
+    result = fr.minimize(Toy(), 1e-3, progress=False)
+    result.save(folder)
+    np.testing.assert_array_equal(fr.load(folder).control, result.control)

@@ -1,0 +1,68 @@
+"""The examples on Gmsh meshes, with two levels and loose tolerances."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fem_robust as fr
+
+
+def example(name, **parameters):
+    file = runpy.run_path(str(Path(__file__).parents[2] / "forms" / f"{name}.py"))
+    return file["problem"](levels=2, **parameters)
+
+
+def solve(problem, rtol):
+    result = fr.minimize(problem, rtol=rtol, gain=True, progress=False, max_seconds=120)
+    assert result.converged
+    assert result.gain["gain"] > 3 * result.gain["gain_error"]
+    return result
+
+
+@pytest.fixture(scope="module")
+def pumping():
+    return solve(example("aquifer", max_rate=33.0), 3e-3)
+
+
+def test_aquifer_runs_the_nearest_well_at_its_limit(pumping):
+    west, north, east, south = pumping.control.x.array
+    assert north == 33.0
+    assert 0 < west < east < south <= 33.0
+
+
+def test_aquifer_cvar_control_has_the_thinner_tail_on_new_samples(pumping):
+    problem = example("aquifer", max_rate=33.0, risk="cvar")
+    cautious = solve(problem, 5e-3)
+    ours, theirs = (fr.evaluate(problem, result.control) for result in (cautious, pumping))
+    assert theirs.cost - ours.cost > 5 * np.hypot(ours.cost_error, theirs.cost_error)
+    assert ours.quantiles[0.99] < theirs.quantiles[0.99]
+    assert ours.quantiles[0.5] > theirs.quantiles[0.5]
+
+
+@pytest.mark.parametrize(("risk", "sign"), [("mean-variance", 1), ("state-variance", -1)])
+def test_aquifer_pumps_more_for_a_steady_cost_and_less_for_a_steady_drawdown(pumping, risk, sign):
+    result = solve(example("aquifer", max_rate=33.0, risk=risk), 3e-3)
+    assert sign * (result.control.x.array.sum() - pumping.control.x.array.sum()) > 2
+
+
+def test_aquifer_lists_its_risk_measures():
+    with pytest.raises(fr.InputError, match="mean, mean-variance, state-variance, cvar, not 'worst'"):
+        example("aquifer", risk="worst")
+
+
+def test_heater_warms_the_face_within_its_limits():
+    result = solve(example("heater", max_flux=11.0), 1e-2)
+    flux = result.control.x.array
+    assert flux.min() >= 0
+    assert flux.max() == 11.0
+    height = result.state_mean.function_space.tabulate_dof_coordinates()[:, 2]
+    assert 50 < result.state_mean.x.array[np.isclose(height, 0.04)].mean() < 60
+
+
+def test_bracket_lowers_the_seat():
+    result = solve(example("bracket"), 1e-2)
+    x, y, _ = result.state_mean.function_space.tabulate_dof_coordinates().T
+    seat = result.state_mean.x.array.reshape(-1, 2)[(x >= 60) & np.isclose(y, 30)]
+    assert seat.mean(axis=0) == pytest.approx([0, -0.5], abs=0.07)
