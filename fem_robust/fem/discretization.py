@@ -11,16 +11,17 @@ from dolfinx import fem
 
 from fem_robust.adapter import Array, Solution
 from fem_robust.errors import InputError, SolveError
-from fem_robust.fem import symbolic, transfer
-from fem_robust.fem.controls import ControlProduct, mass_matrix
-from fem_robust.fem.equation import Equation
-from fem_robust.fem.forms import Forms
-from fem_robust.fem.functionals import Functional
-from fem_robust.fem.level import Level
-from fem_robust.fem.marching import Marcher
-from fem_robust.fem.model import Model
-from fem_robust.fem.operators import MULTIGRID_SIZE, Realizations
-from fem_robust.fem.prescribed import condition, prescribe
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.compiler import Forms
+from fem_robust.fem.assembly.functionals import Functional
+from fem_robust.fem.modeling.level import Level
+from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.solvers.dirichlet import condition, prescribe
+from fem_robust.fem.solvers.equation import Equation
+from fem_robust.fem.solvers.jacobian import MULTIGRID_SIZE, Realizations
+from fem_robust.fem.solvers.time_stepping import Marcher
+from fem_robust.fem.spaces import transfer
+from fem_robust.fem.spaces.products import ControlProduct, mass_matrix
 from fem_robust.fem.validation import check_model, check_refinement, prescribed_values, states_of
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
 from fem_robust.estimation.spaces import require_ordered
-from fem_robust.fem import functions
-from fem_robust.fem.controls import is_nodal
 from fem_robust.fem.discretization import Discretization
-from fem_robust.fem.hierarchy import MeshHierarchy
-from fem_robust.fem.level import Level
-from fem_robust.fem.model import Model
-from fem_robust.fem.operators import Realizations
-from fem_robust.fem.view import FunctionView
+from fem_robust.fem.function_view import FunctionView
+from fem_robust.fem.modeling.hierarchy import MeshHierarchy
+from fem_robust.fem.modeling.level import Level
+from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.solvers.jacobian import Realizations
+from fem_robust.fem.spaces import interpolation, serialization
+from fem_robust.fem.spaces.products import is_nodal
 from fem_robust.fields.inputs import RandomInputs
 from fem_robust.meshing.refinement import typical_edge
 from fem_robust.risk import Risk
@@ -95,7 +95,9 @@ class Problem(Adapter):
                 "bounds need a control of degree 0 or 1, or a real element: a function of higher degree "
                 "overshoots its nodal values."
             )
-        lower, upper = (functions.interpolate("bounds", side, space, level._mesh) for side in self._bounds)
+        lower, upper = (
+            interpolation.interpolate("bounds", side, space, level._mesh) for side in self._bounds
+        )
         return lower, upper
 
     @property
@@ -168,7 +170,8 @@ class Problem(Adapter):
         """The mesh, the elements and the laws."""
         model = self._level(0).model
         elements = {
-            name: functions.element_text(getattr(model, name).ufl_element()) for name in ("state", "control")
+            name: serialization.element_text(getattr(model, name).ufl_element())
+            for name in ("state", "control")
         }
         return self._meshes._describe() | elements | self._inputs.describe()
 

@@ -7,10 +7,11 @@ import numpy as np
 from dolfinx import fem
 
 from fem_robust.errors import InputError
-from fem_robust.fem import symbolic, transfer
-from fem_robust.fem.level import Level
-from fem_robust.fem.model import Model
-from fem_robust.fem.nodes import components
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.modeling.level import Level
+from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.spaces import transfer
+from fem_robust.fem.spaces.nodes import components
 
 
 def states_of(model: Model) -> list[Any]:

@@ -53,11 +53,11 @@ class Functions:
         layout = self.vectors[name][0]
         if layout.element is None:
             return vector
-        from fem_robust.fem import functions
+        from fem_robust.fem.spaces import serialization
 
         if id(layout) not in self._spaces:
-            self._spaces[id(layout)] = functions.rebuild(layout)
-        return functions.function(self._spaces[id(layout)], name, vector)
+            self._spaces[id(layout)] = serialization.rebuild(layout)
+        return serialization.function(self._spaces[id(layout)], name, vector)
 
     def pictures(self, *names: str) -> list[Picture]:
         """The fields to draw for those of the names that are present."""

@@ -10,7 +10,7 @@ from ufl import dx, grad, inner
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
-from fem_robust.fem.marching import backwards, sweep
+from fem_robust.fem.solvers.time_stepping import backwards, sweep
 
 
 def distance(function, exact):

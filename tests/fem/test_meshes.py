@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import fem_robust as fr
 from fem_robust.estimation.spaces import control_spaces
-from fem_robust.fem import transfer
-from fem_robust.fem.level import Level
+from fem_robust.fem.modeling.level import Level
+from fem_robust.fem.spaces import transfer
 from fem_robust.meshing.arrays import Group, MeshArrays
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]

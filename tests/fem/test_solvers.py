@@ -15,7 +15,7 @@ from dolfinx.fem.petsc import LinearProblem
 from ufl import dx, grad, inner
 
 import fem_robust as fr
-from fem_robust.fem import operators
+from fem_robust.fem.solvers import jacobian
 
 
 def solution(problem, level, seed=0):
@@ -42,7 +42,7 @@ def test_a_sample_equals_a_plain_dolfinx_solve():
 def test_multigrid_equals_the_factorization(name, monkeypatch):
     model = zoo.MODELS[name][0]
     direct = solution(fr.Problem(model, zoo.square(3)), 2)[0]
-    monkeypatch.setitem(operators.MULTIGRID_SIZE, 2, 100)
+    monkeypatch.setitem(jacobian.MULTIGRID_SIZE, 2, 100)
     problem = fr.Problem(model, zoo.square(3))
     iterative = solution(problem, 2)[0]
     assert problem._level(2).equation.operator.multigrid

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fem_robust.errors import InputError
-from fem_robust.fem.nodes import Component, components, space_size
+from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.spaces.nodes import Component, components
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import averages, containing
 

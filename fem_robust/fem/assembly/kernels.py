@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_robust.adapter import Array
-from fem_robust.fem.jit import cache_folder
+from fem_robust.fem.assembly.jit import cache_folder
 from fem_robust.meshing.arrays import Indices
 
 KINDS = ("cell", "exterior_facet", "interior_facet")

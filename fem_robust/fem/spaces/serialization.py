@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import fem
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
-from fem_robust.fem.meshes import LevelMesh, create_mesh, padded
-from fem_robust.fem.nodes import Component, components, dof_points, space_size
+from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.modeling.meshes import LevelMesh, create_mesh
+from fem_robust.fem.spaces.nodes import Component, components, dof_points
 from fem_robust.meshing.layout import Layout
 
 
@@ -22,25 +22,6 @@ def function(space: Any, name: str, vector: Array) -> Any:
     result = fem.Function(space, name=name)
     result.x.array[:] = vector
     return result
-
-
-def numbers_at(name: str, value: Any, points: Array, width: int) -> Array:
-    """A number, a tuple of them or a function of `x`, as an array (components, points)."""
-    try:
-        numbers = np.asarray(value(padded(points)) if callable(value) else np.reshape(value, (-1, 1)), float)
-        return np.broadcast_to(numbers, (width, len(points)))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must give {width} number(s) at each point: {error}") from error
-
-
-def interpolate(name: str, value: Any, space: Any, mesh: LevelMesh) -> Array:
-    """The vector of a number, of one number for each component, or of a function of `x`."""
-    points, parts = dof_points(space, mesh.arrays.points), components(space, name)
-    vector = np.empty(len(points))
-    for index, part in enumerate(parts):
-        dofs = part.nodes()[0]
-        vector[dofs] = numbers_at(name, value, points[dofs], len(parts))[index]
-    return vector
 
 
 def same_nodes(first: Any, second: Any) -> bool:

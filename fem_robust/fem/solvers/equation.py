@@ -10,13 +10,13 @@ import ufl
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fem import symbolic
-from fem_robust.fem.assembly import Values, vector
-from fem_robust.fem.forms import Forms
-from fem_robust.fem.model import Model
-from fem_robust.fem.newton import newton
-from fem_robust.fem.operators import Operator, Realizations
-from fem_robust.fem.prescribed import Prescribed
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import Values, vector
+from fem_robust.fem.assembly.compiler import Forms
+from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.solvers.dirichlet import Prescribed
+from fem_robust.fem.solvers.jacobian import Operator, Realizations
+from fem_robust.fem.solvers.newton import newton
 
 
 class Equation:

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
-from fem_robust.fem import symbolic
-from fem_robust.fem.assembly import Values, assembler
-from fem_robust.fem.forms import Forms
-from fem_robust.fem.systems import MULTIGRID, PIVOTING, RTOL, Recipe, System, petsc_matrix
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import Values, assembler
+from fem_robust.fem.assembly.compiler import Forms
+from fem_robust.fem.solvers.systems import MULTIGRID, PIVOTING, RTOL, Recipe, System, petsc_matrix
 from fem_robust.meshing.arrays import Indices
 
 # By dimension: the unknowns above which multigrid beats a factorization, and above which MUMPS beats

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fem_robust.errors import InputError, integer
-from fem_robust.fem.gathering import gather
-from fem_robust.fem.meshes import LevelMesh
+from fem_robust.fem.modeling.gathering import gather
+from fem_robust.fem.modeling.meshes import LevelMesh
 from fem_robust.meshing import box
 from fem_robust.meshing.arrays import MeshArrays
 from fem_robust.meshing.refinement import refine, with_short_diagonals

@@ -10,10 +10,10 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from fem_robust.adapter import Array
-from fem_robust.fem import symbolic
-from fem_robust.fem.assembly import assembler
-from fem_robust.fem.forms import Forms
-from fem_robust.fem.nodes import components
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import assembler
+from fem_robust.fem.assembly.compiler import Forms
+from fem_robust.fem.spaces.nodes import components
 
 
 def is_nodal(space: Any) -> bool:

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from fem_robust.errors import InputError
-from fem_robust.fem.meshes import LevelMesh
+from fem_robust.fem.modeling.meshes import LevelMesh
 from fem_robust.fields.inputs import describe_law
 from fem_robust.fields.laws import is_field
 from fem_robust.meshing.arrays import Indices

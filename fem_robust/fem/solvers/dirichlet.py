@@ -12,13 +12,14 @@ from ufl.algorithms import expand_derivatives
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fem import symbolic
-from fem_robust.fem.assembly import Values
-from fem_robust.fem.forms import Forms
-from fem_robust.fem.functions import numbers_at
-from fem_robust.fem.jit import compile_expression
-from fem_robust.fem.level import Dirichlet
-from fem_robust.fem.nodes import components, space_size, unrolled
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.compiler import Forms
+from fem_robust.fem.assembly.dofmaps import space_size, unrolled
+from fem_robust.fem.assembly.jit import compile_expression
+from fem_robust.fem.modeling.level import Dirichlet
+from fem_robust.fem.spaces.interpolation import numbers_at
+from fem_robust.fem.spaces.nodes import components
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import containing, weighted
 

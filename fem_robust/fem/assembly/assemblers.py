@@ -16,9 +16,9 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from fem_robust.adapter import Array
-from fem_robust.fem import kernels
-from fem_robust.fem.forms import Forms
-from fem_robust.fem.nodes import space_size, unrolled
+from fem_robust.fem.assembly import kernels
+from fem_robust.fem.assembly.compiler import Forms
+from fem_robust.fem.assembly.dofmaps import space_size, unrolled
 from fem_robust.meshing.arrays import Indices
 
 Values = dict[Any, Array]

@@ -8,9 +8,9 @@ from dolfinx import fem
 
 from fem_robust.adapter import Adapter, Array
 from fem_robust.errors import InputError
-from fem_robust.fem import functions
+from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.discretization import Discretization
-from fem_robust.fem.nodes import space_size
+from fem_robust.fem.spaces import interpolation, serialization
 from fem_robust.meshing.layout import Layout
 from fem_robust.view import View
 
@@ -28,7 +28,7 @@ class FunctionView(View):
 
     def _layout(self, level: int, space: Any) -> Layout:
         if id(space) not in self._layouts:
-            self._layouts[id(space)] = functions.layout(space, self._level(level).level._mesh)
+            self._layouts[id(space)] = serialization.layout(space, self._level(level).level._mesh)
         return self._layouts[id(space)]
 
     def layout(self, level: int, role: str) -> Layout:
@@ -37,7 +37,7 @@ class FunctionView(View):
 
     def wrap(self, level: int, role: str, name: str, vector: Array) -> Any:
         """See `View`."""
-        return functions.function(self._space(level, role), name, vector)
+        return serialization.function(self._space(level, role), name, vector)
 
     def gradient(self, level: int, vector: Array) -> Array:
         """See `View`."""
@@ -62,12 +62,12 @@ class FunctionView(View):
         """See `View`. This one also takes a function of `x`, and one number for each component."""
         if isinstance(control, fem.Function):
             own, vector = super().unwrap(name, control.x.array, level)
-            if not functions.same_nodes(control.function_space, self._space(own, "control")):
+            if not serialization.same_nodes(control.function_space, self._space(own, "control")):
                 raise InputError(
                     f"{name} is a function of another space or mesh than this problem's control."
                 )
             return own, vector
         space = self._space(level, "control")
         if callable(control) or (isinstance(control, tuple | list) and len(control) != space_size(space)):
-            control = functions.interpolate(name, control, space, self._level(level).level._mesh)
+            control = interpolation.interpolate(name, control, space, self._level(level).level._mesh)
         return super().unwrap(name, control, level)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from fem_robust.adapter import Array, Solution
-from fem_robust.fem.assembly import Values
-from fem_robust.fem.equation import Equation
-from fem_robust.fem.functionals import Functional
-from fem_robust.fem.model import Evolution, Model
-from fem_robust.fem.operators import Realizations
-from fem_robust.fem.prescribed import Prescribed
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.functionals import Functional
+from fem_robust.fem.modeling.model import Evolution, Model
+from fem_robust.fem.solvers.dirichlet import Prescribed
+from fem_robust.fem.solvers.equation import Equation
+from fem_robust.fem.solvers.jacobian import Realizations
 
 Advance = Callable[[int, Array], Array]
 

@@ -5,9 +5,9 @@ from typing import Any
 import ufl
 
 from fem_robust.errors import InputError
-from fem_robust.fem import symbolic
-from fem_robust.fem.jit import compile_form
-from fem_robust.fem.level import Level
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.jit import compile_form
+from fem_robust.fem.modeling.level import Level
 from fem_robust.meshing.arrays import Indices
 
 

@@ -11,22 +11,10 @@ import scipy.sparse as sp
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fem.meshes import cell_vertices
+from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.modeling.meshes import cell_vertices
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import weighted
-
-
-def space_size(space: Any) -> int:
-    """The length of a function's array."""
-    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
-
-
-def unrolled(space: Any) -> Indices:
-    """The degrees of freedom of each cell, one for each component."""
-    nodes, size = space.dofmap.list, space.dofmap.bs
-    if size == 1:
-        return nodes
-    return (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).reshape(len(nodes), -1)
 
 
 @dataclass(frozen=True)

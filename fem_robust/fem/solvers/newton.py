@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
-from fem_robust.fem.systems import System, petsc_message, reason_name
+from fem_robust.fem.solvers.systems import System, petsc_message, reason_name
 
 
 class _Newton:

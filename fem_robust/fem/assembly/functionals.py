@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.fem import symbolic
-from fem_robust.fem.assembly import Values, assembler, vector
-from fem_robust.fem.forms import Forms
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import Values, assembler, vector
+from fem_robust.fem.assembly.compiler import Forms
 
 
 class Functional:

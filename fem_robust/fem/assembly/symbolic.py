@@ -13,7 +13,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_robust.errors import InputError
-from fem_robust.fem.level import Domains, Level
+from fem_robust.fem.modeling.level import Domains, Level
 
 _LINEAR = (
     *(classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor),

@@ -1,0 +1,1 @@
+"""What a user touches: the model, its level and the hierarchy of meshes."""

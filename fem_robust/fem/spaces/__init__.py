@@ -1,0 +1,1 @@
+"""Function spaces: their nodes, inner products, transfers between levels, and storage as arrays."""
