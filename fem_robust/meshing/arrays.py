@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from fem_robust.adapter import Array
 
 Indices = NDArray[np.signedinteger]
+# Values as a file stores them: integers or floats, of any width.
+Numbers = NDArray[np.integer | np.floating]
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from fem_robust.adapter import Array
 from fem_robust.meshing.arrays import Indices, MeshArrays
 
 # Each vertex of each child, as the vertices of the parent whose centre it is. The tetrahedra follow Bey's
@@ -77,7 +78,7 @@ def averages(entities: Indices, vertex_count: int) -> sp.csr_array:
     return weighted(entities, np.full(entities.shape, 1 / entities.shape[1]), vertex_count)
 
 
-def weighted(columns: Indices, weights: np.ndarray, width: int) -> sp.csr_array:
+def weighted(columns: Indices, weights: Array, width: int) -> sp.csr_array:
     """The sparse matrix whose row `i` holds `weights[i]` in `columns[i]`."""
     rows, size = columns.shape
     parts = weights.flatten(), columns.flatten(), np.arange(rows + 1) * size

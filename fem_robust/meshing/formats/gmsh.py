@@ -119,7 +119,7 @@ def _nodes_2(stream: Stream) -> tuple[Indices, Array]:
         record = np.dtype([("number", stream.types["int"]), ("point", stream.types["double"], 3)])
         records = stream.records(record, stream.count_line())
         return records["number"].astype(np.int64), records["point"]
-    rows = stream.take("double", 4 * stream.integer("int")).reshape(-1, 4)
+    rows = stream.doubles(4 * stream.integer("int")).reshape(-1, 4)
     return whole(rows[:, 0], stream.where), rows[:, 1:]
 
 
@@ -186,7 +186,7 @@ def _entities_4(stream: Stream, *, partitioned: bool) -> _Entities:
             if partitioned:
                 parent_dimension = int(stream.integers("int", 2)[0])
                 stream.take("int", stream.integer("size_t"))
-            stream.take("double", 6 if dimension else 3)
+            stream.doubles(6 if dimension else 3)
             # A sign gives the orientation within the group.
             tags = {abs(int(tag)) for tag in stream.integers("int", stream.integer("size_t"))}
             if dimension:
@@ -204,7 +204,7 @@ def _read_nodes_4(stream: Stream, listing: Listing) -> None:
             raise damaged(f"$Nodes has an entity of dimension {dimension}")
         count, width = stream.integer("size_t"), (3 + dimension if parametric else 3)
         numbers.append(stream.integers("size_t", count))
-        points.append(stream.take("double", count * width).reshape(count, width)[:, :3])
+        points.append(stream.doubles(count * width).reshape(count, width)[:, :3])
     _add_nodes(listing, numbers, points)
 
 

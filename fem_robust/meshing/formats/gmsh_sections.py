@@ -3,13 +3,12 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.arrays import Indices, Numbers
 from fem_robust.meshing.formats.listing import damaged
 from fem_robust.meshing.formats.parsing import parse_numbers, whole
 
@@ -27,16 +26,20 @@ class Stream(ABC):
         self.position = 0
 
     @abstractmethod
-    def take(self, kind: str, count: int) -> NDArray[Any]:
+    def take(self, kind: str, count: int) -> Numbers:
         """Read `count` values of the C type "int", "size_t" or "double"."""
 
     @abstractmethod
-    def remaining_ints(self) -> NDArray[Any]:
+    def remaining_ints(self) -> Indices:
         """Return the rest of the section as values of type int, without advancing."""
 
     @abstractmethod
     def finish(self) -> None:
         """Check that the section ends here."""
+
+    def doubles(self, count: int) -> Array:
+        """Read `count` values of the C type "double"."""
+        return self.take("double", count).astype(np.float64, copy=False)
 
     def integers(self, kind: str, count: int) -> Indices:
         """Read `count` values of the C type "int" or "size_t"."""
@@ -61,12 +64,12 @@ class TextStream(Stream):
         super().__init__(where)
         self.values = parse_numbers(text, np.int64 if where == "$Elements" else np.float64, where)
 
-    def take(self, kind: str, count: int) -> NDArray[Any]:
+    def take(self, kind: str, count: int) -> Numbers:
         start = self._advance(count, len(self.values))
         return self.values[start : self.position]
 
-    def remaining_ints(self) -> NDArray[Any]:
-        return self.values[self.position :]
+    def remaining_ints(self) -> Indices:
+        return self.values[self.position :].astype(np.int64, copy=False)
 
     def finish(self) -> None:
         if self.position != len(self.values):
@@ -82,11 +85,11 @@ class BinaryStream(Stream):
         codes = {"int": "i4", "size_t": f"u{size_bytes}", "double": "f8"}
         self.types = {kind: np.dtype(byte_order + code) for kind, code in codes.items()}
 
-    def take(self, kind: str, count: int) -> NDArray[Any]:
+    def take(self, kind: str, count: int) -> Numbers:
         return self.records(self.types[kind], count)
 
-    def records(self, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
-        """Read `count` records."""
+    def records(self, dtype: np.dtype, count: int) -> np.ndarray:
+        """Read `count` records, which may have named fields."""
         start = self._advance(count * dtype.itemsize, len(self.data))
         return np.frombuffer(self.data, dtype, count, start)
 
@@ -98,7 +101,7 @@ class BinaryStream(Stream):
         self.position = match.end()
         return int(match[1])
 
-    def remaining_ints(self) -> NDArray[Any]:
+    def remaining_ints(self) -> Indices:
         count = (len(self.data) - self.position) // 4
         return np.frombuffer(self.data, self.types["int"], count, self.position)
 

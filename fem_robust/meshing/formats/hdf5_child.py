@@ -9,7 +9,6 @@ import io
 import json
 import os
 import sys
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ import numpy as np
 _MAX_COMPRESSION = 1100
 
 
-def _read(path: str, name: str) -> Any:
+def _read(path: str, name: str) -> np.ndarray:
     import h5py
 
     with h5py.File(path, "r") as file:

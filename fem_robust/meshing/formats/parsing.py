@@ -3,12 +3,10 @@
 import codecs
 import unicodedata
 import warnings
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.arrays import Indices, Numbers
 from fem_robust.meshing.formats.listing import damaged
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -45,7 +43,7 @@ def normal_name(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def parse_numbers(text: bytes | str, dtype: type[np.generic], where: str) -> NDArray[Any]:
+def parse_numbers(text: bytes | str, dtype: type[np.generic], where: str) -> Numbers:
     """Parse numbers that are separated by white space."""
     if not text or text.isspace():
         return np.empty(0, dtype=dtype)
@@ -59,20 +57,20 @@ def parse_numbers(text: bytes | str, dtype: type[np.generic], where: str) -> NDA
         raise damaged(f"{where} holds something that is not {kind}") from None
 
 
-def is_whole(values: NDArray[Any]) -> bool:
+def is_whole(values: Numbers) -> bool:
     """Tell whether all values are integers that a float holds exactly."""
     in_range = bool(np.all((values > -(2**53)) & (values < 2**53)))
     return in_range and (values.dtype.kind != "f" or bool(np.all(values == np.floor(values))))
 
 
-def whole(values: NDArray[Any], where: str) -> Indices:
+def whole(values: Numbers, where: str) -> Indices:
     """Return counts, tags or node numbers as integers."""
     if not is_whole(values):
         raise damaged(f"{where} holds an impossible count or number")
     return values.astype(np.int64, copy=False)
 
 
-def similar_records(values: NDArray[Any], width: int, header: slice, where: str) -> NDArray[Any]:
+def similar_records(values: Indices, width: int, header: slice, where: str) -> Indices:
     """Return, as rows, the leading records of `values` that have the same header as the first.
 
     Args:

@@ -10,11 +10,10 @@ import numpy as np
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import MeshArrays
 from fem_robust.meshing.formats.cleaning import clean
-from fem_robust.meshing.formats.gmsh import parse_gmsh
 from fem_robust.meshing.formats.gmsh_sections import unsupported_version
 from fem_robust.meshing.formats.listing import Listing
 from fem_robust.meshing.formats.parsing import narrow
-from fem_robust.meshing.formats.xdmf import parse_xdmf
+from fem_robust.meshing.formats.table import identify
 
 # Enough to get past leading comments, without loading a large file of another kind.
 _HEAD_BYTES = 1 << 16
@@ -57,11 +56,10 @@ def _parse(path: Path) -> Listing:
     _require_file(path)
     with path.open("rb") as file:
         head = narrow(file.read(_HEAD_BYTES)).lstrip()
-    if head.startswith(b"<") and b"<Xdmf" in head:
-        return parse_xdmf(narrow(path.read_bytes()), path.parent)
-    if re.search(rb"(?:\A|[\r\n])[ \t]*\$MeshFormat", head):
-        return parse_gmsh(narrow(path.read_bytes()))
-    raise _foreign(path, head)
+    known = identify(head)
+    if known is None:
+        raise _foreign(path, head)
+    return known.parse(path)
 
 
 def _require_file(path: Path) -> None:

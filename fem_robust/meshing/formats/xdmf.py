@@ -6,16 +6,14 @@ meshio cannot read the tags that DOLFINx writes, and DOLFINx cannot read what me
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.arrays import Indices, Numbers
 from fem_robust.meshing.formats.listing import VERTEX_COUNTS, Block, Listing, damaged
 from fem_robust.meshing.formats.parsing import decode, is_whole, normal_name, similar_records, whole
 from fem_robust.meshing.formats.xdmf_data import Arrays, is_integer, load_items
@@ -196,7 +194,7 @@ def _mixed_blocks(values: Indices) -> list[Block]:
     return blocks
 
 
-def _add_tags(listing: Listing, name: str, blocks: list[Block], values: NDArray[Any]) -> None:
+def _add_tags(listing: Listing, name: str, blocks: list[Block], values: Numbers) -> None:
     sizes = [len(block.nodes) for block in blocks]
     if len(values) != sum(sizes):
         raise damaged(f"{name!r} has {len(values)} values for {sum(sizes)} elements")

@@ -8,17 +8,16 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fem_robust.errors import InputError
+from fem_robust.meshing.arrays import Numbers
 from fem_robust.meshing.formats.listing import damaged
 from fem_robust.meshing.formats.parsing import parse_numbers
 
-Arrays = dict[Element, NDArray[Any]]
+Arrays = dict[Element, Numbers]
 
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
@@ -60,7 +59,7 @@ def _format(item: Element) -> str:
     return name
 
 
-def _shaped(item: Element, values: NDArray[Any]) -> NDArray[Any]:
+def _shaped(item: Element, values: Numbers) -> Numbers:
     declared = item.get("Dimensions", "")
     if not re.fullmatch(r"\s*[0-9]{1,15}(\s+[0-9]{1,3}){0,2}\s*", declared):
         raise damaged("a DataItem has no valid Dimensions")
@@ -85,7 +84,7 @@ def _dataset(item: Element, folder: Path) -> tuple[str, str]:
     return str(_data_file(name, folder)), dataset
 
 
-def _read_raw(item: Element, folder: Path) -> NDArray[Any]:
+def _read_raw(item: Element, folder: Path) -> Numbers:
     path = _data_file((item.text or "").strip(), folder)
     code = _kind(item) + item.get("Precision", "4")
     if not re.fullmatch("[iu][1248]|f[48]", code) or item.get("Seek", "0") != "0":
@@ -93,7 +92,7 @@ def _read_raw(item: Element, folder: Path) -> NDArray[Any]:
     return np.fromfile(path, dtype=(">" if item.get("Endian") == "Big" else "<") + code)
 
 
-def _read_hdf5(datasets: list[tuple[str, str]]) -> list[NDArray[Any]]:
+def _read_hdf5(datasets: list[tuple[str, str]]) -> list[Numbers]:
     if not datasets:
         return []
     output = io.BytesIO(_run_child(datasets))

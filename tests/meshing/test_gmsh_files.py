@@ -1,0 +1,80 @@
+"""Gmsh's formats: cell types, groups, and the ways in which users save them."""
+
+import unicodedata
+
+import mesh_writers as w
+import pytest
+from mesh_checks import INLINE, content, each_format, groups, refused, volume
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@each_format
+@pytest.mark.parametrize("make", [w.interval, w.square, w.quadrilaterals, w.tetrahedra, w.hexahedron])
+def test_cell_types(read, make, layout):
+    arrays = read(w.gmsh_bytes(make(), layout))
+    assert arrays.points.shape[1] == arrays.dimension
+    assert volume(arrays) == pytest.approx(1)
+    assert {(g.dimension, g.tag) for g in arrays.groups} >= {
+        (w.DIMENSION[code], tag) for code, tags, _ in make().blocks for tag in tags
+    }
+
+
+@each_format
+@pytest.mark.parametrize("byte_order", "<>")
+def test_overlapping_and_empty_groups(read, layout, byte_order):
+    arrays = read(w.gmsh_bytes(w.square(), layout, byte_order=byte_order))
+    assert arrays.cells.tolist() == [[0, 1, 4], [0, 3, 4], [1, 2, 4], [2, 3, 4]]
+    assert arrays.notes == ()
+    assert groups(arrays) == {
+        (0, 1, None): [[0]],
+        (1, 1, "entrée d'air"): [[0, 1]],
+        (1, 2, None): [[0, 1], [1, 2]],
+        (1, 9, "unused"): [],
+        (2, 1, "domain"): arrays.cells.tolist(),
+        (2, 5, None): [[0, 1, 4], [1, 2, 4]],
+    }
+
+
+@pytest.mark.parametrize("source", ["2.2 text", "4.1 text", "xdmf"])
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode(),
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-be"),
+        lambda text: text.encode("cp1252"),
+        lambda text: unicodedata.normalize("NFD", text).encode(),
+        lambda text: ("\n" + text.replace("\n", " \n").rstrip()).encode(),
+    ],
+    ids=["crlf", "bom", "utf-16", "utf-16-unmarked", "cp1252", "decomposed", "white-space"],
+)
+def test_ways_of_saving_text(read, source, save):
+    text = INLINE if source == "xdmf" else w.gmsh_bytes(w.square(), source).decode()
+    assert content(read(save(text), "Über maß.MSH")) == content(read(text))
+
+
+@each_format
+def test_no_groups(read, layout):
+    blocks = [(code, [], rows) for code, _, rows in w.square().blocks]
+    arrays = read(w.gmsh_bytes(w.Sample(w.square().nodes, blocks), layout))
+    assert (len(arrays.cells), arrays.groups) == (4, ())
+
+
+def test_sign_of_a_physical_tag_is_an_orientation(read):
+    sample = w.square()
+    sample.blocks[2] = (w.LINE, [-2], [[2, 3]])
+    assert content(read(sample)) == content(read(w.square()))
+
+
+def test_save_all_in_format_2_gets_a_note(read):
+    sample = w.square()
+    sample.blocks = [(code, [], rows) for code, _, rows in sample.blocks]
+    assert "Mesh.SaveAll" in read(w.gmsh_bytes(sample, "2.2 text")).notes[0]
+
+
+@pytest.mark.parametrize(("make", "dimension", "word"), [(w.interval, 2, "Surface"), (w.square, 3, "Volume")])
+def test_model_whose_cells_were_not_tagged(read, make, dimension, word):
+    with refused(f"add a Physical {word},"):
+        read(w.gmsh_bytes(make(), model_dimension=dimension))

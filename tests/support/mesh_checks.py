@@ -1,0 +1,48 @@
+"""What the tests of mesh files share: ways to compare meshes, and a small XDMF file."""
+
+import re
+
+import mesh_writers as w
+import numpy as np
+import pytest
+
+from fem_robust.errors import InputError
+
+each_format = pytest.mark.parametrize("layout", w.FORMATS)
+
+
+INLINE = """<?xml version="1.0"?>
+<Xdmf Version="3.0"><Domain><Grid Name="Grid">
+<Information Name="Information" Value="1"><![CDATA[<main><map key="entrée" dim="1">7</map></main>]]></Information>
+<Geometry GeometryType="XY"><DataItem DataType="Float" Dimensions="4 2">0 0 1 0 1 1 0 1</DataItem></Geometry>
+<Topology TopologyType="Mixed"><DataItem DataType="Int" Dimensions="12">2 2 0 1 4 0 1 2 4 0 2 3</DataItem></Topology>
+<Attribute Name="tags" Center="Cell"><DataItem DataType="Int" Dimensions="3">7 1 2</DataItem></Attribute>
+</Grid></Domain></Xdmf>
+"""  # noqa: E501
+
+
+def groups(arrays):
+    return {(g.dimension, g.tag, g.name): g.entities.tolist() for g in arrays.groups}
+
+
+def content(arrays):
+    return arrays.cell_type, arrays.points.tolist(), arrays.cells.tolist(), groups(arrays), arrays.notes
+
+
+def volume(arrays):
+    """The volume of affine cells, which is right only if their vertices are in Basix's order."""
+    vertices = arrays.points[arrays.cells] - arrays.points[arrays.cells[:, :1]]
+    if arrays.cell_type in ("quadrilateral", "hexahedron"):
+        edges = vertices[:, [1, 2, 4][: arrays.dimension]]
+        bits = np.arange(2**arrays.dimension)[:, None] >> np.arange(arrays.dimension) & 1
+        np.testing.assert_allclose(bits @ edges, vertices, atol=1e-12)
+        return np.abs(np.linalg.det(edges)).sum()
+    return np.abs(np.linalg.det(vertices[:, 1:])).sum() / [1, 2, 6][arrays.dimension - 1]
+
+
+def moved(sample, transform):
+    return w.Sample({n: transform(*point) for n, point in sample.nodes.items()}, sample.blocks, sample.names)
+
+
+def refused(cause, name="mesh.msh"):
+    return pytest.raises(InputError, match=f"{re.escape(name)}': .*{cause}")
