@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
-from fem_robust.fields.covariances import Covariance
+from fem_robust.fields.correlations import Correlation
 
 Indices = NDArray[np.intp]
 
@@ -40,10 +40,10 @@ class Grid:
         """The position of each point along each axis, as an array (points, axes)."""
         return np.indices(self.shape).reshape(len(self.shape), -1).T
 
-    def correlations(self, covariance: Covariance) -> Array:
+    def correlations(self, correlation: Correlation) -> Array:
         """The correlation of the first point with each point, in the shape of the grid."""
         lags = np.ix_(*(step * np.arange(n) for n, step in zip(self.shape, self.steps, strict=True)))
-        return covariance._correlation(np.sqrt(sum(lag**2 for lag in lags)))
+        return correlation.at(np.sqrt(sum(lag**2 for lag in lags)))
 
 
 def between(correlations: Array, rows: Indices, columns: Indices) -> Array:
@@ -91,7 +91,7 @@ def _on_nodes(positions: Array, cells: Indices) -> bool:
     return bool((np.abs(positions - np.rint(positions)) <= _SAME * cells).all())
 
 
-def to_vertices(grid: Grid, relative: Array, covariance: Covariance) -> Callable[[Array], Array]:
+def to_vertices(grid: Grid, relative: Array, correlation: Correlation) -> Callable[[Array], Array]:
     """The map from fields (batch, grid points) of variance 1 to their values (batch, vertices).
 
     Vertices on the grid take its values. Otherwise the values are interpolated multilinearly and
@@ -109,7 +109,7 @@ def to_vertices(grid: Grid, relative: Array, covariance: Covariance) -> Callable
     offsets = positions - first
     corners = np.array(list(itertools.product((0, 1), repeat=len(cells))))
     weights = np.stack([np.where(corner, offsets, 1 - offsets).prod(axis=1) for corner in corners], axis=1)
-    local = between(Grid((2,) * len(cells), grid.steps).correlations(covariance), corners, corners)
+    local = between(Grid((2,) * len(cells), grid.steps).correlations(correlation), corners, corners)
     weights /= np.sqrt((weights @ local * weights).sum(axis=1, keepdims=True))
     columns = np.stack([np.ravel_multi_index(tuple((first + c).T), grid.shape) for c in corners], axis=1)
     starts = np.arange(0, weights.size + 1, len(corners))

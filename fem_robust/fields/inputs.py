@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.fields.laws import Gaussian, LogNormal, is_field
+from fem_robust.fields.laws import FieldLaw, Law, field_values, is_field
 from fem_robust.fields.levels import GridField, TruncatedField, Vertices
 from fem_robust.fields.scalars import Scalar
 
@@ -29,10 +28,10 @@ class RandomInputs:
         spacing: The typical edge length of the coarsest mesh.
     """
 
-    def __init__(self, laws: dict[str, Any], points: Callable[[int], Array], spacing: float) -> None:
+    def __init__(self, laws: dict[str, Law], points: Callable[[int], Array], spacing: float) -> None:
         self._vertices = Vertices(points, spacing)
         ordered = sorted(laws.items())
-        self._scalars = {name: Scalar(name, law) for name, law in ordered if not is_field(law)}
+        self._scalars = {name: Scalar(name, law) for name, law in ordered if not isinstance(law, FieldLaw)}
         self._laws = {name: law for name, law in ordered if is_field(law)}
         self._fields = {
             name: _field(name, law, self._vertices)
@@ -64,14 +63,15 @@ class RandomInputs:
         for name, law in self._laws.items():
             for member, z in zip(members, self._standard(name, level, normals), strict=True):
                 z *= math.sqrt(law.covariance.variance)
-                member[name] = law._values(z)
+                member[name] = field_values(law, z)
         return members[0], members[1] if level else None
 
     def medians(self, level: int) -> dict[str, Array]:
         """The values of `realize` at zero, without setting up the level's samplers."""
         values = {name: scalar.realize(np.zeros((1, 1))) for name, scalar in self._scalars.items()}
         return values | {
-            name: law._values(np.zeros((1, len(self._vertices[level])))) for name, law in self._laws.items()
+            name: field_values(law, np.zeros((1, len(self._vertices[level]))))
+            for name, law in self._laws.items()
         }
 
     def describe(self) -> dict[str, str]:
@@ -109,12 +109,12 @@ class RandomInputs:
         return self._layouts[level]
 
 
-def describe_law(name: str, law: Any) -> str:
+def describe_law(name: str, law: Law) -> str:
     """A law in words that are the same in every process."""
-    return repr(law) if is_field(law) else Scalar(name, law).describe()
+    return repr(law) if isinstance(law, FieldLaw) else Scalar(name, law).describe()
 
 
-def _field(name: str, law: Gaussian | LogNormal, vertices: Vertices) -> GridField | TruncatedField:
+def _field(name: str, law: FieldLaw, vertices: Vertices) -> GridField | TruncatedField:
     if law.modes is None:
         return GridField(name, law.covariance, vertices)
     return TruncatedField(name, law.covariance, vertices, law.modes)

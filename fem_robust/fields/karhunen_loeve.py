@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.fields.covariances import Covariance
+from fem_robust.fields.correlations import Correlation
 from fem_robust.fields.eigenpairs import eigenpairs, spread
 from fem_robust.fields.grids import Grid, between
 from fem_robust.parallel import memory
@@ -19,21 +19,21 @@ class Expansion:
     """The first `modes` terms for a field of variance 1, with the midpoint rule as the quadrature.
 
     Args:
-        covariance: The field's covariance.
+        correlation: The field's correlation.
         extents: The sides of the box, in units of the correlation lengths.
         modes: The number of terms.
         what: Names the field in an error.
     """
 
-    def __init__(self, covariance: Covariance, extents: Array, modes: int, what: str) -> None:
+    def __init__(self, correlation: Correlation, extents: Array, modes: int, what: str) -> None:
         self._what = f"{what}, with modes={modes},"
         count = max(_LEAST_NODES, 3 * modes)
         memory.require(48 * count**2, self._what, _REMEDY)
         counts = spread(count, extents, np.full(len(extents), count))
         grid = Grid(tuple(counts), tuple(extents / counts))
         indices = grid.indices()
-        self._covariance, self._extents, self._nodes = covariance, extents, (indices + 0.5) * grid.steps
-        matrix = between(grid.correlations(covariance), indices, indices)
+        self._correlation, self._extents, self._nodes = correlation, extents, (indices + 0.5) * grid.steps
+        matrix = between(grid.correlations(correlation), indices, indices)
         values, vectors, scales = eigenpairs(matrix, self._nodes)
         # The modes of eigenvalues at the level of round-off are noise, so they are set to zero.
         values = np.where(values > 1e-12 * values[0], values, np.inf)
@@ -48,9 +48,7 @@ class Expansion:
         for start in range(0, len(relative), size):
             points = relative[start : start + size] * self._extents
             squares = sum((a[:, None] - b) ** 2 for a, b in zip(self._nodes.T, points.T, strict=True))
-            terms[:, start : start + size] = self._functionals.T @ self._covariance._correlation(
-                np.sqrt(squares)
-            )
+            terms[:, start : start + size] = self._functionals.T @ self._correlation.at(np.sqrt(squares))
         return terms
 
     def share(self) -> float:

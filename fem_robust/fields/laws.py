@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, TypeGuard
+from typing import Protocol, TypeGuard
 
 import numpy as np
 
@@ -34,9 +34,6 @@ class Gaussian:
     def __repr__(self) -> str:
         return _text(self, "mean", self.mean)
 
-    def _values(self, z: Array) -> Array:
-        return self.mean + z
-
 
 @dataclass(frozen=True, repr=False)
 class LogNormal:
@@ -62,16 +59,29 @@ class LogNormal:
     def __repr__(self) -> str:
         return _text(self, "median", self.median)
 
-    def _values(self, z: Array) -> Array:
-        return self.median * np.exp(z)
+
+class Distribution(Protocol):
+    """The law of one number, such as a frozen `scipy.stats` distribution."""
+
+    def ppf(self, probabilities: Array | float, /) -> Array:
+        """The quantiles."""
 
 
-def is_field(law: Any) -> TypeGuard[Gaussian | LogNormal]:
+FieldLaw = Gaussian | LogNormal
+Law = FieldLaw | Distribution
+
+
+def field_values(law: FieldLaw, z: Array) -> Array:
+    """The values of the field where its Gaussian part of mean 0 is `z`."""
+    return law.mean + z if isinstance(law, Gaussian) else law.median * np.exp(z)
+
+
+def is_field(law: Law) -> TypeGuard[FieldLaw]:
     """Whether `law` has a value at each vertex, rather than one number."""
-    return isinstance(law, Gaussian | LogNormal)
+    return isinstance(law, FieldLaw)
 
 
-def _check(law: Gaussian | LogNormal) -> None:
+def _check(law: FieldLaw) -> None:
     if not isinstance(law.covariance, Covariance):
         raise InputError(
             f"covariance must be an Exponential, Matern or SquaredExponential, such as "
@@ -81,6 +91,6 @@ def _check(law: Gaussian | LogNormal) -> None:
         object.__setattr__(law, "modes", integer("modes", law.modes, at_least=1))
 
 
-def _text(law: Gaussian | LogNormal, name: str, value: float) -> str:
+def _text(law: FieldLaw, name: str, value: float) -> str:
     modes = "" if law.modes is None else f", modes={law.modes}"
     return f"{type(law).__name__}({law.covariance!r}, {name}={repr(value).removesuffix('.0')}{modes})"

@@ -9,10 +9,11 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
+from fem_robust.fields.correlations import correlation_of
 from fem_robust.fields.covariances import Covariance
 from fem_robust.fields.grids import Box, to_vertices
 from fem_robust.fields.karhunen_loeve import Expansion
-from fem_robust.fields.samplers import Sampler, grid_sampler
+from fem_robust.fields.sampling.samplers import Sampler, grid_sampler
 
 
 class Vertices:
@@ -41,7 +42,7 @@ class _Field:
     """What both kinds of field share."""
 
     def __init__(self, name: str, covariance: Covariance, vertices: Vertices) -> None:
-        self._name, self._covariance, self._vertices = name, covariance, vertices
+        self._name, self._correlation, self._vertices = name, correlation_of(covariance), vertices
         box, length = vertices.box, covariance.length
         if isinstance(length, tuple) and len(length) != box.dimension:
             raise InputError(
@@ -93,13 +94,13 @@ class GridField(_Field):
         if level not in self._samplers:
             grid = self._vertices.box.grid(level, self._lengths)
             what = f"The random input {self._name!r} on level {level}"
-            self._samplers[level] = grid_sampler(self._covariance, grid, coarsest=level == 0, what=what)
+            self._samplers[level] = grid_sampler(self._correlation, grid, coarsest=level == 0, what=what)
         return self._samplers[level]
 
     def _map(self, level: int) -> Callable[[Array], Array]:
         if level not in self._maps:
             grid = self._vertices.box.grid(level, self._lengths)
-            self._maps[level] = to_vertices(grid, self._vertices.relative(level), self._covariance)
+            self._maps[level] = to_vertices(grid, self._vertices.relative(level), self._correlation)
         return self._maps[level]
 
 
@@ -134,7 +135,7 @@ class TruncatedField(_Field):
     @cached_property
     def _expansion(self) -> Expansion:
         extents = self._vertices.box.grid(0, self._lengths).extents
-        return Expansion(self._covariance, extents, self._modes, f"The random input {self._name!r}")
+        return Expansion(self._correlation, extents, self._modes, f"The random input {self._name!r}")
 
     def _at(self, level: int) -> Array:
         if level not in self._terms:

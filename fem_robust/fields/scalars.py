@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fields.covariances import Covariance
+from fem_robust.fields.laws import Distribution
 
 _EDGE = 2.0**-53  # at 0 and 1 a ppf is infinite, or outside the support
 _PROBES = np.array([0.1, 0.5, 0.9])
@@ -17,7 +16,7 @@ _PROBES = np.array([0.1, 0.5, 0.9])
 class Scalar:
     """One random number, drawn through the `ppf` of its law."""
 
-    def __init__(self, name: str, law: Any) -> None:
+    def __init__(self, name: str, law: Distribution) -> None:
         _check_kind(name, law)
         _check_parameters(name, law)
         self._law = law
@@ -34,16 +33,16 @@ class Scalar:
         return f"{_call(self._law)} with 10%, 50% and 90% quantiles {quantiles}"
 
 
-def _call(law: Any) -> str:
+def _call(law: Distribution) -> str:
     """How `law` was made. Its `repr` will not do, because that holds a memory address."""
-    if not all(hasattr(law, member) for member in ("dist", "args", "kwds")):
+    if not (hasattr(law, "dist") and hasattr(law, "args") and hasattr(law, "kwds")):
         return type(law).__name__
     arguments = [repr(np.asarray(value).tolist()) for value in law.args]
     arguments += [f"{key}={np.asarray(value).tolist()!r}" for key, value in sorted(law.kwds.items())]
     return f"{law.dist.name}({', '.join(arguments)})"
 
 
-def _check_kind(name: str, law: Any) -> None:
+def _check_kind(name: str, law: Distribution) -> None:
     if isinstance(law, Covariance):
         raise InputError(
             f"The random input {name!r} was given a covariance, not a law. "
@@ -61,7 +60,7 @@ def _check_kind(name: str, law: Any) -> None:
         )
 
 
-def _check_parameters(name: str, law: Any) -> None:
+def _check_parameters(name: str, law: Distribution) -> None:
     invalid = f"The random input {name!r} has invalid parameters: the `ppf` of {_call(law)}"
     try:
         with np.errstate(all="ignore"):

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.fields.covariances import bell
+from fem_robust.fields.correlations import bell
 from fem_robust.fields.grids import Grid
-from fem_robust.fields.splitting import Bells
+from fem_robust.fields.sampling.splitting import Bells
 
 # Up to this period, a matrix product is faster than an FFT.
 _MATRIX_PERIOD = 128

@@ -8,12 +8,12 @@ from typing import Protocol
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.fields.circulant import Circulant, mirrored_spectrum, periodic_spectrum
-from fem_robust.fields.covariances import Covariance, SquaredExponential
+from fem_robust.fields.correlations import Correlation
 from fem_robust.fields.eigenpairs import eigenpairs, spread
 from fem_robust.fields.grids import Grid, between
-from fem_robust.fields.smooth import Smooth
-from fem_robust.fields.splitting import cheapest, fast_period, resolved
+from fem_robust.fields.sampling.circulant import Circulant, mirrored_spectrum, periodic_spectrum
+from fem_robust.fields.sampling.smooth import Smooth
+from fem_robust.fields.sampling.splitting import cheapest, fast_period, resolved
 from fem_robust.parallel import memory
 
 _DENSE_POINTS = 600
@@ -41,29 +41,31 @@ class Sampler(Protocol):
         """Map (batch, dimension) to a new array (batch, grid points)."""
 
 
-def grid_sampler(covariance: Covariance, grid: Grid, *, coarsest: bool, what: str) -> Sampler:
+def grid_sampler(correlation: Correlation, grid: Grid, *, coarsest: bool, what: str) -> Sampler:
     """The best sampler for `grid`. `what` names the field in an error."""
     if grid.size <= _DENSE_POINTS:
-        return Dense(covariance, grid)
+        return Dense(correlation, grid)
     what = f"{what}, on a grid of {' x '.join(map(str, grid.shape))} points,"
     kriged = coarsest or grid.size <= _KRIGING_POINTS
     memory.require(grid.size * (_BYTES_PER_POINT + kriged * 8 * _LEADING), what, _REMEDY)
-    if isinstance(covariance, SquaredExponential):
-        sampler: Sampler = Separable([_line(covariance, grid, axis, what) for axis in range(len(grid.shape))])
+    if correlation.separable:
+        sampler: Sampler = Separable(
+            [_line(correlation, grid, axis, what) for axis in range(len(grid.shape))]
+        )
     else:
-        sampler = _embedded(covariance, grid, what)
-    return Kriged(sampler, covariance, grid) if kriged else sampler
+        sampler = _embedded(correlation, grid, what)
+    return Kriged(sampler, correlation, grid) if kriged else sampler
 
 
-def _line(covariance: Covariance, grid: Grid, axis: int, what: str) -> Sampler:
+def _line(correlation: Correlation, grid: Grid, axis: int, what: str) -> Sampler:
     line = Grid((grid.shape[axis],), (grid.steps[axis],))
     if line.size <= _DENSE_POINTS:
-        return Dense(covariance, line, compact=True)
-    return _embedded(covariance, line, what)
+        return Dense(correlation, line, compact=True)
+    return _embedded(correlation, line, what)
 
 
-def _embedded(covariance: Covariance, grid: Grid, what: str) -> Sampler:
-    bells = resolved(covariance, grid)
+def _embedded(correlation: Correlation, grid: Grid, what: str) -> Sampler:
+    bells = resolved(correlation, grid)
     split = cheapest(bells, grid)
     what = f"{what} needs a circulant embedding that"
     minimal = tuple(fast_period(2 * n - 2) for n in grid.shape)
@@ -85,9 +87,9 @@ def _embedded(covariance: Covariance, grid: Grid, what: str) -> Sampler:
 class Dense:
     """The eigenvectors of the correlation matrix, by falling eigenvalue. `compact` drops the null ones."""
 
-    def __init__(self, covariance: Covariance, grid: Grid, *, compact: bool = False) -> None:
+    def __init__(self, correlation: Correlation, grid: Grid, *, compact: bool = False) -> None:
         indices = grid.indices()
-        matrix = between(grid.correlations(covariance), indices, indices)
+        matrix = between(grid.correlations(correlation), indices, indices)
         values, vectors, scales = eigenpairs(matrix, indices.astype(float))
         values[values < _NEGLIGIBLE] = 0.0
         count = np.count_nonzero(values) if compact else len(values)
@@ -139,11 +141,11 @@ class Kriged:
     has covariance C and eta is standard normal, then z + C L' (eta - L z) has covariance C, for any such L.
     """
 
-    def __init__(self, sampler: Sampler, covariance: Covariance, grid: Grid) -> None:
+    def __init__(self, sampler: Sampler, correlation: Correlation, grid: Grid) -> None:
         counts = spread(_ANCHORS, grid.extents, np.array(grid.shape))
         lines = [(2 * np.arange(m) + 1) * n // (2 * m) for m, n in zip(counts, grid.shape, strict=True)]
         self._anchors = np.ravel_multi_index(np.ix_(*lines), grid.shape).ravel()
-        indices, correlations = grid.indices(), grid.correlations(covariance)
+        indices, correlations = grid.indices(), grid.correlations(correlation)
         anchors = indices[self._anchors]
         values, vectors, scales = eigenpairs(between(correlations, anchors, anchors), anchors.astype(float))
         # Dividing by smaller eigenvalues would magnify round-off, and their modes do not matter.

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from fem_robust.adapter import Array
-from fem_robust.fields.circulant import along
-from fem_robust.fields.covariances import bell
+from fem_robust.fields.correlations import bell
 from fem_robust.fields.grids import Grid
-from fem_robust.fields.splitting import Bells
+from fem_robust.fields.sampling.circulant import along
+from fem_robust.fields.sampling.splitting import Bells
 
 # Added to the diagonal, so that round-off cannot stop the Cholesky factorization.
 _JITTER = 3e-12

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.fields.covariances import Covariance
+from fem_robust.fields.correlations import Correlation
 from fem_robust.fields.grids import Grid
 
 # The error allowed for each bell. Their sum stays below 1e-10.
@@ -66,9 +66,9 @@ class Split:
         return math.prod(self.nodes) ** 2 / 2 ** len(self.nodes) if self.wide else 0
 
 
-def resolved(covariance: Covariance, grid: Grid) -> Bells:
-    """The bells of `covariance`, with those that are white noise on `grid` merged into one."""
-    weights, widths = covariance._mixture()
+def resolved(correlation: Correlation, grid: Grid) -> Bells:
+    """The bells of `correlation`, with those that are white noise on `grid` merged into one."""
+    weights, widths = correlation.mixture
     merged = max(1, int(np.count_nonzero(widths < min(grid.steps) / 8)))
     return Bells(np.append(weights[:merged].sum(), weights[merged:]), widths[merged - 1 :])
 

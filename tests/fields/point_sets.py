@@ -1,0 +1,74 @@
+"""Points and helpers for tests of random fields.
+
+The samplers are linear, so pushing the identity through them gives their covariance exactly.
+"""
+
+import numpy as np
+from scipy import special
+
+from fem_robust.fields.covariances import Exponential, Matern, SquaredExponential
+from fem_robust.fields.inputs import RandomInputs
+from fem_robust.fields.laws import Gaussian
+
+PAPER = Exponential(0.1, 0.3)
+
+
+def lattice(cells, sides=1.0):
+    def points(level):
+        counts = np.array(cells) << level
+        return np.indices(counts + 1).reshape(len(cells), -1).T / counts * sides
+
+    return points
+
+
+def scattered(dimension):
+    """Nested sets of points that lie on no lattice. The first two are opposite corners."""
+    cloud = np.random.default_rng(1).random((400, dimension))
+    cloud[:2] = [[0], [1]]
+    return lambda level: cloud[: 50 << level]
+
+
+def inputs(law, points, spacing=0.125):
+    return RandomInputs({"k": law}, points, spacing)
+
+
+def formula(covariance, x, y):
+    r = np.linalg.norm((x[:, None] - y) / covariance.length, axis=2)
+    if isinstance(covariance, SquaredExponential):
+        return covariance.variance * np.exp(-(r**2) / 2)
+    nu = getattr(covariance, "smoothness", 0.5)
+    t = np.sqrt(2 * nu) * np.where(r > 0, r, 1)
+    values = 2 ** (1 - nu) / special.gamma(nu) * t**nu * special.kv(nu, t)
+    return covariance.variance * np.where(r > 0, values, 1)
+
+
+def factor(random, level, member=0, name="k", columns=slice(None)):
+    """The matrix F with values = normals @ F."""
+    n = random.dimension(level)
+    blocks = (np.eye(min(256, n - start), n, start) for start in range(0, n, 256))
+    return np.vstack([random.realize(level, block)[member][name][:, columns] for block in blocks])
+
+
+def gram(matrix):
+    return matrix.T @ matrix
+
+
+def draw(random, level, batch=2):
+    return random.realize(level, np.random.default_rng(0).standard_normal((batch, random.dimension(level))))
+
+
+def assert_exact(covariance, points, level):
+    x = points(level)
+    columns = np.linspace(0, len(x) - 1, 120).astype(int)
+    found = gram(factor(inputs(Gaussian(covariance), points), level, columns=columns))
+    assert abs(found - formula(covariance, x[columns], x[columns])).max() < 1e-10 * covariance.variance
+
+
+KINDS = [
+    Exponential,
+    SquaredExponential,
+    lambda variance, length: Matern(variance, length, 0.2),
+    lambda variance, length: Matern(variance, length, 1.5),
+    lambda variance, length: Matern(variance, length, 2.5),
+    lambda variance, length: Matern(variance, length, 25),
+]
