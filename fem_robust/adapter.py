@@ -137,6 +137,15 @@ class Adapter(Protocol):
         return []
 
 
+def require_ordered(lower: Array | float, upper: Array | float) -> None:
+    """Refuse bounds between which some entry has no room."""
+    lower, upper = np.atleast_1d(lower, upper)
+    crossed = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if crossed.any():
+        low, high = lower[crossed][0], upper[crossed][0]
+        raise InputError(f"bounds: the lower bound {low:g} is not below the upper bound {high:g}.")
+
+
 class _WithDefaults:
     """An adapter that does not inherit from `Adapter`, with the protocol's defaults filled in."""
 

@@ -1,12 +1,20 @@
 """How an adapter's vectors appear to its user. By default they are arrays."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array, size_of
 from fem_robust.errors import InputError
 from fem_robust.meshing.layout import Layout
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+
+    # A control or a state as the user gets it.
+    UserVector: TypeAlias = fem.Function | Array
 
 
 class View:

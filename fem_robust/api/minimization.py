@@ -26,8 +26,10 @@ from fem_robust.optimization.gain import median_design
 from fem_robust.optimization.state import DEFAULT_RTOL, Settings, State
 from fem_robust.parallel.ranks import Stopped, Team
 from fem_robust.storage.checkpoint import Checkpoint
+from fem_robust.storage.files import FORMAT
 from fem_robust.storage.folder import CHECKPOINT, holds_run, locked
-from fem_robust.storage.result import FORMAT, Functions, Result
+from fem_robust.storage.result import Result, write_result
+from fem_robust.storage.vectors import Vectors
 from fem_robust.view import view_of
 
 
@@ -162,7 +164,7 @@ class _Run:
         state.cycles = self.team.on_root(lambda: state.cycles)  # The clocks differ between ranks.
         result = self._result(driver, outcome, measured, seconds)
         if folder := self.folder:
-            self.team.on_root(lambda: result._write(folder))
+            self.team.on_root(lambda: write_result(result, folder))
         self.printer.summary(result)
         return result
 
@@ -231,7 +233,7 @@ class _Run:
             _functions=self._functions(state.level, outcome),
         )
 
-    def _functions(self, level: int, outcome: Outcome) -> Functions:
+    def _functions(self, level: int, outcome: Outcome) -> Vectors:
         view, controls = self.view, self.view.layout(level, "control")
         vectors = {"control": (controls, outcome.control)}
         if outcome.survey is not None:
@@ -245,7 +247,7 @@ class _Run:
         def wrap(name: str, vector: Array) -> Any:
             return view.wrap(level, "state" if name.startswith("state") else "control", name, vector)
 
-        return Functions(vectors, wrap)
+        return Vectors(vectors, wrap)
 
 
 def _versions() -> dict[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from fem_robust.adapter import Adapter, Array
+from fem_robust.adapter import Adapter, Array, require_ordered
 from fem_robust.errors import InputError
 
 
@@ -132,12 +132,3 @@ def _checked(limits: tuple[Array, Array], spaces: list[ControlSpace]) -> Box:
         raise InputError("bounds need a control space with a diagonal (lumped) mass matrix.")
     require_ordered(lower, upper)
     return Box(lower, upper)
-
-
-def require_ordered(lower: Array | float, upper: Array | float) -> None:
-    """Refuse bounds between which some entry has no room."""
-    lower, upper = np.atleast_1d(lower, upper)
-    crossed = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
-    if crossed.any():
-        low, high = lower[crossed][0], upper[crossed][0]
-        raise InputError(f"bounds: the lower bound {low:g} is not below the upper bound {high:g}.")

@@ -10,10 +10,9 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.context import Context
 from fem_robust.optimization.state import Settings, State
-from fem_robust.storage.files import read_archive, reading, require_format, write_archive
+from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
 from fem_robust.view import View
 
-FORMAT = 1
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
 
 
@@ -44,7 +43,7 @@ class Checkpoint:
         """The stored state, if the descriptions agree, and the probes to `verify` it with."""
         with reading(self.path, "checkpoint", "Restore it from a backup, or start again in another folder."):
             content = read_archive(self.path)
-            require_format(self.path, content["format"], FORMAT)
+            require_format(self.path, content["format"])
             stored, state, probes = (
                 dict(content["identity"]),
                 State(**content["state"]),

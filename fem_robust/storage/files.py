@@ -14,6 +14,9 @@ import numpy as np
 
 from fem_robust.errors import InputError
 
+# The version of all stored files.
+FORMAT = 1
+
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
@@ -88,9 +91,9 @@ def read_archive(path: Path) -> dict[str, Any]:
     )
 
 
-def require_format(path: Path, found: Any, known: int) -> None:
+def require_format(path: Path, found: int) -> None:
     """Refuse a file from a later release."""
-    if found > known:
+    if found > FORMAT:
         raise InputError(
-            f"{path} has format {found}, and this release reads up to {known}. Upgrade fem-robust."
+            f"{path} has format {found}, and this release reads up to {FORMAT}. Upgrade fem-robust."
         )
