@@ -1,66 +1,81 @@
 """The forms of a level: what varies in them, and their compilation on each mesh that they touch."""
 
-from typing import Any
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap, Mesh
 
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.jit import compile_form
-from fem_robust.fem.modeling.level import Level
-from fem_robust.meshing.arrays import Indices
+from fem_robust.fem.modeling.level_setup import BoundaryMesh, LevelSetup
 
 
-class Forms:
+@dataclass(frozen=True)
+class CompiledPart:
+    """The integrals of a form that run over one mesh."""
+
+    form: ufl.Form
+    compiled: fem.Form
+    mesh: Mesh
+
+
+@dataclass(frozen=True)
+class FormCompiler:
     """Compiles the forms of one level.
 
-    Args:
-        level: The level.
+    Attributes:
+        setup: The level.
         variables: The functions that differ between calls.
         time: The constant that does, if any.
-        tuned: If false, every form takes the plain path.
+        tuned: If false, DOLFINx assembles every form.
     """
 
-    def __init__(self, level: Level, variables: list[Any], time: Any, tuned: bool) -> None:
-        self.level, self.variables, self.time, self.tuned = level, variables, time, tuned
+    setup: LevelSetup
+    variables: list[fem.Function]
+    time: fem.Constant | None
+    tuned: bool
 
-    def affine(self, form: Any) -> bool:
+    def depends_on_time(self, form: ufl.Form) -> bool:
+        """Whether a form holds the time."""
+        return self.time in symbolic.terminals(form)
+
+    def affine(self, form: ufl.Form) -> bool:
         """Whether a form is affine in all variables together, and does not depend on the time."""
-        timeless = self.time not in symbolic.terminals(form)
-        return timeless and symbolic.degree(form, self.variables) <= 1
+        return not self.depends_on_time(form) and symbolic.degree(form, self.variables) <= 1
 
-    def compiled(self, form: Any) -> list[tuple[Any, Any, Any]]:
-        """The part of a form on each mesh that it is integrated over: the UFL, its compilation, the mesh."""
-        boundaries, parts = self.level._boundaries, []
-        for mesh in self.level._meshes:
-            if integrals := [i for i in form.integrals() if i.ufl_domain() == mesh.ufl_domain()]:
-                part = form if len(integrals) == len(form.integrals()) else ufl.Form(integrals)
-                maps = [
-                    self._checked_map(boundary, part) for boundary in boundaries if mesh is self.level.mesh
-                ]
-                parts.append((part, compile_form(part, [entry for entry in maps if entry is not None]), mesh))
+    def compile(self, form: ufl.Form) -> list[CompiledPart]:
+        """The part of a form on each mesh that it is integrated over."""
+        parts = []
+        for mesh in self.setup.meshes:
+            integrals = [i for i in form.integrals() if i.ufl_domain() == mesh.ufl_domain()]
+            if not integrals:
+                continue
+            part = form if len(integrals) == len(form.integrals()) else ufl.Form(integrals)
+            maps = self._entity_maps(part) if mesh is self.setup.mesh else []
+            parts.append(CompiledPart(part, compile_form(part, maps), mesh))
         return parts
 
-    def facets(self, cells: Any, local: Any) -> Indices:
-        """The numbers of facets that are given by a cell and their place in it."""
-        topology = self.level.mesh.topology
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        links = topology.connectivity(topology.dim, topology.dim - 1)
-        return links.array[links.offsets[cells] + local]
-
-    def _checked_map(self, boundary: Any, form: Any) -> Any:
-        """The entity map of a boundary space that the form uses. DOLFINx would read past its end."""
-        domain, found = boundary.mesh.ufl_domain(), None
-        for integral in form.integrals():
-            if domain not in ufl.domain.extract_domains(integral.integrand()):
-                continue
-            found, facets = boundary.entity_map, None
-            if integral.integral_type() == "exterior_facet":
-                pairs = dict(integral.subdomain_data()).get(integral.subdomain_id())
-                facets = self.level._mesh.boundary if pairs is None else self.facets(pairs[::2], pairs[1::2])
-            if facets is None or (boundary.cells[facets] < 0).any():
+    def _entity_maps(self, form: ufl.Form) -> list[EntityMap]:
+        """The maps of the boundary spaces that a form uses."""
+        maps = []
+        for boundary in self.setup.boundaries:
+            domain = boundary.mesh.ufl_domain()
+            users = [i for i in form.integrals() if domain in ufl.domain.extract_domains(i.integrand())]
+            # DOLFINx would read past the end of the map.
+            if not all(self._covers(boundary, integral) for integral in users):
                 raise InputError(
                     "A function of a boundary_space is integrated beyond its region. "
                     "Use level.ds(region) with the region of that space."
                 )
-        return found
+            if users:
+                maps.append(boundary.entity_map)
+        return maps
+
+    def _covers(self, boundary: BoundaryMesh, integral: ufl.Integral) -> bool:
+        if integral.integral_type() != "exterior_facet":
+            return False
+        return bool((boundary.cells[self.setup.measures.facets_of(integral)] >= 0).all())

@@ -4,6 +4,8 @@ FFCx's cache makes ranks race and time out, and a compile that was killed blocks
 form has a folder of its own, which is built under a lock that dies with its process, and then moved in whole.
 """
 
+from __future__ import annotations
+
 import contextlib
 import fcntl
 import hashlib
@@ -12,7 +14,6 @@ import sysconfig
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -20,6 +21,8 @@ import dolfinx
 import ffcx
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
+from ufl.core.expr import Expr
 
 from fem_robust.adapter import Array
 
@@ -41,7 +44,8 @@ def cache_folder(signature: str) -> Iterator[Path]:
             yield folder
             return
         with tempfile.TemporaryDirectory(dir=root, ignore_cleanup_errors=True) as scratch:
-            (private := Path(scratch, "build")).mkdir()
+            private = Path(scratch, "build")
+            private.mkdir()
             yield private
             if not _complete(folder):
                 shutil.rmtree(folder, ignore_errors=True)
@@ -55,17 +59,16 @@ def _complete(folder: Path) -> bool:
     return all(source.with_suffix(".c.cached").exists() for source in folder.glob("libffcx*.c"))
 
 
-def compile_form(form: Any, entity_maps: list[Any]) -> Any:
+def compile_form(form: ufl.Form, entity_maps: list[EntityMap]) -> fem.Form:
     """`fem.form`, through the safe cache."""
     with cache_folder(form.signature() + repr(ffcx.get_options())) as folder:
         options = {"cache_dir": folder, "timeout": 600}
         return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF, entity_maps=entity_maps)
 
 
-def compile_expression(expression: Any, points: Array) -> Any:
+def compile_expression(expression: Expr, points: Array) -> fem.Expression:
     """`fem.Expression`, through the safe cache."""
-    with cache_folder(
-        ffcx.naming.compute_signature([(expression, points)], repr(ffcx.get_options()))
-    ) as folder:
+    signature = ffcx.naming.compute_signature([(expression, points)], repr(ffcx.get_options()))
+    with cache_folder(signature) as folder:
         options = {"cache_dir": folder, "timeout": 600}
         return fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options=options)

@@ -8,16 +8,25 @@ from __future__ import annotations
 import functools
 import importlib.util
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from fem_robust.adapter import Array
+from fem_robust.fem import internals
+from fem_robust.fem.assembly.compiler import CompiledPart
+from fem_robust.fem.assembly.dofmaps import Mask, unrolled
 from fem_robust.fem.assembly.jit import cache_folder
+from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.meshing.arrays import Indices
+
+if TYPE_CHECKING:
+    from cffi import FFI
 
 KINDS = ("cell", "exterior_facet", "interior_facet")
 # Probing with a huge value leaves the constant part of a form nothing to cancel against.
@@ -26,8 +35,9 @@ _ZERO = np.zeros(1)
 
 
 @functools.cache
-def _module() -> Any:
-    source, name = Path(__file__).with_name("batch_loop.c").read_text(), "fem_robust_batch_loop"
+def _module() -> ModuleType:
+    name = "fem_robust_batch_loop"
+    source = Path(__file__).with_name("batch_loop.c").read_text()
     with cache_folder(source) as folder:
         if not any(folder.glob("*.so")):
             import cffi
@@ -36,14 +46,16 @@ def _module() -> Any:
             builder.cdef(source.split("/* interface */")[1])
             builder.set_source(name, source, extra_compile_args=["-O2", "-g0"])
             builder.compile(tmpdir=str(folder))
-        spec: Any = importlib.util.spec_from_file_location(name, next(folder.glob("*.so")))
+        spec = importlib.util.spec_from_file_location(name, next(folder.glob("*.so")))
+        assert spec is not None
+        assert spec.loader is not None
         module = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
     return module
 
 
-class Integral:
-    """One kernel, with the entities that it runs over.
+class Kernel:
+    """The compiled code of one integral, with the entities that it runs over.
 
     Attributes:
         gather: For each entity and each slot of the kernel's coefficients, the degree of freedom in it.
@@ -51,8 +63,8 @@ class Integral:
         dofs: For each argument of the form, the degrees of freedom of each entity.
     """
 
-    def __init__(self, kernel: Any, mesh: Any, kind: str, entities: Any, packed: Array) -> None:
-        self._kernel = kernel
+    def __init__(self, integral: FFI.CData, mesh: Mesh, kind: str, entities: Indices, packed: Array) -> None:
+        self._integral = integral
         self.count = len(entities)
         topology = mesh.topology
         if kind == "cell":
@@ -61,11 +73,10 @@ class Integral:
             pairs = entities.reshape(self.count, -1, 2)
             self.cells, self.facets = pairs[:, :, 0], pairs[:, :, 1].copy()
         self._permutations = np.zeros(self.facets.shape, np.uint8)
-        if kind != "cell" and kernel.needs_facet_permutations:
+        if kind != "cell" and integral.needs_facet_permutations:
             topology.create_entity_permutations()
-            by_cell = topology.get_facet_permutations().reshape(
-                topology.index_map(topology.dim).size_local, -1
-            )
+            cell_count = topology.index_map(topology.dim).size_local
+            by_cell = topology.get_facet_permutations().reshape(cell_count, -1)
             self._permutations = by_cell[self.cells, self.facets]
         self._x = mesh.geometry.x
         self._geometry = np.take(mesh.geometry.dofmaps[0], self.cells, axis=0).reshape(self.count, -1)
@@ -78,11 +89,11 @@ class Integral:
         """The entries of an element tensor."""
         return math.prod(dofs.shape[1] for dofs in self.dofs)
 
-    def add(self, arrays: list[Array], constants: Array, scatter: Any, out: Array) -> None:
+    def add(self, arrays: list[Array], constants: Array, scatter: Indices, out: Array) -> None:
         """Assemble into each row of `out`. An array holds one function, or one for each row."""
         self._run(self._compiled, arrays, constants, scatter, out)
 
-    def probe(self, arrays: list[Array], constants: Array, variable: Any) -> Iterator[tuple[int, Array]]:
+    def probe(self, arrays: list[Array], constants: Array, variable: Mask) -> Iterator[tuple[int, Array]]:
         """Take apart an integral that is affine in the `variable` slots.
 
         Yields:
@@ -90,9 +101,9 @@ class Integral:
         """
 
         def tensors(slot: int) -> Array:
-            owners = np.where(
-                np.arange(len(variable)) == slot, len(arrays) + 1, np.where(variable, 0, self.owners)
-            )
+            owners = np.where(variable, 0, self.owners)
+            if slot >= 0:
+                owners[slot] = len(arrays) + 1
             out = np.zeros((1, self.count * self.size))
             self._run(self._structure(owners), [*arrays, _PROBE], constants, None, out)
             return out.reshape(self.count, self.size)
@@ -103,20 +114,22 @@ class Integral:
             yield slot, (tensors(slot) - constant) / _PROBE[0]
 
     @functools.cached_property
-    def _compiled(self) -> Any:
+    def _compiled(self) -> FFI.CData:
         return self._structure(self.owners)
 
-    def _structure(self, owners: Indices) -> Any:
+    def _structure(self, owners: Indices) -> FFI.CData:
         """The C loop's `integral_t`. The arrays behind it must outlive its use."""
         ffi = _module().ffi
-        kernel = ffi.cast("void *", self._kernel.tabulate_tensor_float64)
+        kernel = ffi.cast("void *", self._integral.tabulate_tensor_float64)
         sizes = self.count, len(owners), self._geometry.shape[1], self.facets.shape[1], self.size
         arrays = owners, self.gather, self._x, self._geometry, self.facets, self._permutations
         types = "int64_t", "int32_t", "double", "int32_t", "int32_t", "uint8_t"
         pointers = [ffi.from_buffer(f"{kind}[]", array) for kind, array in zip(types, arrays, strict=True)]
         return ffi.new("integral_t *", (kernel, *sizes, *pointers))
 
-    def _run(self, structure: Any, arrays: list[Array], constants: Array, scatter: Any, out: Array) -> None:
+    def _run(
+        self, structure: FFI.CData, arrays: list[Array], constants: Array, scatter: Indices | None, out: Array
+    ) -> None:
         module = _module()
         view = module.ffi.from_buffer
         # A single number serves every index, and a single row every sample.
@@ -125,29 +138,42 @@ class Integral:
             (view("double[]", a), a.shape[-1] * (a.size > a.shape[-1]), a.shape[-1] > 1) for a in arrays
         ]
         places = module.ffi.NULL if scatter is None else view("int32_t[]", scatter)
-        if module.lib.batch_loop(
+        failed = module.lib.batch_loop(
             structure, sources, view("double[]", constants), places, view("double[]", out), *out.shape
-        ):
+        )
+        if failed:
             raise MemoryError("No memory is left for an element tensor.")
 
 
-def integrals(
-    form: Any, compiled: Any, mesh: Any, dofs: Callable[[Any, Integral], Indices]
-) -> list[Integral]:
-    """The integrals of a compiled form. `dofs` gives the degrees of freedom of a space on their entities."""
-    packed, ufcx = _packed_indices(form.coefficients(), compiled), compiled.ufcx_form
+def kernels_of(part: CompiledPart, setup: LevelSetup) -> list[Kernel]:
+    """The kernels of a compiled form that have something to run over."""
+    packed = _packed_indices(part.form.coefficients(), part.compiled)
+    ufcx = part.compiled.ufcx_form
+    spaces = [argument.ufl_function_space() for argument in part.form.arguments()]
     found = []
     for (integral_type, index), codes in packed.items():
-        entities = compiled._cpp_object.domains(integral_type, index)
-        if len(entities):
-            kernel = ufcx.form_integrals[ufcx.form_integral_offsets[integral_type.value] + index]
-            integral = Integral(kernel, mesh, integral_type.name, entities, codes)
-            integral.dofs = [dofs(argument.ufl_function_space(), integral) for argument in form.arguments()]
-            found.append(integral)
+        entities = internals.integration_entities(part.compiled, integral_type, index)
+        if not len(entities):
+            continue
+        integral = ufcx.form_integrals[ufcx.form_integral_offsets[integral_type.value] + index]
+        kernel = Kernel(integral, part.mesh, integral_type.name, entities, codes)
+        kernel.dofs = [_dofs(kernel, space, part.mesh, setup) for space in spaces]
+        found.append(kernel)
     return found
 
 
-def _packed_indices(functions: list[Any], compiled: Any) -> dict[Any, Array]:
+def _dofs(kernel: Kernel, space: fem.FunctionSpace, mesh: Mesh, setup: LevelSetup) -> Indices:
+    """The degrees of freedom of a space on each entity of a kernel that runs over `mesh`."""
+    cells = kernel.cells
+    if space.mesh is not mesh:
+        boundary = next(boundary for boundary in setup.boundaries if boundary.mesh is space.mesh)
+        cells = boundary.cells[setup.level_mesh.facets(cells, kernel.facets)]
+    return np.take(unrolled(space), cells, axis=0).reshape(kernel.count, -1)
+
+
+def _packed_indices(
+    functions: list[fem.Function], compiled: fem.Form
+) -> dict[tuple[fem.IntegralType, int], Array]:
     """Let DOLFINx say which value goes where, by packing functions that hold their own indices."""
     saved = [function.x.array.copy() for function in functions]
     try:

@@ -1,19 +1,24 @@
 """What can be read from a UFL form, or derived from it, without compiling it."""
 
+from __future__ import annotations
+
 import math
 from collections import defaultdict
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_robust.errors import InputError
-from fem_robust.fem.modeling.level import Domains, Level
+from fem_robust.fem.modeling.level_setup import LevelSetup
+from fem_robust.fem.modeling.model import GivenValue, Model, running_cost_of
 
 _LINEAR = (
     *(classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor),
@@ -21,22 +26,37 @@ _LINEAR = (
 )
 
 
-def prepared(form: Any, level: Level) -> Any:
+@dataclass(frozen=True)
+class PreparedForms:
+    """The forms of a model after `prepared`."""
+
+    residual: ufl.Form
+    cost: ufl.Form | None
+    penalty: ufl.Form | None
+    running_cost: ufl.Form | None
+
+    @classmethod
+    def of(cls, model: Model, setup: LevelSetup) -> PreparedForms:
+        """Prepare each form of a model."""
+        given = model.residual, model.cost, model.penalty, running_cost_of(model)
+        return cls(*(prepared(form, setup) for form in given))
+
+    def __iter__(self) -> Iterator[ufl.Form | None]:
+        return iter((self.residual, self.cost, self.penalty, self.running_cost))
+
+
+def prepared(form: ufl.Form | None, setup: LevelSetup) -> ufl.Form | None:
     """A user's form with its regions resolved and its quadrature fixed; `None` for an absent one.
 
     Derivatives inherit the quadrature, which makes them the exact derivatives of the assembled form.
     """
     if not isinstance(form, ufl.Form):
         return None
-    integrals = [_resolved(integral, level) for integral in expand_derivatives(form).integrals()]
-    degrees: dict[Any, int] = defaultdict(int)
+    integrals = [_resolved(integral, setup) for integral in expand_derivatives(form).integrals()]
+    degrees: dict[Hashable, int] = defaultdict(int)
     keys = [(i.ufl_domain(), i.integral_type(), i.subdomain_id(), repr(i.metadata())) for i in integrals]
     for key, integral in zip(keys, integrals, strict=True):
-        # As in FFCx, the volume element of a cell that is not affine adds to the degree.
-        of_geometry = np.max(compute_integrand_scaling_factor(integral)[1])
-        degrees[key] = max(
-            degrees[key], estimate_total_polynomial_degree(integral.integrand()) + int(of_geometry)
-        )
+        degrees[key] = max(degrees[key], _quadrature_degree(integral))
     fixed = [
         integral.reconstruct(metadata={"quadrature_degree": degrees[key], **integral.metadata()})
         for key, integral in zip(keys, integrals, strict=True)
@@ -44,68 +64,69 @@ def prepared(form: Any, level: Level) -> Any:
     return ufl.Form(fixed) if fixed else None
 
 
-def _resolved(integral: Any, level: Level) -> Any:
-    kind, tags, number = integral.integral_type(), integral.subdomain_data(), integral.subdomain_id()
+def _quadrature_degree(integral: ufl.Integral) -> int:
+    # As in FFCx, the volume element of a cell that is not affine adds to the degree.
+    of_geometry = np.max(compute_integrand_scaling_factor(integral)[1])
+    return estimate_total_polynomial_degree(integral.integrand()) + int(of_geometry)
+
+
+def _resolved(integral: ufl.Integral, setup: LevelSetup) -> ufl.Integral:
     domain = integral.ufl_domain()
-    if domain != level.mesh.ufl_domain():
-        if not any(domain == mesh.ufl_domain() for mesh in level._meshes):
-            raise InputError("A form is defined on another mesh than level.mesh. Build it inside the model.")
-        return integral
-    if kind not in level._domains:
-        return integral
-    if number != "everywhere" and not isinstance(tags, Domains):
-        if not (tags is None or hasattr(tags, "find")):
-            number = level._domains[kind].number(dict(tags)[number])
-        else:
-            number = level._number(kind, level._region(kind, number, tags))
-    return integral.reconstruct(subdomain_id=number, subdomain_data=level._domains[kind])
+    if domain == setup.mesh.ufl_domain():
+        return setup.measures.resolved(integral)
+    if not any(domain == mesh.ufl_domain() for mesh in setup.meshes):
+        raise InputError("A form is defined on another mesh than level.mesh. Build it inside the model.")
+    return integral
 
 
-def derivative(form: Any, function: Any) -> Any:
+def derivative(form: ufl.Form | None, function: fem.Function) -> ufl.Form | None:
     """The derivative of a form by a function, or `None` if that is zero."""
     if form is None or function not in form.coefficients():
         return None
     return nonzero(ufl.derivative(form, function))
 
 
-def nonzero(form: Any) -> Any:
+def nonzero(form: ufl.BaseForm) -> ufl.Form | None:
     """A form with its derivatives worked out, or `None` if nothing is left."""
     form = expand_derivatives(form)
     return form if isinstance(form, ufl.Form) and not form.empty() else None
 
 
-def terminals(target: Any) -> set[Any]:
-    """The functions and constants in a form or an expression."""
-    if isinstance(target, ufl.Form):
-        return {*target.coefficients(), *target.constants()}
-    if isinstance(target, ufl.core.expr.Expr):
-        return {
-            node for node in unique_post_traversal(target) if isinstance(node, ufl.Coefficient | ufl.Constant)
-        }
-    return set()
+def terminals(*targets: ufl.Form | GivenValue | None) -> set[fem.Function | fem.Constant]:
+    """The functions and constants in some forms or expressions. Numbers and Python functions have none."""
+    found: set[fem.Function | fem.Constant] = set()
+    for target in targets:
+        if isinstance(target, ufl.Form):
+            found.update(target.coefficients(), target.constants())
+        elif isinstance(target, Expr):
+            nodes = unique_post_traversal(target)
+            found.update(node for node in nodes if isinstance(node, ufl.Coefficient | ufl.Constant))
+    return found
 
 
-def holding(form: Any, function: Any) -> list[Any]:
+def holding(form: ufl.Form | None, function: fem.Function) -> list[ufl.Integral]:
     """The integrals of a prepared form in which a function appears."""
-    return [i for i in (() if form is None else form.integrals()) if function in terminals(i.integrand())]
+    if form is None:
+        return []
+    return [integral for integral in form.integrals() if function in terminals(integral.integrand())]
 
 
-def with_gradients(form: Any) -> list[Any]:
+def with_gradients(form: ufl.Form | None) -> list[ufl.Integral]:
     """The integrals of a prepared form that hold a spatial derivative."""
+    if form is None:
+        return []
     return [
-        i
-        for i in (() if form is None else form.integrals())
-        if ufl.algorithms.analysis.has_type(i, classes.Grad)
+        integral for integral in form.integrals() if ufl.algorithms.analysis.has_type(integral, classes.Grad)
     ]
 
 
-def degree(target: Any, variables: Collection[Any]) -> float:
+def degree(target: ufl.Form | Expr | None, variables: Collection[fem.Function]) -> float:
     """The joint polynomial degree of a prepared form or an expression in `variables`; infinite if none."""
     if target is None:
         return 0
     if isinstance(target, ufl.Form):
         return max(degree(integral.integrand(), variables) for integral in target.integrals())
-    degrees: dict[Any, float] = {}
+    degrees: dict[Expr, float] = {}
     for node in unique_post_traversal(target):
         if isinstance(node, ufl.Coefficient | ufl.Constant):
             degrees[node] = int(any(node is variable for variable in variables))
@@ -114,7 +135,7 @@ def degree(target: Any, variables: Collection[Any]) -> float:
     return degrees[target]
 
 
-def _degree(node: Any, operands: list[float]) -> float:
+def _degree(node: Expr, operands: list[float]) -> float:
     if not any(operands):
         return 0
     if isinstance(node, _LINEAR):

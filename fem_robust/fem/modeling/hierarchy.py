@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import math
+import operator
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
 
 from fem_robust.errors import InputError, integer
 from fem_robust.fem.modeling.gathering import gather
@@ -22,6 +23,49 @@ from fem_robust.parallel import memory
 _MOST_CELLS = 2**40
 # About what a scalar first-order problem takes up to its first sample.
 _BYTES_PER_CELL = 1500
+
+
+class NestedMeshes:
+    """The library's side of a `MeshHierarchy`. Indexing gives the mesh of a level."""
+
+    def __init__(self, coarsest: MeshArrays, levels: int) -> None:
+        self.coarsest = with_short_diagonals(coarsest)
+        self._levels = levels
+        self._built: list[LevelMesh] = []
+        if self._cell_count(levels - 1) > _MOST_CELLS:
+            self.require_memory(levels - 1)
+
+    def __getitem__(self, level: int) -> LevelMesh:
+        if level >= len(self._built):
+            self.require_memory(level)
+        while len(self._built) <= level:
+            self._built.append(self._next())
+        return self._built[level]
+
+    def require_memory(self, level: int) -> None:
+        """Refuse a level that would not fit."""
+        cells = self._cell_count(level)
+        what = f"With levels={self._levels}, the mesh of level {level} has {cells:.3g} cells and"
+        memory.require(cells * _BYTES_PER_CELL, what, "Use fewer levels.")
+        if cells >= 2**31 / 64:
+            raise InputError(f"{what} is beyond the 32-bit indices of its matrices. Use fewer levels.")
+
+    def describe(self) -> dict[str, str]:
+        """What identifies the coarsest mesh and its groups."""
+        mesh, digest = self.coarsest, hashlib.sha256()
+        for array in (mesh.points, mesh.cells, *(group.entities for group in mesh.groups)):
+            digest.update(np.ascontiguousarray(array, "<f8").tobytes())
+        return {"mesh": f"{len(mesh.cells)} {mesh.cell_type} cells, digest {digest.hexdigest()[:12]}"}
+
+    def _next(self) -> LevelMesh:
+        if not self._built:
+            return LevelMesh(self.coarsest, None, None)
+        coarser = self._built[-1]
+        arrays, interpolation = refine(coarser.arrays)
+        return LevelMesh(arrays, coarser, interpolation)
+
+    def _cell_count(self, level: int) -> float:
+        return len(self.coarsest.cells) * 2.0 ** min(900, self.coarsest.dimension * level)
 
 
 class MeshHierarchy:
@@ -39,13 +83,16 @@ class MeshHierarchy:
         levels: The number of meshes.
     """
 
-    def __init__(self, mesh: Any, levels: int, cell_tags: Any = None, facet_tags: Any = None) -> None:
+    def __init__(
+        self,
+        mesh: Mesh | MeshArrays,
+        levels: int,
+        cell_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
+    ) -> None:
         self.levels = integer("levels", levels, at_least=1)
         coarsest = mesh if isinstance(mesh, MeshArrays) else gather(mesh, cell_tags, facet_tags)
-        self._coarsest = with_short_diagonals(coarsest)
-        self._meshes: list[LevelMesh] = []
-        if self._cell_count(self.levels - 1) > _MOST_CELLS:
-            self._require_memory(self.levels - 1)
+        self._nested = NestedMeshes(coarsest, self.levels)
 
     @classmethod
     def box(
@@ -71,27 +118,6 @@ class MeshHierarchy:
 
         return cls(read_mesh(path), levels)
 
-    def _mesh(self, level: int) -> LevelMesh:
-        if level >= len(self._meshes):
-            self._require_memory(level)
-        while len(self._meshes) <= level:
-            coarser = self._meshes[-1] if self._meshes else None
-            arrays, interpolation = refine(coarser.arrays) if coarser else (self._coarsest, None)
-            self._meshes.append(LevelMesh(arrays, coarser, interpolation))
-        return self._meshes[level]
 
-    def _cell_count(self, level: int) -> float:
-        return len(self._coarsest.cells) * 2.0 ** min(900, self._coarsest.dimension * level)
-
-    def _require_memory(self, level: int) -> None:
-        cells = self._cell_count(level)
-        what = f"With levels={self.levels}, the mesh of level {level} has {cells:.3g} cells and"
-        memory.require(cells * _BYTES_PER_CELL, what, "Use fewer levels.")
-        if cells >= 2**31 / 64:
-            raise InputError(f"{what} is beyond the 32-bit indices of its matrices. Use fewer levels.")
-
-    def _describe(self) -> dict[str, str]:
-        mesh, digest = self._coarsest, hashlib.sha256()
-        for array in (mesh.points, mesh.cells, *(group.entities for group in mesh.groups)):
-            digest.update(np.ascontiguousarray(array, "<f8").tobytes())
-        return {"mesh": f"{len(mesh.cells)} {mesh.cell_type} cells, digest {digest.hexdigest()[:12]}"}
+# The way in for the library, which adds no name to the public class.
+nested_meshes: Callable[[MeshHierarchy], NestedMeshes] = operator.attrgetter("_nested")

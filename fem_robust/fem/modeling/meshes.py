@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numbers
 import unicodedata
+from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -14,14 +14,21 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
+from fem_robust.fem import internals
 from fem_robust.meshing.arrays import Group, Indices, MeshArrays
 from fem_robust.meshing.refinement import averages, containing
 
+# A name, a tag, a function of `x`, or a list of those.
+Region = str | int | Callable[[Array], ArrayLike] | Collection["Region"]
 
-def create_mesh(cell_type: str, points: Array, cells: Indices, *, ordered: bool = False) -> Any:
+
+def create_mesh(cell_type: str, points: Array, cells: Indices, *, ordered: bool = False) -> Mesh:
     """A DOLFINx mesh on this rank alone.
 
     Cells that are `ordered`, with neighbours near each other as after refinement, skip DOLFINx's reordering,
@@ -30,20 +37,10 @@ def create_mesh(cell_type: str, points: Array, cells: Indices, *, ordered: bool 
     element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
     if not ordered or cell_type == "interval":
         return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
-    cpp, table = dolfinx.cpp, cells.astype(np.int32)
-    vertex_map, cell_map = (dolfinx.common.IndexMap(MPI.COMM_SELF, len(array)) for array in (points, cells))
-    links = cpp.graph.AdjacencyList_int32(table)
-    topology = cpp.mesh.Topology(
-        cpp.mesh.to_type(cell_type), vertex_map, cell_map, links, np.arange(len(cells))
-    )
-    shapes = dolfinx.fem.coordinate_element(element.basix_element)
-    geometry = dolfinx.mesh.create_geometry(vertex_map, table, shapes, points, np.arange(len(points)))
-    return dolfinx.mesh.Mesh(
-        cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object), ufl.Mesh(element)
-    )
+    return internals.ordered_mesh(cell_type, points, cells, element)
 
 
-def cell_vertices(mesh: Any) -> Indices:
+def cell_vertices(mesh: Mesh) -> Indices:
     """The vertices of each cell of a level's mesh or of its submesh, in the numbering of the arrays."""
     return np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
 
@@ -58,20 +55,25 @@ class LevelMesh:
 
     Attributes:
         interpolation: Takes values at the vertices of the `coarser` mesh to this one's.
+        to_coarsest: That matrix of this mesh and of each coarser one, from the finest down.
     """
 
-    def __init__(self, arrays: MeshArrays, coarser: LevelMesh | None, interpolation: Any) -> None:
+    def __init__(
+        self, arrays: MeshArrays, coarser: LevelMesh | None, interpolation: sp.csr_array | None
+    ) -> None:
         self.arrays, self.interpolation = arrays, interpolation
         self.dimension = arrays.dimension
-        self.groups: tuple[Group, ...] = coarser.groups if coarser else arrays.groups
-        self._to_coarsest: list[Any] = [interpolation, *coarser._to_coarsest] if coarser else []
-        self.mesh = create_mesh(arrays.cell_type, arrays.points, arrays.cells, ordered=bool(coarser))
+        self.groups: tuple[Group, ...] = arrays.groups if coarser is None else coarser.groups
+        self.to_coarsest: list[sp.csr_array] = (
+            [] if coarser is None else [interpolation, *coarser.to_coarsest]
+        )
+        self.mesh = create_mesh(arrays.cell_type, arrays.points, arrays.cells, ordered=coarser is not None)
         self._entities = {self.dimension: cell_vertices(self.mesh)}
 
     @cached_property
-    def vertex_space(self) -> Any:
+    def vertex_space(self) -> fem.FunctionSpace:
         """The first-order Lagrange space, in which random fields live."""
-        return dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1))
+        return fem.functionspace(self.mesh, ("Lagrange", 1))
 
     @cached_property
     def vertex_points(self) -> Array:
@@ -98,7 +100,14 @@ class LevelMesh:
             self._entities[dimension] = numbers[links.array].reshape(links.num_nodes, -1)
         return self._entities[dimension]
 
-    def find(self, region: Any, dimension: int) -> Indices:
+    def facets(self, cells: Indices, local: Indices) -> Indices:
+        """The numbers of facets that are given by a cell and their place in it."""
+        topology = self.mesh.topology
+        topology.create_connectivity(self.dimension, self.dimension - 1)
+        links = topology.connectivity(self.dimension, self.dimension - 1)
+        return links.array[links.offsets[cells] + local]
+
+    def find(self, region: Region, dimension: int) -> Indices:
         """The entities of a dimension in a region: a name, a tag, a function of `x`, or a list of those.
 
         A function is asked at the midpoints of the cells, or of the entities on the boundary.
@@ -119,17 +128,18 @@ class LevelMesh:
             )
         return np.unique(np.concatenate([self._descendants(group) for group in groups]))
 
-    def named(self, region: Any, dimension: int) -> list[Group]:
+    def named(self, region: Region, dimension: int) -> list[Group]:
         """The groups of a dimension that have `region` as their name or tag."""
         groups = [group for group in self.groups if group.dimension == dimension]
         if isinstance(region, str):
             return [group for group in groups if group.name == unicodedata.normalize("NFC", region)]
         return [group for group in groups if isinstance(region, numbers.Integral) and group.tag == region]
 
-    def _where(self, function: Any, dimension: int) -> Indices:
+    def _where(self, function: Callable[[Array], ArrayLike], dimension: int) -> Indices:
         entities = self.entities(dimension)
         candidates = self.boundary if dimension == self.dimension - 1 else np.arange(len(entities))
-        marked = np.asarray(function(padded(self.arrays.points[entities[candidates]].mean(axis=1))))
+        midpoints = self.arrays.points[entities[candidates]].mean(axis=1)
+        marked = np.asarray(function(padded(midpoints)))
         if marked.dtype != bool or marked.shape not in ((), candidates.shape):
             raise InputError("A region's function must take x of shape (3, n) and return n booleans.")
         return candidates[np.broadcast_to(marked, candidates.shape)].astype(np.int32)
@@ -137,14 +147,14 @@ class LevelMesh:
     def _descendants(self, group: Group) -> Indices:
         if not len(group.entities):
             return np.empty(0, np.int32)
-        near = np.zeros(self._to_coarsest[-1].shape[1] if self._to_coarsest else len(self.arrays.points))
+        near = np.zeros(self.to_coarsest[-1].shape[1] if self.to_coarsest else len(self.arrays.points))
         near[group.entities] = 1
-        for interpolation in reversed(self._to_coarsest):
+        for interpolation in reversed(self.to_coarsest):
             near = interpolation @ near
         entities = self.entities(group.dimension)
         candidates = np.flatnonzero((near > 1 - 1e-9)[entities].all(axis=1))
         centres: sp.csr_array = averages(entities[candidates], len(near))
-        for interpolation in self._to_coarsest:
+        for interpolation in self.to_coarsest:
             centres = centres @ interpolation
         return candidates[containing(centres, group.entities) >= 0].astype(np.int32)
 

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from dolfinx import fem
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem.modeling.meshes import LevelMesh, padded
+from fem_robust.fem.modeling.model import PointValue
 from fem_robust.fem.spaces.nodes import components, dof_points
 
 
-def numbers_at(name: str, value: Any, points: Array, width: int) -> Array:
+def numbers_at(name: str, value: PointValue, points: Array, width: int) -> Array:
     """A number, a tuple of them or a function of `x`, as an array (components, points)."""
     try:
-        numbers = np.asarray(value(padded(points)) if callable(value) else np.reshape(value, (-1, 1)), float)
-        return np.broadcast_to(numbers, (width, len(points)))
+        numbers = value(padded(points)) if callable(value) else np.reshape(value, (-1, 1))
+        return np.broadcast_to(np.asarray(numbers, float), (width, len(points)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must give {width} number(s) at each point: {error}") from error
 
 
-def interpolate(name: str, value: Any, space: Any, mesh: LevelMesh) -> Array:
+def interpolate(name: str, value: PointValue, space: fem.FunctionSpace, mesh: LevelMesh) -> Array:
     """The vector of a number, of one number for each component, or of a function of `x`."""
     points, parts = dof_points(space, mesh.arrays.points), components(space, name)
     vector = np.empty(len(points))
     for index, part in enumerate(parts):
-        dofs = part.nodes()[0]
+        dofs = part.nodes().dofs
         vector[dofs] = numbers_at(name, value, points[dofs], len(parts))[index]
     return vector

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import basix
 import numpy as np
 import scipy.sparse as sp
+from basix.finite_element import FiniteElement
+from dolfinx import fem
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
@@ -15,6 +17,14 @@ from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.modeling.meshes import cell_vertices
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import weighted
+
+
+class Nodes(NamedTuple):
+    """Degrees of freedom, with one cell of each and their place in it."""
+
+    dofs: Indices
+    cells: Indices
+    places: Indices
 
 
 @dataclass(frozen=True)
@@ -28,25 +38,25 @@ class Component:
         real: Whether it is one number for the whole mesh.
     """
 
-    element: Any
+    element: FiniteElement
     dofs: Indices
     vertices: Indices
     real: bool
 
-    def nodes(self, wanted: Indices | None = None) -> tuple[Indices, Indices, Indices]:
-        """Its degrees of freedom, or those among `wanted`, with one cell of each and their place in it."""
+    def nodes(self, wanted: Indices | None = None) -> Nodes:
+        """Its degrees of freedom, or those among `wanted`."""
         places = np.full(self.dofs.max() + 1, -1)
         places[self.dofs.ravel()] = np.arange(self.dofs.size)
         dofs = np.flatnonzero(places >= 0)
         if wanted is not None:
             dofs = np.intersect1d(dofs, wanted)
-        return dofs, *np.divmod(places[dofs], self.dofs.shape[1])
+        return Nodes(dofs, *np.divmod(places[dofs], self.dofs.shape[1]))
 
-    def weights(self, cells: Indices, places: Indices, vertex_count: int) -> sp.csr_array:
+    def weights(self, nodes: Nodes, vertex_count: int) -> sp.csr_array:
         """The matrix that takes the coordinates of the vertices to those of some nodes."""
         geometry = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
         table = geometry.tabulate(0, self.element.points)[0, :, :, 0]
-        return _cleaned(weighted(self.vertices[cells], _snapped(table)[places], vertex_count))
+        return _cleaned(weighted(self.vertices[nodes.cells], _snapped(table)[nodes.places], vertex_count))
 
     def evaluation(self, cells: Indices, weights: sp.csr_array, size: int) -> sp.csr_array:
         """The matrix that evaluates this component at points, given by their cells and vertex weights."""
@@ -68,7 +78,7 @@ def _cleaned(matrix: sp.csr_array) -> sp.csr_array:
     return matrix
 
 
-def components(space: Any, name: str) -> list[Component]:
+def components(space: fem.FunctionSpace, name: str) -> list[Component]:
     """The components of a space or a subspace, in the order of its values. `name` is for the error."""
     element, size = space.ufl_element(), space.dofmap.bs
     if element.is_mixed or (element.num_sub_elements and size == 1 and not element.is_real):
@@ -86,10 +96,10 @@ def components(space: Any, name: str) -> list[Component]:
     return [Component(scalar, size * nodes + i, vertices, element.is_real) for i in range(size)]
 
 
-def dof_points(space: Any, points: Array) -> Array:
+def dof_points(space: fem.FunctionSpace, points: Array) -> Array:
     """Where each degree of freedom sits, for a space on a mesh with these vertices."""
     result = np.empty((space_size(space), points.shape[1]))
     for part in components(space, "function"):
-        dofs, cells, places = part.nodes()
-        result[dofs] = points.mean(axis=0) if part.real else part.weights(cells, places, len(points)) @ points
+        nodes = part.nodes()
+        result[nodes.dofs] = points.mean(axis=0) if part.real else part.weights(nodes, len(points)) @ points
     return result

@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from fem_robust.adapter import Array
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import assembler
-from fem_robust.fem.assembly.compiler import Forms
+from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.dofmaps import Mask
 from fem_robust.fem.spaces.nodes import components
+from fem_robust.meshing.arrays import Indices
 
 
-def is_nodal(space: Any) -> bool:
+def is_nodal(space: fem.FunctionSpace) -> bool:
     """Whether a function of a space lies between its nodal values, so that bounds on those bound it."""
     return all(part.element.degree <= 1 for part in components(space, "control"))
 
 
-def mass_matrix(space: Any, forms: Forms) -> sp.csr_array:
+def mass_matrix(space: fem.FunctionSpace, compiler: FormCompiler) -> sp.csr_array:
     """The matrix of the L2 product."""
     form = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx(space.mesh)
-    return assembler(expand_derivatives(form), forms).matrix({})
+    return assembler(expand_derivatives(form), compiler).matrix({})
 
 
 class ControlProduct:
@@ -36,62 +37,75 @@ class ControlProduct:
 
     Args:
         control: The control.
-        forms: The level's forms.
+        compiler: That of the level.
         integrals: The prepared integrals that tie the control's entries to each other or to the state.
         read: A mask of the entries that Dirichlet conditions read, or `None` if an initial value reads them.
 
     Attributes:
         mass: The matrix of the product.
+        acting: A mask of the entries that act, if they are measured apart from the rest.
         to_whole: The factors that turn a gradient in this product into one in that of the whole mesh.
     """
 
-    def __init__(self, control: Any, forms: Forms, integrals: list[Any], read: Any) -> None:
-        self._space, self._forms = control.function_space, forms
-        self._acting: Any = None
+    def __init__(
+        self, control: fem.Function, compiler: FormCompiler, integrals: list[ufl.Integral], read: Mask | None
+    ) -> None:
+        self._space, self._compiler = control.function_space, compiler
+        self.acting: Mask | None = None
         self.to_whole: Array | float = 1.0
         if not is_nodal(self._space):
-            self.mass = mass_matrix(self._space, forms)
+            self.mass = mass_matrix(self._space, compiler)
             return
         weights = whole = self._lumped(ufl.dx(self._space.mesh))
-        spread = self._space.mesh is forms.level.mesh and not control.ufl_element().is_real
-        if spread and read is not None and (support := self._support(integrals, read)) is not None:
+        spread = self._space.mesh is compiler.setup.mesh and not control.ufl_element().is_real
+        support = self._support(integrals, read) if spread and read is not None else None
+        if support is not None:
             own = self._lumped(support)
-            self._acting = own / whole > 1e-9 * (own / whole).max()
-            weights = np.where(self._acting, own, whole)
+            share = own / whole
+            self.acting = share > 1e-9 * share.max()
+            weights = np.where(self.acting, own, whole)
             self.to_whole = weights / whole
         self.mass = sp.diags_array(weights, format="csr")
 
-    def _lumped(self, measure: Any) -> Array:
+    def _lumped(self, measure: ufl.Measure) -> Array:
         test = ufl.TestFunction(self._space)
         total = sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
-        return assembler(symbolic.prepared(total * measure, self._forms.level), self._forms)({})[0]
+        form = symbolic.prepared(total * measure, self._compiler.setup)
+        return assembler(form, self._compiler)({})[0]
 
-    def _support(self, integrals: list[Any], read: Any) -> Any:
+    def _support(self, integrals: list[ufl.Integral], read: Mask) -> ufl.Measure | None:
         """The measure of where the control acts, if that is a subdomain or a part of the boundary."""
-        level, mesh = self._forms.level, self._forms.level._mesh
-        kinds = {integral.integral_type() for integral in integrals} | (
-            {"exterior_facet"} if read.any() else set()
-        )
+        measures = self._compiler.setup.measures
+        kinds = {integral.integral_type() for integral in integrals}
+        if read.any():
+            kinds.add("exterior_facet")
         if kinds not in ({"cell"}, {"exterior_facet"}):
             return None
-        kind, parts = kinds.pop(), list[Any]()
+        kind = kinds.pop()
+        parts = []
         for integral in integrals:
-            entities: Any = dict(level._domains[kind]).get(integral.subdomain_id())
-            if kind == "exterior_facet":
-                entities = (
-                    mesh.boundary if entities is None else self._forms.facets(entities[::2], entities[1::2])
-                )
-            parts.append(entities)
+            part = measures.cells_of(integral) if kind == "cell" else measures.facets_of(integral)
+            if part is None:
+                return None
+            parts.append(part)
         if read.any():
-            touched = np.zeros(len(mesh.arrays.points), bool)
-            for part in components(self._space, "control"):
-                touched[part.vertices[np.broadcast_to(read[part.dofs], part.vertices.shape)]] = True
-            parts.append(mesh.boundary[touched[mesh.entities(mesh.dimension - 1)[mesh.boundary]].all(axis=1)])
-        if any(part is None for part in parts) or not len(entities := np.unique(np.concatenate(parts))):
+            parts.append(self._facets_within(read))
+        entities = np.unique(np.concatenate(parts))
+        if not len(entities):
             return None
-        return level._measure_of(kind, level._number(kind, entities.astype(np.int32)))
+        return measures.of_entities(kind, entities.astype(np.int32))
 
-    def prolongation(self, interpolation: sp.csr_array, coarser: ControlProduct, idle: Any) -> sp.csr_array:
+    def _facets_within(self, entries: Mask) -> Indices:
+        """The boundary facets all of whose vertices carry one of the control's `entries`."""
+        mesh = self._compiler.setup.level_mesh
+        touched = np.zeros(len(mesh.arrays.points), bool)
+        for part in components(self._space, "control"):
+            carries = np.broadcast_to(entries[part.dofs], part.vertices.shape)
+            touched[part.vertices[carries]] = True
+        corners = mesh.entities(mesh.dimension - 1)[mesh.boundary]
+        return mesh.boundary[touched[corners].all(axis=1)]
+
+    def prolongation(self, interpolation: sp.csr_array, coarser: ControlProduct, idle: Mask) -> sp.csr_array:
         """The interpolation from the `coarser` level, less what must not be transferred.
 
         The `idle` entries of that level have no effect, as at a corner with another condition, while their
@@ -99,8 +113,8 @@ class ControlProduct:
         """
         matrix = interpolation.copy()
         rows, columns = matrix.tocoo().coords
-        if self._acting is not None and coarser._acting is not None:
-            matrix.data[self._acting[rows] != coarser._acting[columns]] = 0
+        if self.acting is not None and coarser.acting is not None:
+            matrix.data[self.acting[rows] != coarser.acting[columns]] = 0
             # This keeps restriction an average. It changes nothing where the support is made of coarse cells.
             reached = matrix.T @ self.mass.diagonal()
             matrix.data *= (coarser.mass.diagonal() / np.where(reached > 0, reached, 1))[columns]

@@ -6,31 +6,34 @@ from typing import Any
 
 import basix
 import basix.ufl
-import dolfinx
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import AbstractFiniteElement
 
 from fem_robust.adapter import Array
+from fem_robust.fem import internals
 from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.modeling.meshes import LevelMesh, create_mesh
 from fem_robust.fem.spaces.nodes import Component, components, dof_points
+from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.layout import Layout
 
 
-def function(space: Any, name: str, vector: Array) -> Any:
+def function(space: fem.FunctionSpace, name: str, vector: Array) -> fem.Function:
     """A new function with the values `vector`."""
     result = fem.Function(space, name=name)
     result.x.array[:] = vector
     return result
 
 
-def same_nodes(first: Any, second: Any) -> bool:
+def same_nodes(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     """Whether a function of one space is the same function in the other, entry for entry."""
     if first is second:
         return True
-    if describe(first.ufl_element()) != describe(second.ufl_element()) or space_size(first) != space_size(
-        second
-    ):
+    if describe(first.ufl_element()) != describe(second.ufl_element()):
+        return False
+    if space_size(first) != space_size(second):
         return False
     if first.ufl_element().is_real:
         return True
@@ -38,14 +41,14 @@ def same_nodes(first: Any, second: Any) -> bool:
     return bool(np.allclose(ours, theirs, rtol=1e-12, atol=1e-9 * np.ptp(ours, axis=0).max()))
 
 
-def _vertices(mesh: Any) -> Array:
+def _vertices(mesh: Mesh) -> Array:
     numbers = np.asarray(mesh.geometry.input_global_indices)
     points = np.zeros((numbers.max() + 1, 3))
     points[numbers] = mesh.geometry.x
     return points
 
 
-def describe(element: Any) -> dict[str, Any]:
+def describe(element: AbstractFiniteElement) -> dict[str, Any]:
     """An element in words and numbers, from which `_element` makes it again."""
     if element.is_mixed:
         return {"mixed": [describe(sub) for sub in element.sub_elements]}
@@ -62,38 +65,34 @@ def describe(element: Any) -> dict[str, Any]:
     }
 
 
-def element_text(element: Any) -> str:
+def element_text(element: AbstractFiniteElement) -> str:
     """An element in a few words, which no release of Basix changes."""
     text = describe(element)
     if "mixed" in text:
         return f"mixed({', '.join(element_text(sub) for sub in element.sub_elements)})"
     name = text["family"] + str(text.get("degree", ""))
-    return (
-        "discontinuous " * text.get("discontinuous", False)
-        + name
-        + f" of shape {text['shape']}" * bool(text["shape"])
-    )
+    if text.get("discontinuous", False):
+        name = f"discontinuous {name}"
+    return f"{name} of shape {text['shape']}" if text["shape"] else name
 
 
-def _element(cell_type: str, text: dict[str, Any]) -> Any:
+def _element(cell_type: str, text: dict[str, Any]) -> AbstractFiniteElement:
     if "mixed" in text:
         return basix.ufl.mixed_element([_element(cell_type, sub) for sub in text["mixed"]])
     if text["family"] == "real":
         return basix.ufl.real_element(cell_type, tuple(text["shape"]))
     return basix.ufl.element(
-        *(
-            basix.ElementFamily[text["family"]],
-            cell_type,
-            text["degree"],
-            basix.LagrangeVariant[text["variant"]],
-        ),
+        basix.ElementFamily[text["family"]],
+        cell_type,
+        text["degree"],
+        basix.LagrangeVariant[text["variant"]],
         discontinuous=text["discontinuous"],
-        shape=tuple(text["shape"]) or None,
-        symmetry=text["symmetry"] or None,
+        shape=tuple(text["shape"]) if text["shape"] else None,
+        symmetry=True if text["symmetry"] else None,
     )
 
 
-def layout(space: Any, mesh: LevelMesh) -> Layout:
+def layout(space: fem.FunctionSpace, mesh: LevelMesh) -> Layout:
     """A space of a level as plain arrays."""
     element, geometry = space.ufl_element(), space.mesh.geometry
     nodes = dof_points(space, mesh.arrays.points)
@@ -109,7 +108,7 @@ def layout(space: Any, mesh: LevelMesh) -> Layout:
     )
 
 
-def _part(parts: list[Component], cells: Any, point_count: int) -> dict[str, Any]:
+def _part(parts: list[Component], cells: Indices, point_count: int) -> dict[str, Any]:
     """A field is drawn by its value on each cell if it has only one, and otherwise at the vertices."""
     if all(part.dofs.shape[1] == 1 for part in parts):
         return {"on_cells": True, "index": np.column_stack([part.dofs for part in parts])}
@@ -121,7 +120,7 @@ def _part(parts: list[Component], cells: Any, point_count: int) -> dict[str, Any
     return {"on_cells": False, "index": index}
 
 
-def rebuild(stored: Layout) -> Any:
+def rebuild(stored: Layout) -> fem.FunctionSpace:
     """The space of a stored layout, with the stored numbering whatever DOLFINx would choose today."""
     assert stored.element is not None
     if stored.dofmap is None:
@@ -129,10 +128,4 @@ def rebuild(stored: Layout) -> Any:
         return fem.functionspace(mesh, _element("interval", stored.element))
     mesh = create_mesh(stored.cell_type, stored.points, stored.cells)
     fresh = fem.functionspace(mesh, _element(stored.cell_type, stored.element))
-    table = np.ascontiguousarray(stored.dofmap[mesh.topology.original_cell_index], np.int32)
-    known, cpp = fresh.dofmap, dolfinx.cpp
-    dofmap = cpp.fem.DofMap(
-        known.dof_layout, known.index_map, known.index_map_bs, cpp.graph.AdjacencyList_int32(table), known.bs
-    )
-    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, fresh.element._cpp_object, dofmap)
-    return fem.FunctionSpace(mesh, fresh.ufl_element(), space)
+    return internals.renumbered(fresh, stored.dofmap[mesh.topology.original_cell_index])

@@ -4,11 +4,13 @@ DOLFINx's `interpolation_matrix` returns zero rows between two meshes, and `inte
 points far from the origin. Here points are located by their weights on the vertices, which is exact.
 """
 
-from typing import Any
+from __future__ import annotations
 
 import basix
 import numpy as np
 import scipy.sparse as sp
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly.dofmaps import space_size
@@ -17,31 +19,32 @@ from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import averages, containing
 
 
-def prolongation(coarse: Any, fine: Any, interpolation: sp.csr_array, name: str) -> sp.csr_array:
+def prolongation(
+    coarse: fem.FunctionSpace, fine: fem.FunctionSpace, interpolation: sp.csr_array, name: str
+) -> sp.csr_array:
     """Interpolate from the space `coarse` to `fine`, given the `interpolation` between their vertices."""
     sources, targets = components(coarse, name), components(fine, name)
     if len(sources) != len(targets) or coarse.mesh.topology.dim != fine.mesh.topology.dim:
         raise InputError(f"The {name} space is not nested across levels: its shape or its domain changes.")
-    whole = fine.mesh.topology.dim == fine.mesh.geometry.dim
-    parents = (
-        _parents(coarse.mesh, fine.mesh) if whole else _located(sources[0], targets[0], interpolation, name)
-    )
+    if fine.mesh.topology.dim == fine.mesh.geometry.dim:
+        parents = _parents(coarse.mesh, fine.mesh)
+    else:
+        parents = _located(sources[0], targets[0], interpolation, name)
     rows, blocks = [], []
     for source, target in zip(sources, targets, strict=True):
-        dofs, cells, places = target.nodes()
-        weights = target.weights(cells, places, interpolation.shape[0]) @ interpolation
-        rows.append(dofs)
-        blocks.append(source.evaluation(parents[cells], weights, space_size(coarse)))
-    return (
-        blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr")[np.argsort(np.concatenate(rows))]
-    )
+        nodes = target.nodes()
+        weights = target.weights(nodes, interpolation.shape[0]) @ interpolation
+        rows.append(nodes.dofs)
+        blocks.append(source.evaluation(parents[nodes.cells], weights, space_size(coarse)))
+    if len(blocks) == 1:
+        return blocks[0]
+    return sp.vstack(blocks, format="csr")[np.argsort(np.concatenate(rows))]
 
 
-def _parents(coarse: Any, fine: Any) -> Indices:
+def _parents(coarse: Mesh, fine: Mesh) -> Indices:
     """Refinement lists the children of each cell together, and DOLFINx then reorders the cells."""
-    return np.argsort(coarse.topology.original_cell_index)[
-        fine.topology.original_cell_index >> fine.topology.dim
-    ]
+    listed = fine.topology.original_cell_index >> fine.topology.dim
+    return np.argsort(coarse.topology.original_cell_index)[listed]
 
 
 def _located(source: Component, target: Component, interpolation: sp.csr_array, name: str) -> Indices:
@@ -55,7 +58,7 @@ def _located(source: Component, target: Component, interpolation: sp.csr_array, 
     return parents
 
 
-def require_nested(coarse: Any, fine: Any, name: str) -> None:
+def require_nested(coarse: fem.FunctionSpace, fine: fem.FunctionSpace, name: str) -> None:
     """Refuse elements for which a coarse function need not lie in the fine space."""
     for source, target in zip(components(coarse, name), components(fine, name), strict=False):
         old, new = source.element, target.element

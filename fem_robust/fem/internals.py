@@ -1,0 +1,61 @@
+"""All that uses private names of DOLFINx. Look here first when its version changes."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import AbstractFiniteElement
+
+from fem_robust.adapter import Array
+from fem_robust.meshing.arrays import Indices
+
+
+def ordered_mesh(cell_type: str, points: Array, cells: Indices, element: AbstractFiniteElement) -> Mesh:
+    """A mesh on this rank alone, which keeps the order of its points and cells."""
+    cpp = dolfinx.cpp
+    table = cells.astype(np.int32)
+    vertex_map = dolfinx.common.IndexMap(MPI.COMM_SELF, len(points))
+    cell_map = dolfinx.common.IndexMap(MPI.COMM_SELF, len(cells))
+    links = cpp.graph.AdjacencyList_int32(table)
+    topology = cpp.mesh.Topology(
+        cpp.mesh.to_type(cell_type), vertex_map, cell_map, links, np.arange(len(cells))
+    )
+    shapes = fem.coordinate_element(element.basix_element)
+    geometry = dolfinx.mesh.create_geometry(vertex_map, table, shapes, points, np.arange(len(points)))
+    return Mesh(cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object), ufl.Mesh(element))
+
+
+def renumbered(space: fem.FunctionSpace, nodes: Indices) -> fem.FunctionSpace:
+    """A copy of a space, with the given `nodes` in each cell."""
+    cpp, known = dolfinx.cpp, space.dofmap
+    links = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(nodes, np.int32))
+    dofmap = cpp.fem.DofMap(known.dof_layout, known.index_map, known.index_map_bs, links, known.bs)
+    inner = cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
+    return fem.FunctionSpace(space.mesh, space.ufl_element(), inner)
+
+
+def integration_entities(form: fem.Form, integral_type: fem.IntegralType, index: int) -> Indices:
+    """The cells, or the pairs of a cell and a local facet, that one integral of a form runs over."""
+    return form._cpp_object.domains(integral_type, index)
+
+
+def is_part(space: fem.FunctionSpace, whole: fem.FunctionSpace) -> bool:
+    """Whether a space is `whole`, a subspace of it, or a second space that numbers its entries alike.
+
+    `space` may also be the C++ object that a `fem.DirichletBC` gives as its space.
+    """
+    ours, theirs = getattr(space, "_cpp_object", space), whole._cpp_object
+    if theirs.contains(ours):
+        return True
+    alike = ours.mesh is theirs.mesh and ours.element.signature == theirs.element.signature
+    return alike and not ours.component() and np.array_equal(ours.dofmap.map(), theirs.dofmap.map())
+
+
+def is_value_of(function: fem.Function, condition: fem.DirichletBC) -> bool:
+    """Whether a condition takes its values from this very function."""
+    return function._cpp_object is condition.g

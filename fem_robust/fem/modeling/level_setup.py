@@ -1,0 +1,82 @@
+"""The library's side of a `Level`: its mesh, and what the model function has declared on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import EntityMap, Mesh
+
+from fem_robust.errors import InputError
+from fem_robust.fem.modeling.measures import Measures
+from fem_robust.fem.modeling.meshes import LevelMesh, Region
+from fem_robust.fields.inputs import describe_law
+from fem_robust.fields.laws import is_field
+from fem_robust.meshing.arrays import Indices
+
+
+@dataclass(frozen=True)
+class BoundaryMesh:
+    """The mesh of a boundary space. `cells` gives its cell for each facet of the level, or -1."""
+
+    mesh: Mesh
+    entity_map: EntityMap
+    cells: Indices
+
+
+class LevelSetup:
+    """What a `Level` records while the model function runs.
+
+    Attributes:
+        mesh: The DOLFINx mesh of `level_mesh`.
+        measures: The regions that forms integrate over.
+        boundaries: The meshes of the boundary spaces.
+        inputs: The coefficient of each random input, by name.
+        laws: The law of each, as the user gave it.
+    """
+
+    def __init__(self, level_mesh: LevelMesh, index: int) -> None:
+        self.level_mesh, self.index = level_mesh, index
+        self.mesh: Mesh = level_mesh.mesh
+        self.measures = Measures(level_mesh, index)
+        self.boundaries: list[BoundaryMesh] = []
+        self.inputs: dict[str, fem.Function] = {}
+        self.laws: dict[str, Any] = {}
+
+    @property
+    def meshes(self) -> list[Mesh]:
+        """The level's mesh, and those of its boundary spaces."""
+        return [self.mesh, *(boundary.mesh for boundary in self.boundaries)]
+
+    def holds(self, function: fem.Function) -> bool:
+        """Whether a function lives on one of `meshes`."""
+        return any(function.function_space.mesh is mesh for mesh in self.meshes)
+
+    def add_boundary(self, region: Region | None) -> Mesh:
+        """A new mesh of the boundary facets in a region."""
+        dimension = self.level_mesh.dimension - 1
+        facets = self.measures.entities("exterior_facet", region)
+        submesh, entity_map = dolfinx.mesh.create_submesh(self.mesh, dimension, facets)[:2]
+        cells = np.arange(len(facets), dtype=np.int32)
+        inverse = np.full(len(self.level_mesh.entities(dimension)), -1)
+        inverse[entity_map.sub_topology_to_topology(cells, False)] = cells
+        self.boundaries.append(BoundaryMesh(submesh, entity_map, inverse))
+        return submesh
+
+    def add_input(self, name: str, law: Any) -> fem.Function:
+        """The coefficient of a random input, which is made when its name first appears."""
+        if name not in self.inputs:
+            self.inputs[name] = fem.Function(self._input_space(law), name=name)
+            self.laws[name] = law
+        elif describe_law(name, law) != describe_law(name, self.laws[name]):
+            raise InputError(f"random: {name!r} is declared twice with different laws. Use two names.")
+        return self.inputs[name]
+
+    def _input_space(self, law: Any) -> fem.FunctionSpace:
+        if is_field(law):
+            return self.level_mesh.vertex_space
+        return fem.functionspace(self.mesh, basix.ufl.real_element(self.mesh.basix_cell()))

@@ -1,0 +1,94 @@
+"""Batches of realizations, and the linear systems that are kept for them and handed on."""
+
+from __future__ import annotations
+
+import scipy.sparse as sp
+
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.solvers.selection import SolverChoice
+from fem_robust.fem.solvers.systems import LinearSystem
+
+_POOL_BYTES = 120e6
+# Only a few sizes of batch come back, so the systems for the rest would pile up.
+_MOST_SHARED = 4
+
+
+class Realizations:
+    """A batch of random inputs on one level. It holds its factorization until it is dropped.
+
+    Attributes:
+        values: The array of each random coefficient.
+        count: The number of realizations.
+        median: Whether this is the median problem, which is solved far more often than any sample.
+        token: Stands for this batch without keeping it alive.
+        system: Its own linear system, once it has one.
+        nbytes: What keeping it costs.
+    """
+
+    def __init__(self, values: Values, count: int, median: bool, pool: SystemPool) -> None:
+        self.values, self.count, self.median = values, count, median
+        self.token = object()
+        self.system: LinearSystem | None = None
+        self._pool = pool
+        self.nbytes = sum(array.nbytes for array in values.values()) + pool.held_bytes(count)
+
+    def __del__(self) -> None:
+        if self.system is not None and not self.median:
+            self._pool.release(self.system)
+
+
+class SystemPool:
+    """The linear systems of one Jacobian.
+
+    Args:
+        pattern: That of one realization's matrix.
+        choice: Its solvers.
+        level: For error messages.
+        random: Whether the matrix depends on a random input.
+        lasting: Whether it depends on nothing else. If both hold, each batch keeps a system of its own.
+    """
+
+    def __init__(
+        self, pattern: sp.csr_array, choice: SolverChoice, level: int, *, random: bool, lasting: bool
+    ) -> None:
+        self._pattern, self._choice, self._level = pattern, choice, level
+        self._lasting = lasting
+        self._per_batch = random and lasting
+        self._bytes_each = int(12 * (2 + choice.fill) * pattern.nnz)
+        self._spare: list[LinearSystem] = []
+        self._shared: dict[tuple[int, bool], LinearSystem] = {}
+
+    def held_bytes(self, count: int) -> int:
+        """Roughly what the system takes that a batch of `count` keeps."""
+        return count * self._bytes_each if self._per_batch else 0
+
+    def system(self, batch: Realizations) -> LinearSystem:
+        """The system in which a batch is solved, with whatever matrices it last held."""
+        if self._per_batch:
+            if batch.system is None:
+                batch.system = self._acquire(batch)
+            return batch.system
+        key = batch.count, batch.median
+        system = self._shared.pop(key) if key in self._shared else self._acquire(batch)
+        self._shared[key] = system
+        if len(self._shared) > _MOST_SHARED:
+            del self._shared[next(iter(self._shared))]
+        return system
+
+    def release(self, system: LinearSystem) -> None:
+        """Take a system back, so that another batch can use its symbolic factorization."""
+        self._spare.append(system)
+        while len(self._spare) > 1 and self._spare_bytes() > _POOL_BYTES:
+            del self._spare[0]
+
+    def _spare_bytes(self) -> int:
+        return sum(system.count for system in self._spare) * self._bytes_each
+
+    def _acquire(self, batch: Realizations) -> LinearSystem:
+        if batch.median and self._lasting and self._choice.repeated is not None:
+            return LinearSystem(self._pattern, batch.count, self._choice.repeated, self._level)
+        for system in reversed(self._spare):
+            if system.count == batch.count:
+                self._spare.remove(system)
+                return system
+        return LinearSystem(self._pattern, batch.count, self._choice.usual, self._level)
