@@ -1,1 +1,1 @@
-"""The HTML report and its pictures."""
+"""The HTML report and its pictures. To add a picture, start in `gallery.py`."""

@@ -7,19 +7,22 @@ captions.
 import io
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d import Axes3D
 
 from fem_robust.adapter import Array
 
 BLUE, ORANGE, GREEN, GREY = "#2563a8", "#d9701a", "#1d7a46", "#59636e"
-_STYLE: dict[Any, Any] = {
+_INCHES, _DPI = (5.4, 3.9), 160
+_STYLE: dict[str, Any] = {
     "font.size": 9.5,
     "axes.edgecolor": "#aab2bb",
     "axes.axisbelow": True,
@@ -43,22 +46,33 @@ class Image:
     png: bytes
 
 
+class Drawing(NamedTuple):
+    """Axes, and the sentences that explain them."""
+
+    axes: Axes
+    remarks: list[str]
+
+
 def styled() -> AbstractContextManager[None]:
     """The report's style in place of the user's, which comes back afterwards."""
     return matplotlib.style.context(["default", _STYLE])
 
 
-def new_axes(projection: str | None = None) -> Any:
+def new_axes() -> Axes:
     """The axes of a new figure that pyplot does not know of."""
-    figure = Figure(figsize=(5.4, 3.9), dpi=160, layout="constrained" if projection else "compressed")
-    FigureCanvasAgg(figure)
-    return figure.add_subplot(projection=projection)
+    return Figure(figsize=_INCHES, dpi=_DPI, layout="compressed").add_subplot()
 
 
-def png(axes: Any) -> bytes:
+def new_axes_3d() -> Axes3D:
+    """The same in three dimensions."""
+    return Figure(figsize=_INCHES, dpi=_DPI, layout="constrained").add_subplot(projection="3d")
+
+
+def png(axes: Axes) -> bytes:
     """Render the figure of `axes`."""
+    canvas = FigureCanvasAgg(axes.figure.figure)
     buffer = io.BytesIO()
-    axes.figure.canvas.print_png(buffer, metadata={"Software": None})  # `savefig` would draw twice.
+    canvas.print_png(buffer, metadata={"Software": None})  # `savefig` would draw twice.
     return buffer.getvalue()
 
 
@@ -72,7 +86,9 @@ def colours(values: Array) -> ScalarMappable:
     finite = values[np.isfinite(values)]
     low, high = finite.min(), finite.max()
     size = max(-low, high)
-    if size == 0 or min(-low, high) > 0.02 * size:
-        return ScalarMappable(Normalize(-(size or 1), size or 1), "RdBu_r")
+    if size == 0:
+        return ScalarMappable(Normalize(-1, 1), "RdBu_r")
+    if min(-low, high) > 0.02 * size:
+        return ScalarMappable(Normalize(-size, size), "RdBu_r")
     margin = 0.1 * size if is_constant(finite) else 0.0
     return ScalarMappable(Normalize(low - margin, high + margin), "viridis")

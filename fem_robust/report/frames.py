@@ -33,10 +33,12 @@ class Frame:
         """The frame of points in up to three dimensions. It keeps the coordinate axes where it can."""
         lower, extent = points.min(axis=0), np.ptp(points, axis=0)
         varying = extent > _FLAT * extent.max()
-        varying[np.argsort(-extent, kind="stable")[:at_least]] = True
+        longest_first = np.argsort(-extent, kind="stable")
+        varying[longest_first[:at_least]] = True
         centred = points - points.mean(axis=0)
-        directions = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
-        rank = max(at_least, int((np.ptp(centred @ directions, axis=0) > _FLAT * extent.max()).sum()))
+        directions = np.linalg.eigh(centred.T @ centred).eigenvectors[:, ::-1]
+        widths = np.ptp(centred @ directions, axis=0)
+        rank = max(at_least, int((widths > _FLAT * extent.max()).sum()))
         if rank < varying.sum():
             return cls._oblique(points, directions[:, :rank])
         origin = np.array([_offset(*pair) for pair in zip(lower, extent, strict=True)])
@@ -47,18 +49,27 @@ class Frame:
     @classmethod
     def _oblique(cls, points: Array, span: Array) -> Frame:
         # Principal axes are arbitrary on a square, so follow the coordinate axis that is nearest the plane.
-        first = span @ span[np.linalg.norm(span, axis=1).round(9).argmax()]
+        nearest = np.linalg.norm(span, axis=1).round(9).argmax()
+        first = span @ span[nearest]
         first /= np.linalg.norm(first)
         extent = np.ptp(points, axis=0)
         if span.shape[1] == 1:
-            start, end = points[(points @ first).argmin()], points[(points @ first).argmax()]
+            along = points @ first
+            start, end = points[along.argmin()], points[along.argmax()]
             place = f"the line from {_point(start, extent)} to {_point(end, extent)}"
             return cls(start, first[:, None], ["distance along the line"], place)
-        second = np.cross(np.cross(*span.T), first)
-        basis = np.column_stack([first, second * np.sign(second[abs(second).argmax()])])
+        normal = np.cross(*span.T)
+        second = np.cross(normal, first)
+        second *= np.sign(second[abs(second).argmax()])
+        basis = np.column_stack([first, second])
         start = points[(points @ basis).sum(axis=1).argmin()]
-        labels = [f"along ({', '.join(f'{entry + 0:g}' for entry in axis.round(2))})" for axis in basis.T]
+        labels = [f"along {_direction(axis)}" for axis in basis.T]
         return cls(start, basis, labels, f"the plane through {_point(start, extent)}")
+
+    @property
+    def dimension(self) -> int:
+        """The number of axes."""
+        return len(self.labels)
 
     def __call__(self, points: Array) -> Array:
         """The coordinates of points in this frame."""
@@ -80,7 +91,14 @@ def _label(name: str, offset: float) -> str:
 
 def _digits(coordinate: float, extent: Array) -> str:
     """A coordinate, as precisely as the size of the domain calls for."""
-    return f"{round(coordinate, 4 - math.floor(math.log10(extent.max() or 1))) + 0:.12g}"
+    size = extent.max()
+    decimals = 4 - math.floor(math.log10(size)) if size else 4
+    return f"{round(coordinate, decimals) + 0:.12g}"  # The sum turns -0 into 0.
+
+
+def _direction(axis: Array) -> str:
+    entries = ", ".join(f"{entry + 0:g}" for entry in axis.round(2))
+    return f"({entries})"
 
 
 def _point(point: Array, extent: Array) -> str:

@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from typing import NamedTuple
 
 from fem_robust.report.canvas import Image
 
@@ -40,6 +41,14 @@ tbody th { width: 30%; font-weight: 400; }
 """
 
 
+class Fact(NamedTuple):
+    """A figure at the top of the page, with a remark in small print."""
+
+    name: str
+    value: str
+    remark: str
+
+
 def page(title: str, subtitle: str, body: str) -> str:
     """A whole document."""
     return (
@@ -50,8 +59,8 @@ def page(title: str, subtitle: str, body: str) -> str:
     )
 
 
-def verdict(converged: bool, message: str, facts: Iterable[tuple[str, str, str]], notes: list[str]) -> str:
-    """How a run ended. Each fact is a name, a value and a remark."""
+def verdict(converged: bool, message: str, facts: Iterable[Fact], notes: list[str]) -> str:
+    """How a run ended."""
     tone, heading = ("converged", "Converged") if converged else ("stopped", "Not converged")
     items = "".join(
         f"<div><dt>{escape(name)}</dt><dd>{escape(value)}<small>{escape(remark)}</small></dd></div>"
@@ -68,7 +77,8 @@ def section(heading: str, body: str, otherwise: str = "") -> str:
     """A part of the page. Without a body it holds the text `otherwise`, or is left out."""
     if not body and not otherwise:
         return ""
-    return f"<section><h2>{escape(heading)}</h2>{body or f'<p>{escape(otherwise)}</p>'}</section>\n"
+    content = body if body else f"<p>{escape(otherwise)}</p>"
+    return f"<section><h2>{escape(heading)}</h2>{content}</section>\n"
 
 
 def grid(bodies: Iterable[str]) -> str:
@@ -79,7 +89,8 @@ def grid(bodies: Iterable[str]) -> str:
 
 def figure(image: Image) -> str:
     """An inline image with its caption."""
-    title, caption, data = escape(image.title), escape(image.caption), base64.b64encode(image.png).decode()
+    title, caption = escape(image.title), escape(image.caption)
+    data = base64.b64encode(image.png).decode()
     return (
         f'<figure><h3>{title}</h3><img alt="{title}. {caption}" src="data:image/png;base64,{data}">'
         f"<figcaption><span>{caption}</span></figcaption></figure>"
@@ -88,10 +99,17 @@ def figure(image: Image) -> str:
 
 def table(headings: Iterable[str], rows: Sequence[Iterable[str]]) -> str:
     """A table with column headings; nothing if it has no rows."""
+    if not rows:
+        return ""
     head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)
-    lines = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in rows)
+    lines = "".join(_row(cells) for cells in rows)
     content = f'<table class="columns"><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table>'
-    return f'<div class="card">{content}</div>' if rows else ""
+    return f'<div class="card">{content}</div>'
+
+
+def _row(cells: Iterable[str]) -> str:
+    content = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
+    return f"<tr>{content}</tr>"
 
 
 def card(heading: str, entries: Mapping[str, object]) -> str:

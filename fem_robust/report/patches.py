@@ -45,7 +45,8 @@ class Patches:
         """A field on triangles or quadrilaterals."""
         layout = picture.layout
         split = _TRIANGLES[layout.cell_type]
-        corners, values = layout.points[layout.cells][:, split], corner_values(picture)[:, split]
+        corners = layout.points[layout.cells][:, split]
+        values = corner_values(picture)[:, split]
         return cls(corners.reshape(-1, *corners.shape[2:]), values.reshape(-1, *values.shape[2:]))
 
     def normals(self) -> Array:
@@ -63,11 +64,18 @@ class Patches:
         Matplotlib blends colours and not values, which is wrong across a large part of a colour map.
         """
         step = np.ptp(np.nan_to_num(self.values), axis=(0, 1)).max() / shades
-        both, dimension = np.concatenate([self.corners, self.values], axis=2), self.corners.shape[2]
+        dimension = self.corners.shape[2]
+        both = np.concatenate([self.corners, self.values], axis=2)
         while len(both) < limit:
             steep = np.ptp(both[..., dimension:], axis=1).max(axis=1) > step
             if not steep.any() or len(both) + 3 * steep.sum() > limit:
                 break
-            nodes = np.concatenate([both[steep], (both[steep] + np.roll(both[steep], -1, axis=1)) / 2], 1)
-            both = np.concatenate([both[~steep], nodes[:, _CHILDREN].reshape(-1, *both.shape[1:])])
+            both = np.concatenate([both[~steep], _children(both[steep])])
         return Patches(both[..., :dimension], both[..., dimension:])
+
+
+def _children(triangles: Array) -> Array:
+    """Four triangles for each, with what its corners hold interpolated to theirs."""
+    midpoints = (triangles + np.roll(triangles, -1, axis=1)) / 2
+    nodes = np.concatenate([triangles, midpoints], axis=1)
+    return nodes[:, _CHILDREN].reshape(-1, *triangles.shape[1:])

@@ -35,11 +35,13 @@ def cut(picture: Picture, axis: int, position: float) -> Slice:
     """Intersect each cell with a plane, so that holes stay empty. It is exact for linear fields."""
     layout = picture.layout
     height = layout.points[:, axis] - position
-    height[abs(height) <= 1e-9 * np.ptp(height) + 8 * np.spacing(abs(position))] = 0.0
+    round_off = 1e-9 * np.ptp(height) + 8 * np.spacing(abs(position))
+    height[abs(height) <= round_off] = 0.0
     cells = _cells_met(height[layout.cells], layout.cells)
     vertices = layout.cells[cells]
     # A cell that touches the plane from below is mirrored, so that its face counts as a crossing.
-    heights = height[vertices] * np.where(height[vertices].max(axis=1) > 0, 1, -1)[:, None]
+    heights = height[vertices]
+    heights[heights.max(axis=1) <= 0] *= -1
     nodes = np.concatenate([layout.points[vertices], corner_values(picture, cells)], axis=2)
     split = _TETRAHEDRA[layout.cell_type]
     triangles = _crossings(heights[:, split].reshape(-1, 4), nodes[:, split].reshape(-1, 4, nodes.shape[2]))
@@ -71,7 +73,8 @@ def _cells_met(heights: Array, cells: Indices) -> Indices:
 def _crossings(heights: Array, nodes: Array) -> Array:
     """The triangles on which `heights` vanish in tetrahedra, with `nodes` interpolated to their corners."""
     order = np.argsort(-heights, axis=1)
-    heights, nodes = np.take_along_axis(heights, order, 1), np.take_along_axis(nodes, order[..., None], 1)
+    heights = np.take_along_axis(heights, order, axis=1)
+    nodes = np.take_along_axis(nodes, order[..., None], axis=1)
     triangles = []
     for above, edges in _CROSSINGS.items():
         chosen = (heights > 0).sum(axis=1) == above
@@ -85,17 +88,20 @@ def _crossings(heights: Array, nodes: Array) -> Array:
 
 def _peak(picture: Picture) -> Array:
     """Where the magnitude is largest. Of several such places, the most central."""
-    layout, size = picture.layout, np.nan_to_num(abs(magnitude(picture.values)))
+    layout = picture.layout
+    size = np.nan_to_num(abs(magnitude(picture.values)))
     peaks = np.flatnonzero(size >= (1 - 1e-9) * size.max())
     places = layout.points[layout.cells[peaks]].mean(axis=1) if picture.on_cells else layout.points[peaks]
-    return places[np.linalg.norm(places - layout.points.mean(axis=0), axis=1).argmin()]
+    distances = np.linalg.norm(places - layout.points.mean(axis=0), axis=1)
+    return places[distances.argmin()]
 
 
 def _interest(section: Slice) -> tuple[float, float]:
     """The integral of the squared deviation from the mean, and the area to settle ties."""
-    areas, values = section.patches.areas(), np.nan_to_num(magnitude(section.patches.values))
+    areas = section.patches.areas()
     if not len(areas):
         return 0.0, 0.0
+    values = np.nan_to_num(magnitude(section.patches.values))
     values = values - values[0, 0]  # A constant field must tie exactly.
     deviation = values - np.average(values.mean(axis=1), weights=areas)
     return float(areas @ (deviation**2).mean(axis=1)), float(areas.sum())

@@ -1,0 +1,69 @@
+"""Values drawn as heights: over their indices, or along a line."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from fem_robust.adapter import Array
+from fem_robust.meshing.layout import Picture
+from fem_robust.report.canvas import BLUE, GREY, is_constant, new_axes
+from fem_robust.report.frames import Frame
+from fem_robust.report.patches import corner_values
+
+_MAX_BARS = 16
+
+
+def numbers(values: Array) -> Axes:
+    """Labelled bars, or steps if there are many values."""
+    axes = new_axes()
+    axes.set_xlabel("entry")
+    axes.grid(axis="y")
+    index = np.arange(len(values))
+    if len(values) > _MAX_BARS:
+        axes.plot(index, values, color=BLUE, linewidth=1.2, drawstyle="steps-mid")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        return axes
+    crowded = len(values) > 6
+    bars = axes.bar(index, values, width=0.6, color=BLUE)
+    axes.bar_label(bars, fmt="%.4g", padding=3, rotation=90 if crowded else 0, fontsize=8.5)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.margins(y=0.3 if crowded else 0.12)
+    axes.set(xticks=index, xlim=(-1, len(values)))
+    return axes
+
+
+def curves(picture: Picture, frame: Frame) -> Axes:
+    """A curve for each component of a field on a straight line."""
+    places = frame(picture.layout.points)[:, 0]
+    if picture.layout.cell_type == "vertex":
+        order = places.argsort()
+        x, values = places[order], picture.values[order]
+    else:
+        x, values = _chain(places[picture.layout.cells], corner_values(picture))
+    axes = new_axes()
+    for component, column in enumerate(values.T):
+        colour = f"C{component}" if component else BLUE
+        axes.plot(x, column, color=colour, label=f"component {component}")
+    finite = picture.values[np.isfinite(picture.values)]
+    if values.shape[1] > 1:
+        axes.figure.legend(loc="outside upper center", ncols=3)
+    elif is_constant(finite):
+        value = finite[0]
+        margin = 0.1 * abs(value) if value else 1.0
+        axes.set_ylim(value - margin, value + margin)
+    axes.set_xlabel(frame.labels[0])
+    axes.margins(x=0.01)
+    axes.grid()
+    return axes
+
+
+def _chain(ends: Array, values: Array) -> tuple[Array, Array]:
+    """Intervals on a line as one path, which NaN breaks where they leave a gap."""
+    nodes = np.concatenate([ends[..., None], values], axis=2)
+    left_end_first = ends.argsort(axis=1)[..., None]
+    left_to_right = ends.min(axis=1).argsort()
+    nodes = np.take_along_axis(nodes, left_end_first, axis=1)[left_to_right]
+    left, right = nodes[:, 0, 0], nodes[:, 1, 0]
+    gaps = np.flatnonzero(left[1:] - right[:-1] > 1e-9 * np.ptp(ends))
+    path = np.insert(nodes.reshape(-1, nodes.shape[2]), 2 * gaps + 2, np.nan, axis=0)
+    return path[:, 0], path[:, 1:]
