@@ -10,9 +10,11 @@ dependencies:
   - mpi4py>=4
   - c-compiler
   - cffi
+  - gstools>=1.7
   - h5py
   - matplotlib-base
   - meshio
+  - netcdf4
   - numba
   - numpy>=2.2
   - rich
