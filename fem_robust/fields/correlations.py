@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +12,8 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.fields.covariances import Covariance, Matern, SquaredExponential
 
+_CHUNK_ENTRIES = 2**17
+
 
 @dataclass(frozen=True)
 class Correlation:
@@ -19,13 +21,47 @@ class Correlation:
 
     Attributes:
         at: The correlation at an array of distances.
-        mixture: Positive weights w and rising widths s such that it is sum w exp(-r^2 / (2 s^2)).
+        mixture: Positive weights w and rising widths s such that it is sum w exp(-r^2 / (2 s^2)), if
+            they are known.
         separable: Whether it is the product of its values along the axes.
+        cosines: For a field that is oblique to the axes, the matrix G with ones on its diagonal such that
+            a lag u has the distance sqrt(u' G u).
     """
 
     at: Callable[[Array], Array]
-    mixture: tuple[Array, Array]
+    mixture: tuple[Array, Array] | None = None
     separable: bool = False
+    cosines: Array | None = None
+
+    def between(self, rows: Array, columns: Array) -> Array:
+        """The correlation matrix of two arrays of points."""
+        from scipy.spatial.distance import cdist
+
+        if self.cosines is None:
+            return self.at(cdist(rows, columns))
+        factor = np.linalg.cholesky(self.cosines)
+        return self.at(cdist(rows @ factor, columns @ factor))
+
+    def combine(self, centres: Array, weights: Array, points: Array) -> Array:
+        """`weights.T @ between(centres, points)`, without holding that matrix."""
+        result = np.empty((*weights.shape[1:], len(points)))
+        for chunk in chunks(len(points), len(centres)):
+            result[..., chunk] = weights.T @ self.between(centres, points[chunk])
+        return result
+
+
+def chunks(count: int, width: int) -> list[slice]:
+    """Cut `count` rows of `width` numbers into pieces that fit a processor's cache."""
+    size = max(1, _CHUNK_ENTRIES // width)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def distances(lags: Sequence[Array], cosines: Array | None) -> Array:
+    """The distance of each lag, from one array for each axis. See `Correlation.cosines`."""
+    if cosines is not None:
+        factor = np.linalg.cholesky(cosines)
+        lags = [np.asarray(sum(map(np.multiply, column, lags))) for column in factor.T]
+    return np.sqrt(sum(lag**2 for lag in lags))
 
 
 def correlation_of(covariance: Covariance) -> Correlation:
@@ -34,6 +70,12 @@ def correlation_of(covariance: Covariance) -> Correlation:
         return Correlation(bell, (np.ones(1), np.ones(1)), separable=True)
     nu = covariance.smoothness if isinstance(covariance, Matern) else 0.5
     return Correlation(partial(_matern, nu=nu), _matern_mixture(nu))
+
+
+def rational_quadratic(alpha: float) -> Correlation:
+    """The correlation (1 + r^2 / alpha)^-alpha: the mean of exp(-r^2 v) over v ~ Gamma(alpha, mean 1)."""
+    weights, roots = _matern_mixture(alpha)
+    return Correlation(lambda r: (1 + r**2 / alpha) ** -alpha, (weights[::-1], math.sqrt(0.5) / roots[::-1]))
 
 
 def bell(r: Array) -> Array:

@@ -70,6 +70,12 @@ def _checked_length(length: Length) -> Length:
         length = length.tolist()
     if not isinstance(length, tuple | list):
         return real("length", length, above=0)
+    if any(isinstance(entry, tuple | list | np.ndarray) for entry in length):
+        raise InputError(
+            "length must be one number, or one for each axis, not a matrix. For a rotated field, give a "
+            "GSTools model as the covariance, such as "
+            "gstools.Exponential(dim=2, var=0.3, len_scale=[20, 3], angles=0.4), with the angle in radians."
+        )
     if not 1 <= len(length) <= 3:
         raise InputError(f"length must be one number, or one for each of 1 to 3 axes, not {length!r}.")
     return tuple(real(f"length[{axis}]", value, above=0) for axis, value in enumerate(length))

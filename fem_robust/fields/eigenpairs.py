@@ -3,6 +3,10 @@
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+
+# Round-off, also that of conditioning on many measurements, makes no eigenvalue as negative as this.
+_INDEFINITE = -1e-4
 
 
 def eigenpairs(matrix: Array, points: Array) -> tuple[Array, Array, Array]:
@@ -19,6 +23,11 @@ def eigenpairs(matrix: Array, points: Array) -> tuple[Array, Array, Array]:
     slopes = np.sqrt([2.0, 0.7, 0.3])[: points.shape[1]]
     scales = 1 + 0.02 * (relative @ slopes)[:, None] ** 2
     values, vectors = np.linalg.eigh(scales * matrix * scales.T)
+    if values[0] < _INDEFINITE:
+        raise InputError(
+            f"The covariance model is not positive definite in {points.shape[1]}D, so no random field has "
+            f"it. Choose a model that is valid in that dimension."
+        )
     values, vectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1]
     generic = np.cos(np.arange(len(values)) ** 2.0)
     return values, vectors * np.where(generic @ vectors < 0, -1.0, 1.0), scales

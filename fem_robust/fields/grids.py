@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
-from fem_robust.fields.correlations import Correlation
+from fem_robust.fields.correlations import Correlation, distances
 
 Indices = NDArray[np.intp]
 
 # Coordinates that differ by less than this share of the box are equal. It allows for single precision.
-_SAME = 1e-6
+SAME = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,28 +40,40 @@ class Grid:
         """The position of each point along each axis, as an array (points, axes)."""
         return np.indices(self.shape).reshape(len(self.shape), -1).T
 
-    def correlations(self, correlation: Correlation) -> Array:
-        """The correlation of the first point with each point, in the shape of the grid."""
-        lags = np.ix_(*(step * np.arange(n) for n, step in zip(self.shape, self.steps, strict=True)))
-        return correlation.at(np.sqrt(sum(lag**2 for lag in lags)))
+    def lags(self, periods: tuple[int, ...]) -> tuple[Array, ...]:
+        """For each axis, the lags in one period in the order of an FFT: the negative ones come last."""
+        lines = (np.fft.ifftshift(np.arange(period) - period // 2) for period in periods)
+        return np.ix_(*(step * line for line, step in zip(lines, self.steps, strict=True)))
+
+    def correlations(self, correlation: Correlation, periods: tuple[int, ...] | None = None) -> Array:
+        """The correlation at the `lags`. By default these are all that occur on the grid."""
+        if periods is None:
+            periods = tuple(2 * count - 1 for count in self.shape)
+        return correlation.at(distances(self.lags(periods), correlation.cosines))
 
 
 def between(correlations: Array, rows: Indices, columns: Indices) -> Array:
     """The correlation matrix of two sets of grid points, looked up in `Grid.correlations`."""
-    return correlations[tuple(np.abs(a[:, None] - b) for a, b in zip(rows.T, columns.T, strict=True))]
+    return correlations[tuple(a[:, None] - b for a, b in zip(rows.T, columns.T, strict=True))]
 
 
 class Box:
-    """The bounding box of the coarsest mesh, and the cells of its coarsest grid.
+    """The bounding box of the meshes, and the cells of its coarsest grid.
 
-    Axes along which the mesh is flat are left out.
+    Axes along which the meshes are flat are left out.
+
+    Args:
+        points: The vertices of the coarsest mesh.
+        spacing: Its typical edge length.
+        corners: The lowest and the highest corner, if finer meshes reach beyond the coarsest.
     """
 
-    def __init__(self, points: Array, spacing: float) -> None:
-        extents = np.ptp(points, axis=0)
+    def __init__(self, points: Array, spacing: float, corners: Array | None) -> None:
+        hull = points if corners is None else np.vstack([points, corners])
+        self.corners = np.array([hull.min(axis=0), hull.max(axis=0)])
+        extents = np.ptp(hull, axis=0)
         self.dimension = points.shape[1]
         self.axes = np.flatnonzero(extents > 1e-12 * extents.max())
-        self.lower = points.min(axis=0)[self.axes]
         self.extents = extents[self.axes]
         lattice = _lattice(self.relative(points))
         # The offset keeps a side that is a whole number of spacings from being decided by round-off.
@@ -70,11 +82,16 @@ class Box:
 
     def relative(self, points: Array) -> Array:
         """The coordinates of `points` in the box, from 0 to 1."""
-        return np.clip((points[:, self.axes] - self.lower) / self.extents, 0.0, 1.0)
+        return np.clip((points[:, self.axes] - self.corners[0, self.axes]) / self.extents, 0.0, 1.0)
 
-    def grid(self, level: int, lengths: Array) -> Grid:
-        """The grid of `level`, in units of `lengths`."""
-        cells = [count << level for count in self._cells]
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        """Whether each point lies in the box."""
+        slack = SAME * self.extents.max()
+        return ((points >= self.corners[0] - slack) & (points <= self.corners[1] + slack)).all(axis=1)
+
+    def grid(self, halvings: int, lengths: Array) -> Grid:
+        """The coarsest grid after `halvings` refinements, in units of `lengths`."""
+        cells = [count << halvings for count in self._cells]
         # Beyond these limits the field is constant, or white noise, and squares would overflow.
         steps = np.clip(self.extents / cells, 1e-30 * lengths, 1e30 * lengths) / lengths
         return Grid(tuple(count + 1 for count in cells), tuple(steps.tolist()))
@@ -82,13 +99,13 @@ class Box:
 
 def _lattice(relative: Array) -> tuple[int, ...] | None:
     """The cells by axis of a regular lattice that holds all the points and is not much larger, if any."""
-    cells = tuple(int(np.count_nonzero(np.diff(np.sort(x)) > 2 * _SAME)) for x in relative.T)
-    compact = math.prod(count + 1 for count in cells) <= 4 * len(relative)
+    cells = tuple(int(np.count_nonzero(np.diff(np.sort(x)) > 2 * SAME)) for x in relative.T)
+    compact = math.prod(count + 1 for count in cells) <= 4 * len(relative) and min(cells) > 0
     return cells if compact and _on_nodes(relative * cells, np.array(cells)) else None
 
 
 def _on_nodes(positions: Array, cells: Indices) -> bool:
-    return bool((np.abs(positions - np.rint(positions)) <= _SAME * cells).all())
+    return bool((np.abs(positions - np.rint(positions)) <= SAME * cells).all())
 
 
 def to_vertices(grid: Grid, relative: Array, correlation: Correlation) -> Callable[[Array], Array]:

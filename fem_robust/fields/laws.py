@@ -1,15 +1,27 @@
-"""The laws of random fields."""
+"""The laws that a user can give to a random input."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Protocol, TypeGuard
+import copy
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Protocol, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, integer, real
+from fem_robust.fields.arguments import checked_measurements, checked_table
 from fem_robust.fields.covariances import Covariance
+from fem_robust.fields.digests import digest
+from fem_robust.fields.gstools_models import check_model, is_model, model_text
+
+if TYPE_CHECKING:
+    from gstools import CovModel
+
+# A function of x, or a finite element function.
+Varying = Callable[[Array], ArrayLike]
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,22 +29,27 @@ class Gaussian:
     """The random field `mean + z`, where z is Gaussian with mean 0.
 
     Attributes:
-        covariance: An `Exponential`, `Matern` or `SquaredExponential`.
-        mean: The mean at each point.
+        covariance: An `Exponential`, `Matern` or `SquaredExponential`, or a GSTools `CovModel`.
+        mean: The mean before any measurement: a number, a function of `x`, or a `fem.Function`.
         modes: Keep only this many terms of the Karhunen-Loeve expansion of z on the bounding box of the
             mesh. That loses some variance, and the result's notes say how much. `None` truncates nothing.
+        observed: Measurements `(points, values)` of the field, with one row for each point. The field is
+            conditioned on them.
+        noise: The standard deviation of the error of a measurement.
     """
 
-    covariance: Covariance
-    mean: float = 0.0
-    modes: int | None = field(default=None, kw_only=True)
+    covariance: Covariance | CovModel
+    mean: float | Varying = 0.0
+    _: KW_ONLY
+    modes: int | None = None
+    observed: tuple[ArrayLike, ArrayLike] | None = None
+    noise: float = 0.0
 
     def __post_init__(self) -> None:
         _check(self)
-        object.__setattr__(self, "mean", real("mean", self.mean))
 
     def __repr__(self) -> str:
-        return _text(self, "mean", self.mean)
+        return field_text(self)
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,22 +59,50 @@ class LogNormal:
     Its mean is `median * exp(variance / 2)`.
 
     Attributes:
-        covariance: The covariance of z, the logarithm: an `Exponential`, `Matern` or `SquaredExponential`.
-        median: The median at each point, above 0.
+        covariance: The covariance of z, the logarithm: an `Exponential`, `Matern` or `SquaredExponential`,
+            or a GSTools `CovModel`.
+        median: The median before any measurement, above 0: a number, a function of `x`, or a `fem.Function`.
         modes: Keep only this many terms of the Karhunen-Loeve expansion of z on the bounding box of the
             mesh. That loses some variance, and the result's notes say how much. `None` truncates nothing.
+        observed: Measurements `(points, values)` of the field itself, not of its logarithm, with one row
+            for each point. The field is conditioned on them.
+        noise: The standard deviation of the error in the logarithm of a measurement.
     """
 
-    covariance: Covariance
-    median: float = 1.0
-    modes: int | None = field(default=None, kw_only=True)
+    covariance: Covariance | CovModel
+    median: float | Varying = 1.0
+    _: KW_ONLY
+    modes: int | None = None
+    observed: tuple[ArrayLike, ArrayLike] | None = None
+    noise: float = 0.0
 
     def __post_init__(self) -> None:
         _check(self)
-        object.__setattr__(self, "median", real("median", self.median, above=0))
 
     def __repr__(self) -> str:
-        return _text(self, "median", self.median)
+        return field_text(self)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Scenarios:
+    """One row of a table, chosen at random: load cases, measured data, or draws from a posterior.
+
+    Attributes:
+        values: One row for each scenario. The coefficient has a row's shape.
+        weights: How likely each row is, up to a common factor. By default all are equally likely.
+    """
+
+    values: ArrayLike
+    weights: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        values, weights = checked_table(self.values, self.weights)
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "weights", weights)
+
+    def __repr__(self) -> str:
+        values, weights = np.asarray(self.values), np.asarray(self.weights)
+        return f"Scenarios({len(values)} rows of shape {values.shape[1:]}, digest {digest(values, weights)})"
 
 
 class Distribution(Protocol):
@@ -67,30 +112,89 @@ class Distribution(Protocol):
         """The quantiles."""
 
 
+class RandomVariable(Protocol):
+    """The law of one number as one of SciPy's newer classes, such as `scipy.stats.Uniform`."""
+
+    def icdf(self, probabilities: Array | float, /) -> Array:
+        """The quantiles."""
+
+
+class MultivariateNormal(Protocol):
+    """A frozen `scipy.stats.multivariate_normal`."""
+
+    mean: Array
+    cov: Array
+
+
 FieldLaw = Gaussian | LogNormal
-Law = FieldLaw | Distribution
-
-
-def field_values(law: FieldLaw, z: Array) -> Array:
-    """The values of the field where its Gaussian part of mean 0 is `z`."""
-    return law.mean + z if isinstance(law, Gaussian) else law.median * np.exp(z)
+Law = FieldLaw | Scenarios | Distribution | RandomVariable | MultivariateNormal
 
 
 def is_field(law: Law) -> TypeGuard[FieldLaw]:
-    """Whether `law` has a value at each vertex, rather than one number."""
+    """Whether `law` has a value at each vertex, rather than one for the whole mesh."""
     return isinstance(law, FieldLaw)
 
 
+def trend_of(law: FieldLaw) -> tuple[str, float | Varying]:
+    """The name and the value of the argument that gives the field's median before any measurement."""
+    return ("mean", law.mean) if isinstance(law, Gaussian) else ("median", law.median)
+
+
+def variance_of(law: FieldLaw) -> float:
+    """The variance of the Gaussian field behind `law`, before any measurement."""
+    covariance = law.covariance
+    return covariance.variance if isinstance(covariance, Covariance) else float(covariance.var)
+
+
+def field_text(law: FieldLaw, function: str = "a function") -> str:
+    """The law in words that are the same in every process. `function` stands for a trend that varies."""
+    name, trend = trend_of(law)
+    parts = [repr(law.covariance) if isinstance(law.covariance, Covariance) else model_text(law.covariance)]
+    parts.append(f"{name}={function if callable(trend) else repr(trend).removesuffix('.0')}")
+    if law.modes is not None:
+        parts.append(f"modes={law.modes}")
+    if law.observed is not None:
+        parts.append(f"observed={np.size(law.observed[1])} values with digest {digest(*law.observed)}")
+        parts.append(f"noise={law.noise!r}")
+    return f"{type(law).__name__}({', '.join(parts)})"
+
+
 def _check(law: FieldLaw) -> None:
-    if not isinstance(law.covariance, Covariance):
+    """Refuse bad arguments, and replace the others by copies that the caller cannot change."""
+    if is_model(law.covariance):
+        check_model(law.covariance)
+        object.__setattr__(law, "covariance", copy.deepcopy(law.covariance))
+    elif not isinstance(law.covariance, Covariance):
         raise InputError(
             f"covariance must be an Exponential, Matern or SquaredExponential, such as "
-            f"Exponential(variance=0.1, length=0.3), not {law.covariance!r}."
+            f"Exponential(variance=0.1, length=0.3), or a GSTools model, not {law.covariance!r}."
         )
     if law.modes is not None:
         object.__setattr__(law, "modes", integer("modes", law.modes, at_least=1))
+    _check_trend(law)
+    _check_measurements(law)
 
 
-def _text(law: FieldLaw, name: str, value: float) -> str:
-    modes = "" if law.modes is None else f", modes={law.modes}"
-    return f"{type(law).__name__}({law.covariance!r}, {name}={repr(value).removesuffix('.0')}{modes})"
+def _check_trend(law: FieldLaw) -> None:
+    name, trend = trend_of(law)
+    if callable(trend):
+        return
+    try:
+        object.__setattr__(law, name, real(name, trend, above=0 if isinstance(law, LogNormal) else None))
+    except InputError as error:
+        raise InputError(f"{error} To vary it in space, give a function of x or a fem.Function.") from None
+
+
+def _check_measurements(law: FieldLaw) -> None:
+    object.__setattr__(law, "noise", real("noise", law.noise, at_least=0))
+    if law.observed is None:
+        if law.noise > 0:
+            raise InputError("noise is the error of measurements. Give observed=(points, values) with it.")
+        return
+    if variance_of(law) == 0:
+        raise InputError("A field of variance 0 is not random. Give it a variance, or leave `observed` out.")
+    points, values = checked_measurements(
+        law.observed, positive=isinstance(law, LogNormal), exact=not law.noise
+    )
+    # As tuples, laws can still be compared and hashed.
+    object.__setattr__(law, "observed", (tuple(map(tuple, points.tolist())), tuple(values.tolist())))

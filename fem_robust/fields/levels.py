@@ -1,4 +1,4 @@
-"""One Gaussian field of variance 1 on every level of a mesh hierarchy."""
+"""One Gaussian field of mean 0 and variance 1 on every level of a mesh hierarchy."""
 
 from __future__ import annotations
 
@@ -8,52 +8,35 @@ from functools import cached_property
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
-from fem_robust.fields.correlations import correlation_of
-from fem_robust.fields.covariances import Covariance
-from fem_robust.fields.grids import Box, to_vertices
+from fem_robust.fields.conditioning.kriging import Kriging
+from fem_robust.fields.conditioning.matheron import ConditionedSampler
+from fem_robust.fields.conditioning.readings import Readings
+from fem_robust.fields.correlations import Correlation
+from fem_robust.fields.domain import Domain
+from fem_robust.fields.grids import Grid, Indices, to_vertices
 from fem_robust.fields.karhunen_loeve import Expansion
-from fem_robust.fields.sampling.samplers import Sampler, grid_sampler
-
-
-class Vertices:
-    """The vertices of each level, fetched on first use."""
-
-    def __init__(self, points: Callable[[int], Array], spacing: float) -> None:
-        self._points, self._spacing = points, spacing
-        self._cache: dict[int, Array] = {}
-
-    def __getitem__(self, level: int) -> Array:
-        if level not in self._cache:
-            self._cache[level] = np.asarray(self._points(level), dtype=float)
-        return self._cache[level]
-
-    @cached_property
-    def box(self) -> Box:
-        """The bounding box of the coarsest mesh."""
-        return Box(self[0], self._spacing)
-
-    def relative(self, level: int) -> Array:
-        """The coordinates in the box, from 0 to 1."""
-        return self.box.relative(self[level])
+from fem_robust.fields.sampling.samplers import Sampler, grid_sampler, wants_leading
 
 
 class _Field:
-    """What both kinds of field share."""
+    """What all kinds of field share. With `kriging`, this is a conditioned field less its mean."""
 
-    def __init__(self, name: str, covariance: Covariance, vertices: Vertices) -> None:
-        self._name, self._correlation, self._vertices = name, correlation_of(covariance), vertices
-        box, length = vertices.box, covariance.length
-        if isinstance(length, tuple) and len(length) != box.dimension:
-            raise InputError(
-                f"The random input {name!r} has length={length}, but the mesh is {box.dimension}D. "
-                f"Give one number, or one for each axis."
-            )
-        self._lengths = np.broadcast_to(length, box.dimension)[box.axes]
+    def __init__(
+        self, name: str, correlation: Correlation, lengths: Array, domain: Domain, kriging: Kriging | None
+    ) -> None:
+        self._name, self._correlation, self._lengths = name, correlation, lengths
+        self._domain, self._kriging = domain, kriging
+
+    def variance(self, level: int) -> Array:
+        """The variance at the vertices of `level`."""
+        relative = self._domain.relative(level)
+        if self._kriging is None:
+            return np.ones(len(relative))
+        return self._kriging.variance(relative)
 
     def notes(self) -> list[str]:
         """A warning if the coarsest mesh is too coarse for the field."""
-        spacings = self._vertices.box.spacings
+        spacings = self._domain.box.spacings
         axis = np.argmax(spacings / self._lengths)
         if spacings[axis] <= self._lengths[axis] * (1 + 1e-6):
             return []
@@ -63,14 +46,44 @@ class _Field:
             f"Start from a finer mesh, with fewer levels."
         ]
 
+    def _grid(self, level: int) -> Grid:
+        return self._domain.grid(level, self._lengths)
 
-class GridField(_Field):
-    """A field that is sampled exactly on nested grids."""
 
-    def __init__(self, name: str, covariance: Covariance, vertices: Vertices) -> None:
-        super().__init__(name, covariance, vertices)
-        self._samplers: dict[int, Sampler] = {}
+class _OnGrids(_Field):
+    """A field that is sampled on nested grids, and then mapped to the vertices."""
+
+    def __init__(
+        self, name: str, correlation: Correlation, lengths: Array, domain: Domain, kriging: Kriging | None
+    ) -> None:
+        super().__init__(name, correlation, lengths, domain, kriging)
         self._maps: dict[int, Callable[[Array], Array]] = {}
+
+    def _new_sampler(self, level: int, *, leading: bool) -> Sampler:
+        what = f"The random input {self._name!r} on level {level}"
+        return grid_sampler(self._correlation, self._grid(level), leading=leading, what=what)
+
+    def _inject(self, level: int, fields: Array) -> Array:
+        """A copy of `fields` on the grid below. There they have the law of that level's own samples."""
+        shape = self._grid(level).shape
+        stride = 2 ** (self._domain.halvings(level) - self._domain.halvings(level - 1))
+        coarse = fields.reshape(-1, *shape)[:, *[slice(None, None, stride)] * len(shape)]
+        return coarse.copy().reshape(len(fields), -1)
+
+    def _to_vertices(self, level: int, fields: Array) -> Array:
+        if level not in self._maps:
+            self._maps[level] = to_vertices(
+                self._grid(level), self._domain.relative(level), self._correlation
+            )
+        return self._maps[level](fields)
+
+
+class GridField(_OnGrids):
+    """A stationary field that is sampled exactly on nested grids."""
+
+    def __init__(self, name: str, correlation: Correlation, lengths: Array, domain: Domain) -> None:
+        super().__init__(name, correlation, lengths, domain, None)
+        self._samplers: dict[int, Sampler] = {}
 
     def dimension(self, level: int) -> int:
         """How many normal numbers make a realization."""
@@ -84,31 +97,95 @@ class GridField(_Field):
         """The values at the vertices of `level`, and of `level - 1` if there is one."""
         fields = self._sampler(level)(normals)
         if level == 0:
-            return [self._map(0)(fields)]
-        # Injection first, so that the coarse member has the law of the coarser level's own samples.
-        shape = self._vertices.box.grid(level, self._lengths).shape
-        coarse = fields.reshape(-1, *shape)[:, *[slice(None, None, 2)] * len(shape)]
-        return [self._map(level)(fields), self._map(level - 1)(coarse.reshape(len(fields), -1))]
+            return [self._to_vertices(0, fields)]
+        return [self._to_vertices(level, fields), self._to_vertices(level - 1, self._inject(level, fields))]
 
     def _sampler(self, level: int) -> Sampler:
         if level not in self._samplers:
-            grid = self._vertices.box.grid(level, self._lengths)
-            what = f"The random input {self._name!r} on level {level}"
-            self._samplers[level] = grid_sampler(self._correlation, grid, coarsest=level == 0, what=what)
+            self._samplers[level] = self._new_sampler(level, leading=wants_leading(self._grid(level), level))
         return self._samplers[level]
 
-    def _map(self, level: int) -> Callable[[Array], Array]:
-        if level not in self._maps:
-            grid = self._vertices.box.grid(level, self._lengths)
-            self._maps[level] = to_vertices(grid, self._vertices.relative(level), self._correlation)
-        return self._maps[level]
+
+class ConditionedField(_OnGrids):
+    """A conditioned field less its mean. Each member of a pair is conditioned on its own grid."""
+
+    _kriging: Kriging
+
+    def __init__(
+        self, name: str, correlation: Correlation, lengths: Array, domain: Domain, kriging: Kriging
+    ) -> None:
+        super().__init__(name, correlation, lengths, domain, kriging)
+        self._samplers: dict[int, ConditionedSampler] = {}
+        self._readings: dict[Grid, Readings] = {}
+        self._measured: dict[int, tuple[Indices, Indices]] = {}
+
+    def dimension(self, level: int) -> int:
+        """How many normal numbers make a realization."""
+        return self._sampler(level).dimension
+
+    def leading(self, level: int) -> int:
+        """How many of them come first, by falling importance."""
+        return self._sampler(level).leading
+
+    def realize(self, level: int, normals: Array) -> list[Array]:
+        """The values at the vertices of `level`, and of `level - 1` if there is one."""
+        fields, extra = self._sampler(level).unconditioned(normals)
+        fine = self._readings_on(level)
+        values = fine.values(fields, extra)
+        if level == 0:
+            return [self._condition(0, fields, values, extra)]
+        coarse, injected = self._readings_on(level - 1), self._inject(level, fields)
+        # Sharing the values at the points makes the members agree. It keeps the law only if both are exact.
+        coarse_values = values if fine.exact and coarse.exact else coarse.values(injected, extra)
+        return [
+            self._condition(level, fields, values, extra),
+            self._condition(level - 1, injected, coarse_values, extra),
+        ]
+
+    def _condition(self, level: int, fields: Array, values: Array, extra: Array) -> Array:
+        at_points = self._readings_on(level).condition(fields, values, extra)
+        at_vertices = self._to_vertices(level, fields)
+        if level not in self._measured:
+            self._measured[level] = self._kriging.matches(self._domain.relative(level))
+        # Interpolation from the grid would miss the measurements at vertices between its nodes.
+        vertices, measurements = self._measured[level]
+        at_vertices[:, vertices] = at_points[:, measurements]
+        return at_vertices
+
+    def _readings_on(self, level: int) -> Readings:
+        grid = self._grid(level)
+        if grid not in self._readings:
+            self._readings[grid] = Readings(
+                self._correlation, grid, self._kriging.points, self._kriging.noise
+            )
+        return self._readings[grid]
+
+    def _sampler(self, level: int) -> ConditionedSampler:
+        if level not in self._samplers:
+            grid, stationary = self._grid(level), self._new_sampler(level, leading=False)
+            self._samplers[level] = ConditionedSampler(
+                stationary,
+                self._readings_on(level),
+                self._correlation,
+                grid,
+                leading=wants_leading(grid, level),
+            )
+        return self._samplers[level]
 
 
 class TruncatedField(_Field):
     """A truncated Karhunen-Loeve expansion: the same functions and normal numbers on every level."""
 
-    def __init__(self, name: str, covariance: Covariance, vertices: Vertices, modes: int) -> None:
-        super().__init__(name, covariance, vertices)
+    def __init__(
+        self,
+        name: str,
+        correlation: Correlation,
+        lengths: Array,
+        domain: Domain,
+        kriging: Kriging | None,
+        modes: int,
+    ) -> None:
+        super().__init__(name, correlation, lengths, domain, kriging)
         self._modes = modes
         self._terms: dict[int, Array] = {}
 
@@ -124,6 +201,10 @@ class TruncatedField(_Field):
         """The values at the vertices of `level`, and of `level - 1` if there is one."""
         return [normals @ self._at(index) for index in (level, level - 1) if index >= 0]
 
+    def variance(self, level: int) -> Array:
+        """The variance at the vertices of `level`."""
+        return (self._at(level) ** 2).sum(axis=0)
+
     def notes(self) -> list[str]:
         """The share of the variance that the truncation keeps, and any warning about the mesh."""
         kept = (
@@ -134,10 +215,10 @@ class TruncatedField(_Field):
 
     @cached_property
     def _expansion(self) -> Expansion:
-        extents = self._vertices.box.grid(0, self._lengths).extents
-        return Expansion(self._correlation, extents, self._modes, f"The random input {self._name!r}")
+        what = f"The random input {self._name!r}"
+        return Expansion(self._correlation, self._grid(0).extents, self._modes, what, self._kriging)
 
     def _at(self, level: int) -> Array:
         if level not in self._terms:
-            self._terms[level] = self._expansion.at(self._vertices.relative(level))
+            self._terms[level] = self._expansion.at(self._domain.relative(level))
         return self._terms[level]

@@ -28,8 +28,8 @@ def scattered(dimension):
     return lambda level: cloud[: 50 << level]
 
 
-def inputs(law, points, spacing=0.125):
-    return RandomInputs({"k": law}, points, spacing)
+def inputs(law, points, spacing=0.125, **options):
+    return RandomInputs({"k": law}, points, spacing, **options)
 
 
 def formula(covariance, x, y):
@@ -47,6 +47,20 @@ def factor(random, level, member=0, name="k", columns=slice(None)):
     n = random.dimension(level)
     blocks = (np.eye(min(256, n - start), n, start) for start in range(0, n, 256))
     return np.vstack([random.realize(level, block)[member][name][:, columns] for block in blocks])
+
+
+def affine(random, level, member=0):
+    """The values at zero, and the matrix F with values = those + normals @ F."""
+    median = random.realize(level, np.zeros((1, random.dimension(level))))[member]["k"][0]
+    return median, factor(random, level, member) - median
+
+
+def kriged(covariance, x, points, values, noise=0.0):
+    """The mean and the covariance at `x` by the formulas of simple kriging. `covariance` maps two arrays."""
+    weights = np.linalg.solve(
+        covariance(points, points) + noise**2 * np.eye(len(points)), covariance(points, x)
+    )
+    return values @ weights, covariance(x, x) - covariance(x, points) @ weights
 
 
 def gram(matrix):

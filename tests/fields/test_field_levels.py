@@ -71,3 +71,18 @@ def test_levels_are_lazy_and_nothing_waits_for_the_garbage_collector():
         assert reference() is None
     finally:
         gc.enable()
+
+
+def test_separately_generated_levels_telescope_and_reach_beyond_the_coarsest():
+    def disk(level):
+        angles = 2 * np.pi * (np.arange(5 + 6 * level) + 0.3) / (5 + 6 * level)
+        inner = np.random.default_rng(level).uniform(-0.5, 0.5, (20, 2))
+        return np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), inner])
+
+    smooth = Matern(1, 1.5, 2.5)
+    random = inputs(Gaussian(smooth), disk, [0.4, 0.36, 0.11], box=[(-1, -1), (1, 1)])
+    assert [random.dimension(level) for level in range(3)] == [6**2, 6**2, 21**2]
+    for level in (1, 2):
+        own = gram(factor(random, level - 1))
+        np.testing.assert_allclose(gram(factor(random, level, member=1)), own, atol=1e-9)
+    np.testing.assert_allclose(gram(factor(random, 2)), formula(smooth, disk(2), disk(2)), atol=3e-3)

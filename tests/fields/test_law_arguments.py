@@ -7,8 +7,10 @@ from scipy import stats
 
 from fem_robust.errors import InputError
 from fem_robust.fields.covariances import Exponential, Matern, SquaredExponential
-from fem_robust.fields.laws import Gaussian, LogNormal
+from fem_robust.fields.laws import Gaussian, LogNormal, Scenarios
 from fem_robust.parallel import memory
+
+TWO = [(0.1, 0.2), (0.9, 0.5)]
 
 
 @pytest.mark.parametrize(
@@ -23,6 +25,24 @@ from fem_robust.parallel import memory
         (lambda: Gaussian(PAPER, mean="1"), "mean must be a finite number"),
         (lambda: Gaussian(PAPER, modes=0), "modes must be a whole number of at least 1"),
         (lambda: LogNormal(PAPER, median=0), "median must be a finite number above 0"),
+        (lambda: LogNormal(PAPER, median=np.ones(9)), "a function of x or a fem.Function"),
+        (lambda: Exponential(1, np.eye(2)), r"not a matrix.* gstools.Exponential\(.*angles="),
+        (lambda: Gaussian(PAPER, noise=0.1), r"Give observed=\(points, values\)"),
+        (lambda: Gaussian(PAPER, observed=(TWO, [1, 2]), noise=-1), "noise must be .* at least 0"),
+        (lambda: Gaussian(PAPER, observed=np.ones((4, 3))), "must be a pair"),
+        (lambda: Gaussian(PAPER, observed=([], [])), "at least one"),
+        (lambda: Gaussian(PAPER, observed=(np.ones((2, 5)), np.ones(5))), "one row for each point"),
+        (lambda: Gaussian(PAPER, observed=(TWO, [1, np.nan])), "values must be finite, but row 1"),
+        (lambda: Gaussian(PAPER, observed=(TWO, np.ma.masked_less([1, -999], 0))), "masked entries"),
+        (lambda: Gaussian(PAPER, observed=(2 * TWO, [1, 2, 1, 3])), r"\(0.9, 0.5\) is repeated .* `noise`"),
+        (lambda: LogNormal(PAPER, observed=(TWO, [1, 0])), r"positive, but the value at \(0.9, 0.5\) is 0"),
+        (lambda: Gaussian(Exponential(0, 1), observed=(TWO, [1, 2])), "variance 0"),
+        (lambda: Scenarios([]), "at least one row"),
+        (lambda: Scenarios([[1, 2], [3]]), "rows of equal length"),
+        (lambda: Scenarios([1j, 2]), "real numbers"),
+        (lambda: Scenarios([1, 2], [1]), "one number for each of the 2 rows"),
+        (lambda: Scenarios([1, 2], [2, -1]), "weights must not be negative, but row 1"),
+        (lambda: Scenarios([1, 2], [0, 0]), "all zero"),
     ],
 )
 def test_bad_arguments_are_named(make, message):
@@ -39,11 +59,40 @@ def test_bad_arguments_are_named(make, message):
         (stats.norm([0, 1]), "'k' must be one number"),
         (stats.norm(0, -1), r"'k' has invalid parameters: the `ppf` of norm\(0, -1\)"),
         (Gaussian(Exponential(1, (1, 2, 3))), "'k' has length=.* but the mesh is 2D"),
+        (np.array([0.8, 1.0]), r"'k' was given an array.* Scenarios\(values\)"),
+        ([[1, 2], [3]], r"Scenarios\(values\)"),
+        (stats.Uniform, "'k' is not frozen"),
+        (stats.multivariate_normal, "'k' is not frozen"),
+        (stats.dirichlet([1, 2]), r"without quantiles.* Scenarios\(rows\)"),
+        (stats.Normal(mu=0, sigma=-1), "'k' has invalid parameters"),
+        (stats.multivariate_normal([0, 0], [[1, 0.9], [0, 1]]), "must be symmetric"),
+        (Gaussian(PAPER, observed=([(0.5, 0.5), (2, 0)], [1, 2])), r"1 of 2 lie outside .* \(2, 0\)"),
+        (Gaussian(PAPER, observed=([0.1, 0.5], [1, 2])), "at 1D points, but the mesh is 2D"),
+        (Gaussian(PAPER, observed=([(0, 0, 1)], [1])), "at 3D points, but the mesh is 2D"),
+        (Gaussian(PAPER, observed=([(0, 0), (0, 1e-14)], [1, 2])), "'k' cannot meet its measurements"),
+        (LogNormal(PAPER, lambda x: x[0]), r"median of .*'k' must be finite and above 0, but at \(0, 0\)"),
+        (Gaussian(PAPER, lambda x: x), "one real number for each point"),
+        (Gaussian(PAPER, lambda x: 1 if x[0] > 0.5 else 2), "failed on an array x"),
     ],
 )
 def test_bad_laws_are_named(law, message):
     with pytest.raises(InputError, match=message):
-        inputs(law, lattice((2, 2)))
+        inputs(law, lattice((2, 2))).medians(0)
+
+
+def test_a_measurement_in_the_box_but_not_in_the_domain_is_refused():
+    with pytest.raises(InputError, match=r"outside the domain, the first at \(0.9, 0.5\)"):
+        inputs(Gaussian(PAPER, observed=(TWO, [1, 2])), lattice((2, 2)), inside=lambda x: x[:, 0] < 0.6)
+
+
+@pytest.mark.parametrize(
+    "observed",
+    [((0.5, 1), 2), ([(0.5, 1, 0)], [[2]]), ([(0.5, 1), (0.5, 1)], [2, 2]), ([(0.5, 1 + 1e-9)], [2])],
+)
+def test_a_measurement_may_be_written_in_several_ways(observed):
+    assert inputs(Gaussian(PAPER, observed=observed), lattice((2, 2))).medians(0)["k"][0, 5] == pytest.approx(
+        2
+    )
 
 
 def test_what_cannot_fit_is_refused_with_remedies(monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -27,7 +28,7 @@ class Circulant:
     def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
         self.dimension = spectrum.size
         self._shape = shape
-        self._amplitudes = np.sqrt(np.maximum(spectrum, 0.0) / spectrum.size)
+        self._amplitudes = _amplitudes(spectrum)
         self._matrices = [_hartley_matrix(n, period) for n, period in zip(shape, spectrum.shape, strict=True)]
 
     def __call__(self, normals: Array) -> Array:
@@ -39,8 +40,33 @@ class Circulant:
         return fields.reshape(len(normals), -1)
 
 
+class ObliqueCirculant:
+    """Like `Circulant`, for a spectrum that is only even as a whole, so that the axes do not separate."""
+
+    leading = 0
+
+    def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
+        self.dimension = spectrum.size
+        self._corner = (slice(None), *(slice(count) for count in shape))
+        self._amplitudes = _amplitudes(spectrum)
+
+    def __call__(self, normals: Array) -> Array:
+        from scipy.fft import fftn
+
+        noise = normals.reshape(-1, *self._amplitudes.shape) * self._amplitudes
+        transform = fftn(noise, axes=range(1, noise.ndim))[self._corner]
+        return (transform.real - transform.imag).reshape(len(normals), -1)
+
+
 def periodic_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Array:
     """The eigenvalues of the sum of the periodic images of `bells`. Only round-off makes any negative."""
+    if not bells.even:
+        lines = np.ix_(*(np.arange(period, dtype=float) for period in periods))
+        images = [
+            ((line - period) * step, line * step)
+            for line, period, step in zip(lines, periods, grid.steps, strict=True)
+        ]
+        return np.fft.fftn(sum(bells.at(image) for image in itertools.product(*images))).real
     factors = []
     for step, period in zip(grid.steps, periods, strict=True):
         lags = np.arange(period) * step / bells.widths[:, None]
@@ -51,11 +77,17 @@ def periodic_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Arr
 
 def mirrored_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Array | None:
     """The eigenvalues of `bells` mirrored at half of `periods`, or `None` if that is no covariance."""
+    if not bells.even:
+        return positive(np.fft.fftn(bells.at(grid.lags(periods))).real)
     factors = []
     for step, period in zip(grid.steps, periods, strict=True):
         lags = np.minimum(np.arange(period), period - np.arange(period)) * step
         factors.append(np.fft.fft(bell(lags / bells.widths[:, None])).real)
-    spectrum = bells.combine(factors)
+    return positive(bells.combine(factors))
+
+
+def positive(spectrum: Array) -> Array | None:
+    """`spectrum`, unless it has eigenvalues that are negative by more than round-off."""
     # Dropping the negative eigenvalues changes no covariance by more than their mean.
     return spectrum if np.minimum(spectrum, 0.0).mean() > -1e-11 else None
 
@@ -68,6 +100,10 @@ def along(matrix: Array, values: Array, axis: int) -> Array:
     else:
         product = values.reshape(-1, values.shape[axis]) @ matrix.T
     return product.reshape(*before, len(matrix), *after)
+
+
+def _amplitudes(spectrum: Array) -> Array:
+    return np.sqrt(np.maximum(spectrum, 0.0) / spectrum.size)
 
 
 def _hartley_matrix(count: int, period: int) -> Array | None:

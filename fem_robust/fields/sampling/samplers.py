@@ -8,12 +8,19 @@ from typing import Protocol
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.errors import InputError
 from fem_robust.fields.correlations import Correlation
 from fem_robust.fields.eigenpairs import eigenpairs, spread
-from fem_robust.fields.grids import Grid, between
-from fem_robust.fields.sampling.circulant import Circulant, mirrored_spectrum, periodic_spectrum
+from fem_robust.fields.grids import Grid, Indices, between
+from fem_robust.fields.sampling.circulant import (
+    Circulant,
+    ObliqueCirculant,
+    mirrored_spectrum,
+    periodic_spectrum,
+    positive,
+)
 from fem_robust.fields.sampling.smooth import Smooth
-from fem_robust.fields.sampling.splitting import cheapest, fast_period, resolved
+from fem_robust.fields.sampling.splitting import Bells, cheapest, fast_period, resolved, stretches
 from fem_robust.parallel import memory
 
 _DENSE_POINTS = 600
@@ -25,6 +32,9 @@ _LEADING = 64
 _ANCHORS = 256
 # The spectrum, the normal numbers and the transform's intermediate arrays.
 _BYTES_PER_POINT = 48
+# An embedding is given up once it is both larger than this, and that many times its grid.
+_SMALL_EMBEDDING, _MOST_PADDING = 2**22, 128
+_PADDING_GROWTH = 1.3
 _REMEDY = (
     "Use fewer levels, a shorter correlation length along the axis where it is longest, "
     "or a truncated expansion such as `modes=100`."
@@ -41,20 +51,38 @@ class Sampler(Protocol):
         """Map (batch, dimension) to a new array (batch, grid points)."""
 
 
-def grid_sampler(correlation: Correlation, grid: Grid, *, coarsest: bool, what: str) -> Sampler:
-    """The best sampler for `grid`. `what` names the field in an error."""
+def grid_sampler(correlation: Correlation, grid: Grid, *, leading: bool, what: str) -> Sampler:
+    """The best sampler for `grid`, with or without leading modes. `what` names the field in an error."""
     if grid.size <= _DENSE_POINTS:
         return Dense(correlation, grid)
     what = f"{what}, on a grid of {' x '.join(map(str, grid.shape))} points,"
-    kriged = coarsest or grid.size <= _KRIGING_POINTS
-    memory.require(grid.size * (_BYTES_PER_POINT + kriged * 8 * _LEADING), what, _REMEDY)
+    memory.require(grid.size * (_BYTES_PER_POINT + leading * 8 * _LEADING), what, _REMEDY)
     if correlation.separable:
-        sampler: Sampler = Separable(
-            [_line(correlation, grid, axis, what) for axis in range(len(grid.shape))]
-        )
+        lines = [_line(correlation, grid, axis, what) for axis in range(len(grid.shape))]
+        sampler: Sampler = Separable(lines)
     else:
         sampler = _embedded(correlation, grid, what)
-    return Kriged(sampler, correlation, grid) if kriged else sampler
+    return Kriged(sampler, correlation, grid) if leading else sampler
+
+
+def wants_leading(grid: Grid, level: int) -> bool:
+    """Whether leading modes pay on the grid of `level`."""
+    return level == 0 or grid.size <= _KRIGING_POINTS
+
+
+def anchor_points(grid: Grid) -> Indices:
+    """An even sub-lattice of `grid` that is fine enough to find the leading modes on."""
+    counts = spread(_ANCHORS, grid.extents, np.array(grid.shape))
+    lines = [(2 * np.arange(m) + 1) * n // (2 * m) for m, n in zip(counts, grid.shape, strict=True)]
+    return np.ravel_multi_index(np.ix_(*lines), grid.shape).ravel()
+
+
+def leading_functionals(matrix: Array, anchors: Indices) -> Array:
+    """The columns L' with L C L' = I that pick the largest modes of the covariance C of the anchors."""
+    values, vectors, scales = eigenpairs(matrix, anchors.astype(float))
+    # Dividing by smaller eigenvalues would magnify round-off, and their modes do not matter.
+    count = min(_LEADING, int(np.count_nonzero(values > 1e-5 * max(values[0], 1.0))))
+    return scales * vectors[:, :count] / np.sqrt(values[:count])
 
 
 def _line(correlation: Correlation, grid: Grid, axis: int, what: str) -> Sampler:
@@ -65,23 +93,47 @@ def _line(correlation: Correlation, grid: Grid, axis: int, what: str) -> Sampler
 
 
 def _embedded(correlation: Correlation, grid: Grid, what: str) -> Sampler:
-    bells = resolved(correlation, grid)
-    split = cheapest(bells, grid)
     what = f"{what} needs a circulant embedding that"
-    minimal = tuple(fast_period(2 * n - 2) for n in grid.shape)
+    circulant = Circulant if correlation.cosines is None else ObliqueCirculant
+    if correlation.mixture is None:
+        return circulant(grid.shape, _padded_spectrum(correlation, grid, what))
+    bells = resolved(Bells(*correlation.mixture, correlation.cosines), grid)
+    split = cheapest(bells, grid)
+    # The longest lag and its opposite can share an entry only if the correlation is even along the axis.
+    minimal = tuple(fast_period(2 * n - 1 - bells.even) for n in grid.shape)
     if math.prod(minimal) < split.points:
         memory.require(_BYTES_PER_POINT * math.prod(minimal), what, _REMEDY)
         spectrum = mirrored_spectrum(bells, grid, minimal)
         if spectrum is not None:
-            return Circulant(grid.shape, spectrum)
+            return circulant(grid.shape, spectrum)
     tables = len(split.narrow) * sum(split.periods)
     memory.require(_BYTES_PER_POINT * (split.points + tables) + 16 * split.entries, what, _REMEDY)
     parts: list[Sampler] = []
     if split.wide:
         parts.append(Smooth(split.wide, grid, split.nodes))
     if split.narrow:
-        parts.append(Circulant(grid.shape, periodic_spectrum(split.narrow, grid, split.periods)))
+        parts.append(circulant(grid.shape, periodic_spectrum(split.narrow, grid, split.periods)))
     return Sum(*parts) if len(parts) == 2 else parts[0]
+
+
+def _padded_spectrum(correlation: Correlation, grid: Grid, what: str) -> Array:
+    """The spectrum of any correlation, on a period that grows until no eigenvalue is negative."""
+    reaches = stretches(grid, correlation.cosines) / grid.steps
+    least = 2 * np.array(grid.shape) - 1
+    distance = (least / reaches).min()
+    while True:
+        periods = tuple(fast_period(round(count)) for count in np.maximum(least, distance * reaches))
+        if math.prod(periods) > max(_SMALL_EMBEDDING, _MOST_PADDING * grid.size):
+            raise InputError(
+                f"{what} is more than {_MOST_PADDING} times as large, because its correlation falls too "
+                f"slowly. Use an exponential, Matern, Gaussian or rational model, which can have any length, "
+                f"or a truncated expansion such as `modes=100`."
+            )
+        memory.require(_BYTES_PER_POINT * math.prod(periods), what, _REMEDY)
+        spectrum = positive(np.fft.fftn(grid.correlations(correlation, periods)).real)
+        if spectrum is not None:
+            return spectrum
+        distance *= _PADDING_GROWTH
 
 
 class Dense:
@@ -142,15 +194,11 @@ class Kriged:
     """
 
     def __init__(self, sampler: Sampler, correlation: Correlation, grid: Grid) -> None:
-        counts = spread(_ANCHORS, grid.extents, np.array(grid.shape))
-        lines = [(2 * np.arange(m) + 1) * n // (2 * m) for m, n in zip(counts, grid.shape, strict=True)]
-        self._anchors = np.ravel_multi_index(np.ix_(*lines), grid.shape).ravel()
+        self._anchors = anchor_points(grid)
         indices, correlations = grid.indices(), grid.correlations(correlation)
         anchors = indices[self._anchors]
-        values, vectors, scales = eigenpairs(between(correlations, anchors, anchors), anchors.astype(float))
-        # Dividing by smaller eigenvalues would magnify round-off, and their modes do not matter.
-        count = min(_LEADING, int(np.count_nonzero(values > 1e-5 * values[0])))
-        self._functionals = scales * vectors[:, :count] / np.sqrt(values[:count])
+        self._functionals = leading_functionals(between(correlations, anchors, anchors), anchors)
+        count = self._functionals.shape[1]
         self._modes = np.empty((count, grid.size))
         for start in range(0, grid.size, 1024):
             chunk = slice(start, start + 1024)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
@@ -17,12 +18,24 @@ from fem_robust.fields.sampling.splitting import Bells
 # Added to the diagonal, so that round-off cannot stop the Cholesky factorization.
 _JITTER = 3e-12
 
+# Some of the coefficients, and their factor.
+_Block = tuple[tuple[slice, ...], Array]
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Polynomials by rising degree at the grid's points and at the nodes, and the lags between the nodes."""
+
+    basis: Array
+    orthogonal: Array
+    lags: Array
+
 
 class Smooth:
     """A field that is a polynomial to round-off: a Cholesky factor gives its coefficients.
 
-    The parts of the field that are even or odd along each axis are independent, which splits the
-    factor into 2^d blocks.
+    Unless the field is oblique, its parts that are even or odd along each axis are independent, which
+    splits the factor into 2^d blocks.
     """
 
     leading = 0
@@ -30,12 +43,9 @@ class Smooth:
     def __init__(self, bells: Bells, grid: Grid, nodes: tuple[int, ...]) -> None:
         self.dimension = math.prod(nodes)
         self._nodes = nodes
-        axes = [_axis(bells, *sizes) for sizes in zip(grid.shape, grid.extents, nodes, strict=True)]
-        self._bases = [basis for basis, _ in axes]
-        self._blocks = []
-        for parts in itertools.product((slice(0, None, 2), slice(1, None, 2)), repeat=len(nodes)):
-            factors = [matrices[:, part, part] for (_, matrices), part in zip(axes, parts, strict=True)]
-            self._blocks.append(((slice(None), *parts), _cholesky(bells, factors)))
+        axes = [_axis(*sizes) for sizes in zip(grid.shape, grid.extents, nodes, strict=True)]
+        self._bases = [axis.basis for axis in axes]
+        self._blocks = _parity_blocks(bells, axes) if bells.even else _one_block(bells, axes)
 
     def __call__(self, normals: Array) -> Array:
         fields = normals.reshape(-1, *self._nodes).copy()
@@ -47,8 +57,7 @@ class Smooth:
         return fields.reshape(len(normals), -1)
 
 
-def _axis(bells: Bells, points: int, extent: float, count: int) -> tuple[Array, Array]:
-    """Polynomials by rising degree at the points of one axis, and each bell's covariance in that basis."""
+def _axis(points: int, extent: float, count: int) -> _Axis:
     nodes: Array = np.linspace(-1, 1, points)
     if count < points:
         scales: Array = np.sqrt(np.where(np.arange(count), 2.0, 1.0) / count)
@@ -56,8 +65,31 @@ def _axis(bells: Bells, points: int, extent: float, count: int) -> tuple[Array, 
         orthogonal = chebvander(nodes, count - 1) * scales
     else:
         basis = orthogonal = _gram_polynomials(count)
-    matrices = bell((nodes[:, None] - nodes) * extent / (2 * bells.widths[:, None, None]))
-    return np.asarray(basis, dtype=float), orthogonal.T @ matrices @ orthogonal
+    return _Axis(
+        np.asarray(basis, dtype=float),
+        np.asarray(orthogonal, dtype=float),
+        (nodes[:, None] - nodes) * extent / 2,
+    )
+
+
+def _parity_blocks(bells: Bells, axes: list[_Axis]) -> list[_Block]:
+    """Each bell's covariance is a Kronecker product over the axes."""
+    matrices = [a.orthogonal.T @ bell(a.lags / bells.widths[:, None, None]) @ a.orthogonal for a in axes]
+    blocks = []
+    for parts in itertools.product((slice(0, None, 2), slice(1, None, 2)), repeat=len(axes)):
+        factors = [matrix[:, part, part] for matrix, part in zip(matrices, parts, strict=True)]
+        sizes = [factor.shape[1] for factor in factors]
+        pairs = bells.combine([factor.reshape(len(bells), -1) for factor in factors])
+        blocks.append(((slice(None), *parts), _cholesky(pairs, sizes)))
+    return blocks
+
+
+def _one_block(bells: Bells, axes: list[_Axis]) -> list[_Block]:
+    sizes = [len(axis.lags) for axis in axes]
+    pairs = bells.at(np.ix_(*(axis.lags.ravel() for axis in axes))).reshape(np.repeat(sizes, 2))
+    for index in range(pairs.ndim):
+        pairs = along(axes[index // 2].orthogonal.T, pairs, index)
+    return [((slice(None),), _cholesky(pairs, sizes))]
 
 
 def _gram_polynomials(count: int) -> Array:
@@ -67,10 +99,9 @@ def _gram_polynomials(count: int) -> Array:
     return (vectors * np.sign(vectors[0])).T
 
 
-def _cholesky(bells: Bells, factors: list[Array]) -> Array:
-    """A factor of the weighted sum of the Kronecker products of `factors`."""
-    sizes = [factor.shape[1] for factor in factors]
-    pairs = bells.combine([factor.reshape(len(bells), -1) for factor in factors]).reshape(np.repeat(sizes, 2))
+def _cholesky(pairs: Array, sizes: list[int]) -> Array:
+    """A factor of a covariance that is laid out with a row and a column index for each axis in turn."""
+    pairs = pairs.reshape(np.repeat(sizes, 2))
     matrix = pairs.transpose(*range(0, pairs.ndim, 2), *range(1, pairs.ndim, 2)).reshape(math.prod(sizes), -1)
     matrix[np.diag_indices_from(matrix)] += _JITTER
     # Low degrees go first. A tiny pivot ahead of a large one would let round-off show in the samples.

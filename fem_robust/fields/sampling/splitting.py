@@ -1,6 +1,6 @@
 """The split of a correlation into a short-range part and a smooth part.
 
-A long or smooth correlation has no small circulant embedding. But each correlation here is a positive
+A long or smooth correlation has no small circulant embedding. But the usual ones are a positive
 sum of Gaussian bells. The narrow bells vanish within a short distance, so their sum embeds with that
 much padding, and its eigenvalues are positive by construction. The wide bells are polynomials to
 round-off, so their sum has a small dense factor. The field is the sum of two independent fields.
@@ -9,12 +9,13 @@ round-off, so their sum has a small dense factor. The field is the sum of two in
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.fields.correlations import Correlation
+from fem_robust.fields.correlations import bell, distances
 from fem_robust.fields.grids import Grid
 
 # The error allowed for each bell. Their sum stays below 1e-10.
@@ -23,20 +24,38 @@ _ERROR = 1e-12
 _ENTRY_COST = 0.08
 # The most rows in a block of the dense factor. It keeps the set-up within seconds.
 _BLOCK_ROWS = 2000
+# This many widths away, a bell is below `_ERROR`.
+_VANISHED = 8
 
 
 @dataclass(frozen=True)
 class Bells:
-    """The function `sum(weights * exp(-r^2 / (2 widths^2)))`."""
+    """The function `sum(weights * exp(-r^2 / (2 widths^2)))`. `cosines` is that of a `Correlation`."""
 
     weights: Array
     widths: Array
+    cosines: Array | None
 
     def __getitem__(self, part: slice) -> Bells:
-        return Bells(self.weights[part], self.widths[part])
+        return Bells(self.weights[part], self.widths[part], self.cosines)
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def even(self) -> bool:
+        """Whether it is even along each axis."""
+        return self.cosines is None
+
+    def at(self, lags: Sequence[Array]) -> Array:
+        """The values at lags that are given as one array for each axis."""
+        r = distances(lags, self.cosines)
+        values = np.zeros(r.size)
+        near = np.arange(r.size)
+        for weight, width in zip(self.weights[::-1], self.widths[::-1], strict=True):
+            near = near[r.flat[near] < _VANISHED * width]
+            values[near] += weight * bell(r.flat[near] / width)
+        return values.reshape(r.shape)
 
     def combine(self, factors: list[Array]) -> Array:
         """The weighted sum over the bells of the outer products of `factors`, each (bells, entries)."""
@@ -63,14 +82,15 @@ class Split:
     @property
     def entries(self) -> float:
         """The size of the dense factor."""
-        return math.prod(self.nodes) ** 2 / 2 ** len(self.nodes) if self.wide else 0
+        return math.prod(self.nodes) ** 2 / _blocks(self.wide, len(self.nodes)) if self.wide else 0
 
 
-def resolved(correlation: Correlation, grid: Grid) -> Bells:
-    """The bells of `correlation`, with those that are white noise on `grid` merged into one."""
-    weights, widths = correlation.mixture
-    merged = max(1, int(np.count_nonzero(widths < min(grid.steps) / 8)))
-    return Bells(np.append(weights[:merged].sum(), weights[merged:]), widths[merged - 1 :])
+def resolved(bells: Bells, grid: Grid) -> Bells:
+    """`bells`, with those that are white noise on `grid` merged into one."""
+    shortest = (grid.steps / stretches(grid, bells.cosines)).min()
+    merged = max(1, int(np.count_nonzero(bells.widths < shortest / _VANISHED)))
+    weights = np.append(bells.weights[:merged].sum(), bells.weights[merged:])
+    return Bells(weights, bells.widths[merged - 1 :], bells.cosines)
 
 
 def cheapest(bells: Bells, grid: Grid) -> Split:
@@ -80,9 +100,14 @@ def cheapest(bells: Bells, grid: Grid) -> Split:
     nodes = np.minimum(_chebyshev_nodes(bells.widths, logs, grid.extents), grid.shape).astype(int)
     nodes = np.vstack([np.maximum.accumulate(nodes[::-1])[::-1], np.zeros_like(nodes[0])])
     splits = [
-        Split(bells[:cut], _periods(grid, reaches[cut]), bells[cut:], tuple(nodes[cut].tolist()))
+        Split(
+            bells[:cut],
+            _periods(grid, reaches[cut] * stretches(grid, bells.cosines)),
+            bells[cut:],
+            tuple(nodes[cut].tolist()),
+        )
         for cut in range(len(bells) + 1)
-        if math.prod(nodes[cut].tolist()) <= _BLOCK_ROWS * 2 ** len(grid.shape)
+        if math.prod(nodes[cut].tolist()) <= _BLOCK_ROWS * _blocks(bells, len(grid.shape))
     ]
     return min(splits, key=lambda s: s.points + _ENTRY_COST * (s.entries + np.dot(s.nodes, grid.shape)))
 
@@ -95,9 +120,19 @@ def fast_period(least: int) -> int:
     return min(factor << ((least - 1) // factor).bit_length() for factor in odd)
 
 
-def _periods(grid: Grid, reach: float) -> tuple[int, ...]:
-    """Periods that put each periodic image of the grid at least `reach` away from it."""
-    gaps = (max(1, math.ceil(reach / step)) for step in grid.steps)
+def stretches(grid: Grid, cosines: Array | None) -> Array:
+    """How far along each axis the lags of distance 1 reach."""
+    return np.ones(len(grid.shape)) if cosines is None else np.sqrt(np.linalg.inv(cosines).diagonal())
+
+
+def _blocks(bells: Bells, axes: int) -> int:
+    """How many independent blocks the dense factor has."""
+    return 2**axes if bells.even else 1
+
+
+def _periods(grid: Grid, reaches: Array) -> tuple[int, ...]:
+    """Periods that put each periodic image of the grid out of reach along each axis."""
+    gaps = (max(1, math.ceil(reach / step)) for reach, step in zip(reaches, grid.steps, strict=True))
     return tuple(fast_period(n - 1 + gap) for n, gap in zip(grid.shape, gaps, strict=True))
 
 

@@ -1,39 +1,85 @@
-"""Random numbers with the law of a frozen `scipy.stats` distribution."""
+"""Random numbers with a law from `scipy.stats`."""
 
 from __future__ import annotations
+
+import sys
+from collections.abc import Callable
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fields.covariances import Covariance
-from fem_robust.fields.laws import Distribution
+from fem_robust.fields.digests import digest, rounded_digest
+from fem_robust.fields.laws import Distribution, RandomVariable
 
 _EDGE = 2.0**-53  # at 0 and 1 a ppf is infinite, or outside the support
 _PROBES = np.array([0.1, 0.5, 0.9])
+# Enough quantiles to tell apart laws whose parameters cannot be read.
+_MANY_PROBES = (np.arange(255) + 0.5) / 255
 
 
 class Scalar:
-    """One random number, drawn through the `ppf` of its law."""
+    """One random number, drawn through the quantiles of its law."""
 
-    def __init__(self, name: str, law: Distribution) -> None:
-        _check_kind(name, law)
-        _check_parameters(name, law)
+    shape: tuple[int, ...] = ()
+    dimension = 1
+
+    def __init__(self, name: str, law: Distribution | RandomVariable) -> None:
+        if hasattr(law, "freeze") and not _made_from_data(law):
+            raise InputError(
+                f"The distribution of the random input {name!r} is not frozen. "
+                f"Call it with its parameters, as in scipy.stats.uniform(1, 2)."
+            )
         self._law = law
+        self._ppf = law.ppf if hasattr(law, "ppf") else law.icdf
+        _check_parameters(name, _call(law), self._ppf)
 
     def realize(self, normals: Array) -> Array:
         """Map standard normal numbers to this law, entry by entry."""
         from scipy.special import ndtr
 
-        return np.ascontiguousarray(self._law.ppf(np.clip(ndtr(normals), _EDGE, 1 - _EDGE)), dtype=float)
+        return np.ascontiguousarray(self._ppf(np.clip(ndtr(normals), _EDGE, 1 - _EDGE)), dtype=float)
+
+    def quantiles(self, probabilities: Array) -> Array:
+        """See `Variable`."""
+        return np.asarray(self._ppf(probabilities[:, None]), dtype=float)
+
+    def outcomes(self, most: int) -> Array | None:
+        """See `Variable`."""
+        law = self._law
+        listed = getattr(getattr(law, "dist", law), "pk", None)
+        if listed is not None:
+            probabilities = np.asarray(listed, dtype=float)
+        elif hasattr(law, "pmf") and hasattr(law, "support"):
+            lowest, highest = law.support()
+            if not highest - lowest < most:
+                return None
+            probabilities = law.pmf(lowest + np.arange(round(highest - lowest) + 1))
+        else:
+            return None
+        probabilities = probabilities[probabilities > 0]
+        # The newer classes have a `pmf` even if they are continuous.
+        return probabilities if len(probabilities) <= most and np.isclose(probabilities.sum(), 1) else None
 
     def describe(self) -> str:
         """The law's name and parameters, and quantiles to tell apart laws that are made from data."""
-        quantiles = ", ".join(f"{value:.6g}" for value in self._law.ppf(_PROBES))
-        return f"{_call(self._law)} with 10%, 50% and 90% quantiles {quantiles}"
+        law = self._law
+        quantiles = ", ".join(f"{value:.6g}" for value in self._ppf(_PROBES))
+        text = f"{_call(law)} with 10%, 50% and 90% quantiles {quantiles}"
+        if hasattr(law, "xk") and hasattr(law, "pk"):
+            return f"{text}, digest {digest(law.xk, law.pk)}"
+        if hasattr(law, "freeze") or not hasattr(law, "ppf"):
+            return f"{text}, digest {rounded_digest(self.quantiles(_MANY_PROBES))}"
+        return text
 
 
-def _call(law: Distribution) -> str:
+def _made_from_data(law: object) -> bool:
+    """Whether `law` is like an `rv_histogram`: without parameters, and none of SciPy's own families."""
+    family = getattr(sys.modules.get("scipy.stats"), getattr(law, "name", ""), None)
+    return getattr(law, "numargs", None) == 0 and family is not law
+
+
+def _call(law: object) -> str:
     """How `law` was made. Its `repr` will not do, because that holds a memory address."""
     if not (hasattr(law, "dist") and hasattr(law, "args") and hasattr(law, "kwds")):
         return type(law).__name__
@@ -42,36 +88,18 @@ def _call(law: Distribution) -> str:
     return f"{law.dist.name}({', '.join(arguments)})"
 
 
-def _check_kind(name: str, law: Distribution) -> None:
-    if isinstance(law, Covariance):
-        raise InputError(
-            f"The random input {name!r} was given a covariance, not a law. "
-            f"Write Gaussian({law!r}) or LogNormal({law!r})."
-        )
-    if isinstance(law, type) or not callable(getattr(law, "ppf", None)):
-        raise InputError(
-            f"The law of the random input {name!r} must be a Gaussian, a LogNormal or a frozen scipy.stats "
-            f"distribution with a `ppf`, such as scipy.stats.uniform(1, 2), not {law!r}."
-        )
-    if hasattr(law, "freeze"):
-        raise InputError(
-            f"The distribution of the random input {name!r} is not frozen. "
-            f"Call it with its parameters, as in scipy.stats.uniform(1, 2)."
-        )
-
-
-def _check_parameters(name: str, law: Distribution) -> None:
-    invalid = f"The random input {name!r} has invalid parameters: the `ppf` of {_call(law)}"
+def _check_parameters(name: str, call: str, ppf: Callable[[Array | float], Array]) -> None:
+    invalid = f"The random input {name!r} has invalid parameters: the `ppf` of {call}"
     try:
         with np.errstate(all="ignore"):
-            scalar = np.ndim(law.ppf(0.5)) == 0
-            finite = scalar and np.isfinite(law.ppf(_PROBES)).all()
+            scalar = np.ndim(ppf(0.5)) == 0
+            finite = scalar and np.isfinite(ppf(_PROBES)).all()
     except (TypeError, ValueError) as error:
         raise InputError(f"{invalid} fails on an array of probabilities ({error}).") from error
     if not scalar:
         raise InputError(
-            f"The random input {name!r} must be one number, but {_call(law)} is array-valued. "
-            f"Give each number a name of its own."
+            f"The random input {name!r} must be one number, but {call} is array-valued. "
+            f"Give each number a name of its own, or use scipy.stats.multivariate_normal."
         )
     if not finite:
         raise InputError(f"{invalid} is not finite. Check their ranges; a scale must be above 0.")

@@ -1,0 +1,1 @@
+"""Conditioning a Gaussian field of variance 1 on measurements at points."""

@@ -1,0 +1,62 @@
+"""The mean or median of a field before any measurement, which may vary in space."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fields.arguments import point_text
+from fem_robust.fields.digests import rounded_digest
+from fem_robust.fields.domain import Evaluate
+from fem_robust.fields.laws import FieldLaw, LogNormal, Varying, field_text, trend_of
+
+
+def trend_at(name: str, law: FieldLaw, points: Array, evaluate: Evaluate | None) -> Array:
+    """The trend of the input `name` at `points` (n, d)."""
+    argument, trend = trend_of(law)
+    if not callable(trend):
+        return np.full(len(points), trend)
+    what = f"The {argument} of the random input {name!r}"
+    values = np.asarray(_call(what, trend, points, evaluate))
+    if values.dtype.kind not in "biuf" or np.squeeze(values).shape not in ((), (len(points),)):
+        raise InputError(
+            f"{what} must give one real number for each point, but for {len(points)} points it gave an array "
+            f"of shape {values.shape} and type {values.dtype}. A function of x gets an array of shape (3, n)."
+        )
+    values = np.full(len(points), np.squeeze(values), dtype=float)
+    positive = isinstance(law, LogNormal)
+    valid = np.isfinite(values) & (values > (0 if positive else -np.inf))
+    if not valid.all():
+        row = np.argmin(valid)
+        wanted = "finite and above 0" if positive else "finite"
+        raise InputError(f"{what} must be {wanted}, but at {point_text(points[row])} it is {values[row]:g}.")
+    return values
+
+
+def describe_field(name: str, law: FieldLaw, points: Array, evaluate: Evaluate | None) -> str:
+    """The law in words, with a trend that varies told by its values at `points`."""
+    if not callable(trend_of(law)[1]):
+        return field_text(law)
+    values = trend_at(name, law, points[np.lexsort(points.T)], evaluate)
+    # On a logarithmic scale, a change where the median is small shows too.
+    digest = rounded_digest(np.log(values) if isinstance(law, LogNormal) else values)
+    return field_text(law, f"a function from {values.min():.6g} to {values.max():.6g} with digest {digest}")
+
+
+def _call(what: str, trend: Varying, points: Array, evaluate: Evaluate | None) -> object:
+    if hasattr(trend, "ufl_shape"):
+        if evaluate is None or not hasattr(trend, "function_space"):
+            raise InputError(
+                f"{what} is a UFL expression. Give a function of x, or interpolate it into a fem.Function."
+            )
+        return evaluate(trend, points)
+    x = np.zeros((3, len(points)))
+    x[: points.shape[1]] = points.T
+    try:
+        return trend(x)
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{what} failed on an array x of shape (3, n): {error}. Write it with NumPy, as in "
+            f"lambda x: np.where(x[1] < 5, 1.0, 2.0)."
+        ) from error

@@ -1,0 +1,1 @@
+"""Random numbers, vectors and rows of tables: inputs that have one value for the whole mesh."""
