@@ -23,12 +23,14 @@ class Group:
         tag: Its number, if it has one. Groups of different dimensions may share it.
         name: Its name, if it has one.
         entities: The vertices of each entity, one row per entity, in any order within the row.
+        spans: For a node set, the edges, facets and cells between its points. A condition on it holds on all.
     """
 
     dimension: int
     tag: int | None
     name: str | None
     entities: Indices
+    spans: tuple["Group", ...] = ()
 
 
 @dataclass(frozen=True)

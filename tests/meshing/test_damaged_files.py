@@ -36,7 +36,7 @@ def test_paths_that_are_no_readable_file(tmp_path):
     ("data", "cause"),
     [
         ("", "empty"),
-        ("solid part\nendsolid\n", "neither"),
+        ("solid part\nendsolid\n", "no mesh in a known format"),
         ("$NOD\n0\n$ENDNOD\n", "format 1.0"),
         ("$MeshFormat\n4 0 8\n$EndMeshFormat\n", "format 4.0"),
         ("Point(1) = {0, 0, 0};\n", "geometry"),

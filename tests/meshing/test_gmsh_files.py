@@ -1,10 +1,19 @@
 """Gmsh's formats: cell types, groups, and the ways in which users save them."""
 
+import gzip
 import unicodedata
 
 import mesh_writers as w
 import pytest
-from mesh_checks import INLINE, content, each_format, groups, refused, volume
+from mesh_checks import (
+    INLINE,
+    content,
+    each_format,
+    groups,
+    noted,
+    refused,
+    volume,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -78,3 +87,21 @@ def test_save_all_in_format_2_gets_a_note(read):
 def test_model_whose_cells_were_not_tagged(read, make, dimension, word):
     with refused(f"add a Physical {word},"):
         read(w.gmsh_bytes(make(), model_dimension=dimension))
+
+
+def test_version_with_trailing_zeros(read):
+    data = w.gmsh_bytes(w.square(), "2.2 text")
+    assert content(read(data.replace(b"2.2 0", b"2.200000 0"))) == content(read(data))
+
+
+def test_periodicity_gets_a_note(read):
+    data = w.gmsh_bytes(w.square(), "2.2 text")
+    assert noted(read(data + b"$Periodic\n1\n0 2 1\n1\n2 1\n$EndPeriodic\n"), "$Periodic")
+    assert noted(read(data + b"$Periodic\n0\n$EndPeriodic\n"))
+
+
+def test_gzipped_file(read):
+    data = w.gmsh_bytes(w.square(), "4.1 binary")
+    assert content(read(gzip.compress(data), "mesh.msh.gz")) == content(read(data))
+    with refused("truncated"):
+        read(gzip.compress(data)[:-20])

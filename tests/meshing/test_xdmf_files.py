@@ -1,14 +1,12 @@
 """XDMF files as meshio and DOLFINx write them."""
 
 import shutil
-import subprocess
-import sys
 
 from mpi4py import MPI
 
 import pytest
 from dolfinx import io, mesh
-from mesh_checks import INLINE, groups, refused, volume
+from mesh_checks import INLINE, groups, noted, refused, volume, written_by, xdmf, xdmf_grid
 
 from fem_robust.meshing.formats.reading import read_mesh
 
@@ -25,6 +23,8 @@ tagged.write("gzip.xdmf")
 tagged.write("plain.xdmf", compression=None)
 tagged.write("inline.xdmf", data_format="XML")
 tagged.write("raw.xdmf", data_format="Binary")
+with h5py.File("petsc.h5", "w") as file:
+    file["geometry/vertices"], file["viz/topology/cells"] = points[:, :2], cells[2][1]
 with h5py.File("absurd.h5", "w") as file:
     file.create_dataset("data0", shape=(10**12, 3), dtype=float, chunks=(8, 3))
 """
@@ -32,9 +32,7 @@ with h5py.File("absurd.h5", "w") as file:
 
 @pytest.fixture(scope="module")
 def meshio_folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("meshio")
-    subprocess.run([sys.executable, "-c", MESHIO_SCRIPT], cwd=folder, check=True)
-    return folder
+    return written_by(MESHIO_SCRIPT, tmp_path_factory.mktemp("meshio"))
 
 
 @pytest.mark.parametrize("name", ["gzip", "plain", "inline", "raw"])
@@ -104,3 +102,58 @@ def test_xml_is_neither_expanded_nor_included(read, tmp_path):
         read(INLINE.replace("<Xdmf", '<!DOCTYPE Xdmf [<!ENTITY e SYSTEM "other.xml">]><Xdmf'))
     with refused("not included"):
         read('<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><xi:include href="other.xml"/></Xdmf>')
+
+
+PETSC = """<?xml version="1.0" ?>
+<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" [
+<!ENTITY HeavyData "petsc.h5">
+]>
+<Xdmf><Domain Name="domain">
+<DataItem Name="cells" Format="HDF" NumberType="Float" Dimensions="2 3">&HeavyData;:/viz/topology/cells</DataItem>
+<DataItem Name="vertices" Format="HDF" Dimensions="4 2">&HeavyData;:/geometry/vertices</DataItem>
+<Grid Name="domain" GridType="Uniform">
+<Topology TopologyType="Triangle"><DataItem Reference="XML">
+  /Xdmf/Domain/DataItem[@Name="cells"]
+</DataItem></Topology>
+<Geometry GeometryType="XY"><DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="vertices"]</DataItem></Geometry>
+</Grid></Domain></Xdmf>
+"""  # noqa: E501
+
+
+def test_xdmf_from_petsc(meshio_folder):
+    (meshio_folder / "petsc.xmf").write_text(PETSC)
+    assert volume(read_mesh(meshio_folder / "petsc.xmf")) == 1
+
+
+@pytest.mark.parametrize(
+    ("declarations", "uses"),
+    [('<!ENTITY a "1 1"><!ENTITY b "&a;&a;">', "&b;"), (f'<!ENTITY a "{"1" * 5000}">', "&a;" * 5000)],
+    ids=["nested", "long"],
+)
+def test_entities_cannot_blow_up(read, declarations, uses):
+    with refused("entities"):
+        read(f"<!DOCTYPE Xdmf [{declarations}]><Xdmf>{uses}</Xdmf>")
+
+
+LOWER = xdmf_grid([(0, 0), (1, 0), (0, 1)], "Triangle", [[0, 1, 2]], [1])
+UPPER = xdmf_grid([(1, 1), (1 + 1e-7, 0), (0, 1)], "Triangle", [[0, 1, 2]], [1])
+
+
+def collection(kind, *grids):
+    return f'<Grid GridType="Collection" CollectionType="{kind}">{"".join(grids)}</Grid>'
+
+
+def test_pieces_of_a_spatial_collection_are_joined(read):
+    edge = xdmf_grid([(1, 1), (0, 1)], "Polyline", [[0, 1]], [7])
+    later = collection("Spatial", xdmf_grid([(5, 5), (6, 5), (5, 6)], "Triangle", [[0, 1, 2]]))
+    arrays = read(xdmf(collection("Temporal", collection("Spatial", LOWER, UPPER, edge), later)))
+    assert (len(arrays.points), volume(arrays), arrays.notes) == (4, 1, ())
+    assert groups(arrays) == {(1, 7, None): [[2, 3]], (2, 1, None): [[0, 1, 2], [1, 2, 3]]}
+
+
+def test_no_piece_is_left_out_in_silence(read):
+    assert noted(read(xdmf(LOWER, UPPER)), "several meshes")
+    with refused("pieces are in other XML files"):
+        read(xdmf(collection("Spatial", LOWER, '<include href="upper.xmf"/>')))
+    with refused("node that its piece does not have"):
+        read(xdmf(collection("Spatial", LOWER.replace("0 1 2<", "0 1 3<"), UPPER)))

@@ -1,6 +1,8 @@
 """What the tests of mesh files share: ways to compare meshes, and a small XDMF file."""
 
 import re
+import subprocess
+import sys
 
 import mesh_writers as w
 import numpy as np
@@ -46,3 +48,44 @@ def moved(sample, transform):
 
 def refused(cause, name="mesh.msh"):
     return pytest.raises(InputError, match=f"{re.escape(name)}': .*{cause}")
+
+
+def boxes(arrays, dimension):
+    """The size, and the lowest and highest corner, of each group of a dimension, by name or else by tag."""
+    found = {}
+    for group in arrays.groups:
+        if group.dimension == dimension:
+            points = arrays.points[group.entities.ravel()].round(9)
+            corners = points.min(axis=0).tolist(), points.max(axis=0).tolist()
+            found[group.tag if group.name is None else group.name] = (len(group.entities), *corners)
+    return found
+
+
+def noted(arrays, *phrases):
+    """Tell whether the mesh has just one note for each phrase, in this order."""
+    notes = arrays.notes
+    return len(notes) == len(phrases) and all(p in note for p, note in zip(phrases, notes, strict=True))
+
+
+def written_by(script, folder):
+    """Run a script that writes files. h5py and netCDF4 crash next to DOLFINx, so it gets its own process."""
+    subprocess.run([sys.executable, "-c", script], cwd=folder, check=True)
+    return folder
+
+
+def xdmf(*grids):
+    return f'<Xdmf Version="3.0"><Domain>{"".join(grids)}</Domain></Xdmf>'
+
+
+def xdmf_grid(points, kind, cells, tags=None):
+    def item(values):
+        values = np.asarray(values)
+        number = "Int" if values.dtype.kind == "i" else "Float"
+        shape, text = (" ".join(map(str, part)) for part in (values.shape, values.ravel()))
+        return f'<DataItem DataType="{number}" Dimensions="{shape}">{text}</DataItem>'
+
+    attribute = "" if tags is None else f'<Attribute Name="tags" Center="Cell">{item(tags)}</Attribute>'
+    return (
+        f'<Grid><Geometry GeometryType="{"XYZ"[: len(points[0])]}">{item(points)}</Geometry>'
+        f'<Topology TopologyType="{kind}">{item(cells)}</Topology>{attribute}</Grid>'
+    )

@@ -1,1 +1,1 @@
-"""Reading mesh files."""
+"""Reading mesh files. `table.py` lists the formats."""

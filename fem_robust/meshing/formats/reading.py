@@ -1,8 +1,8 @@
 """Read a mesh file, whatever its format."""
 
 import os
-import re
-import stat
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -10,37 +10,69 @@ import numpy as np
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import MeshArrays
 from fem_robust.meshing.formats.cleaning import clean
-from fem_robust.meshing.formats.gmsh_sections import unsupported_version
-from fem_robust.meshing.formats.listing import Listing
-from fem_robust.meshing.formats.parsing import narrow
+from fem_robust.meshing.formats.source import opened
 from fem_robust.meshing.formats.table import identify
+from fem_robust.meshing.formats.tag_files import add_tags
 
-# Enough to get past leading comments, without loading a large file of another kind.
-_HEAD_BYTES = 1 << 16
+FilePath = str | os.PathLike[str]
 
 
-def read_mesh(path: str | os.PathLike[str]) -> MeshArrays:
-    """Read a Gmsh (2.2 or 4.1) or XDMF file. The content decides on the format, not the suffix.
+def read_mesh(path: FilePath, tags: FilePath | Sequence[FilePath] | None = None) -> MeshArrays:
+    """Read a mesh in one of the formats of `table.FORMATS`, gzipped or not.
 
     Not collective: each rank that calls it reads the whole file.
 
     Args:
-        path: The `.msh` or `.xdmf` file.
+        path: The file with the cells.
+        tags: One or more further files with groups of its cells or facets.
 
     Returns:
         The cells of the highest dimension, with as many coordinates as they have dimensions. Vertices are in
         the order of their node numbers, cells in that of their vertices, and groups by dimension and tag.
 
     Raises:
-        InputError: If the file cannot be read, or holds no sound mesh of one supported cell type.
+        InputError: If a file cannot be read, or holds no sound mesh of one supported cell type.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The mesh file must be given as a path, not {path!r}.")
-    name = os.fsdecode(path)
+    name, tag_names = _mesh_name(path), _tag_names(tags)
+    with _blaming("mesh", name), opened(Path(name)) as source:
+        listing = identify(source).parse(source)
+    for tag_name in tag_names:
+        with _blaming("tag", tag_name), opened(Path(tag_name), for_tags=True) as source:
+            add_tags(listing, source)
+    with _blaming("mesh", name):
+        return clean(listing)
+
+
+def _mesh_name(path: FilePath) -> str:
+    if isinstance(path, str | os.PathLike):
+        return os.fsdecode(path)
+    message = f"The mesh file must be given as one path, not {path!r}."
+    if isinstance(path, list | tuple):
+        message += (
+            " Give further files with its tags as `tags=`, "
+            "or separate meshes of one domain to `MeshHierarchy.from_meshes`."
+        )
+    raise InputError(message)
+
+
+def _tag_names(tags: FilePath | Sequence[FilePath] | None) -> list[str]:
+    if tags is None:
+        return []
+    paths = tags if isinstance(tags, list | tuple) else [tags]
+    names = [os.fsdecode(path) for path in paths if isinstance(path, str | os.PathLike)]
+    if len(names) < len(paths):
+        raise InputError(f"tags must be the path of a file with tags, or a list of such paths, not {tags!r}.")
+    return names
+
+
+@contextmanager
+def _blaming(kind: str, name: str) -> Iterator[None]:
+    """Turn what goes wrong into an `InputError` that names the file."""
     try:
         # NumPy would warn about the NaNs and extreme values of a damaged file before they are refused.
         with np.errstate(all="ignore"):
-            return clean(_parse(Path(name)))
+            yield
+        return
     except InputError as error:
         reason = str(error)
     except FileNotFoundError:
@@ -49,46 +81,4 @@ def read_mesh(path: str | os.PathLike[str]) -> MeshArrays:
         reason = f"it is unreadable ({error.strerror}: {error.filename}). Check the path and its permissions."
     except MemoryError:
         reason = "it does not fit in memory. Use a coarser mesh, and let the levels refine it."
-    raise InputError(f"Cannot read the mesh file '{name}': {reason}")
-
-
-def _parse(path: Path) -> Listing:
-    _require_file(path)
-    with path.open("rb") as file:
-        head = narrow(file.read(_HEAD_BYTES)).lstrip()
-    known = identify(head)
-    if known is None:
-        raise _foreign(path, head)
-    return known.parse(path)
-
-
-def _require_file(path: Path) -> None:
-    try:
-        mode = path.stat().st_mode
-    except ValueError:
-        raise InputError("its name has a character that no file name can have. Check the name.") from None
-    # Opening a pipe or a device could block for ever.
-    if not stat.S_ISREG(mode):
-        kind = "a directory" if stat.S_ISDIR(mode) else "not a regular file"
-        raise InputError(f"it is {kind}. Give the path of a .msh or .xdmf file.")
-
-
-def _foreign(path: Path, head: bytes) -> InputError:
-    if not head:
-        return InputError("it is empty. Copy or export the mesh again.")
-    if head.startswith(b"$NOD"):
-        return unsupported_version("1.0")
-    if head.startswith(b"version https://git-lfs"):
-        return InputError("it is a Git LFS pointer, not the mesh. Fetch the mesh with `git lfs pull`.")
-    if head.startswith(b"\x89HDF"):
-        return InputError("it is an HDF5 file. Give the .xdmf file that describes it.")
-    if head.startswith((b"\x1f\x8b", b"PK\3\4")):
-        return InputError("it is a compressed archive. Unpack it first.")
-    if path.suffix.lower() == ".geo" or re.search(rb"SetFactory\s*\(|Point\s*\(\w+\)\s*=", head):
-        return InputError(
-            "it is a Gmsh geometry (.geo), not a mesh. Mesh it with `gmsh -2` or `gmsh -3` and give the .msh."
-        )
-    return InputError(
-        "it is neither a Gmsh mesh nor an XDMF file. Export it in one of these formats, or convert it with "
-        "`meshio convert FILE mesh.xdmf`."
-    )
+    raise InputError(f"Cannot read the {kind} file '{name}': {reason}") from None

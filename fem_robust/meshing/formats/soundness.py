@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.arrays import DIMENSIONS, Indices
+from fem_robust.meshing.formats.listing import VERTEX_COUNTS
 
 # The facets of a cell with a positive Jacobian, all oriented outwards.
 FACETS = {
@@ -39,6 +40,23 @@ def row_keys(rows: Indices) -> Indices:
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * base + column
     return keys
+
+
+def distinct(rows: Indices) -> Indices:
+    """Return one row for each set of vertices, in the order of the sorted rows."""
+    return rows[np.unique(row_keys(np.sort(rows, axis=1)), return_index=True)[1]]
+
+
+def local_entities(shape: str, dimension: int) -> list[list[int]]:
+    """Return the vertices of each entity of a dimension within one cell."""
+    if dimension == 0:
+        return [[vertex] for vertex in range(VERTEX_COUNTS[shape])]
+    if dimension == DIMENSIONS[shape]:
+        return [list(range(VERTEX_COUNTS[shape]))]
+    if dimension == DIMENSIONS[shape] - 1:
+        return FACETS[shape]
+    # Each edge is run through once in each direction by the faces that meet there.
+    return [[a, b] for face in FACETS[shape] for a, b in zip(face, face[1:] + face[:1], strict=True) if a < b]
 
 
 def check_cells(shape: str, points: Array, cells: Indices) -> None:

@@ -3,12 +3,19 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
-from fem_robust.meshing.formats.gmsh import parse_gmsh
+from fem_robust.errors import InputError
 from fem_robust.meshing.formats.listing import Listing
-from fem_robust.meshing.formats.parsing import narrow
-from fem_robust.meshing.formats.xdmf import parse_xdmf
+from fem_robust.meshing.formats.native.gmsh import parse_gmsh
+from fem_robust.meshing.formats.native.gmsh_sections import CONVERT_GMSH
+from fem_robust.meshing.formats.native.xdmf import parse_xdmf
+from fem_robust.meshing.formats.source import Source
+from fem_robust.meshing.formats.via_meshio import small_formats as small
+from fem_robust.meshing.formats.via_meshio.abaqus import parse_abaqus
+from fem_robust.meshing.formats.via_meshio.dolfin_xml import parse_dolfin, parse_dolfin_tags
+from fem_robust.meshing.formats.via_meshio.nastran import parse_nastran
+from fem_robust.meshing.formats.via_meshio.vtk_files import parse_vtk, parse_vtu
 
 
 @dataclass(frozen=True)
@@ -17,21 +24,86 @@ class Format:
 
     Attributes:
         name: What users call it.
-        signature: A pattern that the start of each such file holds.
         parse: Lists the content of a file.
+        signature: A pattern that the start of such a file holds, if there is one.
+        suffixes: What tells the format of a file that has no known signature.
+        parse_tags: Stands in for `parse` if a file of tags can be understood only with its mesh at hand.
     """
 
     name: str
-    signature: bytes
-    parse: Callable[[Path], Listing]
+    parse: Callable[[Source], Listing]
+    signature: bytes | None = None
+    suffixes: tuple[str, ...] = ()
+    parse_tags: Callable[[Source, Listing], Listing] | None = None
 
+
+def _without_sets(name: str, meshio_name: str, *suffixes: str) -> Format:
+    return Format(name, partial(small.parse_without_sets, meshio_name), suffixes=suffixes)
+
+
+_LINE = rb"(?:\A|[\r\n])[ \t]*"
 
 FORMATS = (
-    Format("XDMF", rb"(?s)\A(?=<).*<Xdmf", lambda path: parse_xdmf(narrow(path.read_bytes()), path.parent)),
-    Format("Gmsh", rb"(?:\A|[\r\n])[ \t]*\$MeshFormat", lambda path: parse_gmsh(narrow(path.read_bytes()))),
+    Format("XDMF", parse_xdmf, rb"(?s)\A(?=<).*<Xdmf"),
+    Format("Gmsh", parse_gmsh, _LINE + rb"\$MeshFormat"),
+    Format("VTU", parse_vtu, rb"(?s)\A(?=<).*<VTKFile"),
+    Format("VTK", parse_vtk, rb"\A# vtk DataFile"),
+    Format("DOLFIN XML", parse_dolfin, rb"(?s)\A(?=<).*<dolfin", parse_tags=parse_dolfin_tags),
+    Format("Abaqus", parse_abaqus, rb"(?i)" + _LINE + rb"\*(heading|node|part|include)\s*[,\r\n]"),
+    Format("Nastran", parse_nastran, _LINE + rb"(BEGIN BULK|GRID[ \t*,]+\d)", (".bdf", ".nas", ".fem")),
+    Format("MED", small.parse_med, suffixes=(".med", ".rmed")),
+    Format(
+        "Exodus", small.parse_exodus, rb"\ACDF[\x01\x02\x05]", (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
+    ),
+    Format("Medit", small.parse_medit, _LINE + rb"MeshVersionFormatted", (".meshb",)),
+    Format("Netgen", small.parse_netgen, _LINE + rb"mesh3d\s"),
+    Format("SU2", small.parse_su2, _LINE + rb"NDIME *="),
+    Format("TetGen", small.parse_tetgen, suffixes=(".node", ".ele")),
+    Format("Tecplot", small.parse_tecplot, suffixes=(".tec", ".dat")),
+    Format("AVS-UCD", small.parse_avs, suffixes=(".avs",)),
+    _without_sets("CGNS", "cgns", ".cgns"),
+    _without_sets("FLAC3D", "flac3d", ".f3grid"),
+    _without_sets("Kratos", "mdpa", ".mdpa"),
+    _without_sets("MOAB", "h5m", ".h5m"),
+    _without_sets("PERMAS", "permas", ".post", ".dato"),
+    _without_sets("UGRID", "ugrid", ".ugrid"),
+    _without_sets("OBJ", "obj", ".obj"),
+    _without_sets("OFF", "off", ".off"),
+    _without_sets("PLY", "ply", ".ply"),
+    _without_sets("STL", "stl", ".stl"),
 )
 
+# How files start that are brought by mistake, and what to do about each.
+_FOREIGN = {
+    rb"\A\Z": "it is empty. Copy or export the mesh again.",
+    rb"\Aversion https://git-lfs": "it is a Git LFS pointer, not the mesh. Fetch that with `git lfs pull`.",
+    rb"\A(\x1f\x8b|PK\x03\x04|BZh\d|\xfd7zXZ|.{257}ustar)": "it is an archive. Unpack it first.",
+    rb"\A\$NOD": f"it is in Gmsh's format 1.0. {CONVERT_GMSH}",
+    rb"\A\(\d+ [\"(\d]": "it is a Fluent mesh, which lists no cells. Export it for Nastran or Abaqus.",
+    rb"\A-1\s+(151|164|2411)\s": "it is an I-DEAS universal file. Export it as MED, or convert it with Gmsh.",
+    rb"\AISO-10303|CASCADE Topology": "it is a CAD geometry, not a mesh. Mesh it, for example with Gmsh.",
+    rb"SetFactory\s*\(|Point\s*\(\w+\)\s*=": (
+        "it is a Gmsh geometry (.geo), not a mesh. Mesh it with `gmsh -2` or `gmsh -3` and give the .msh."
+    ),
+}
 
-def identify(head: bytes) -> Format | None:
-    """Return the format of the file that starts with `head`, if it is known."""
-    return next((known for known in FORMATS if re.search(known.signature, head)), None)
+
+def identify(source: Source) -> Format:
+    """Return the format of a file. Its content decides, and failing that its suffix."""
+    head = source.head()
+    for known in FORMATS:
+        if known.signature is not None and re.search(known.signature, head):
+            return known
+    for pattern, reason in _FOREIGN.items():
+        if re.search(pattern, head, re.DOTALL):
+            raise InputError(reason)
+    for known in FORMATS:
+        if source.path.suffix.lower() in known.suffixes:
+            return known
+    if head.startswith(b"\x89HDF"):
+        raise InputError(
+            "it is an HDF5 file. Give the .xdmf file that describes it; "
+            "or, if it is a MED or an Exodus mesh, give it the suffix .med or .exo."
+        )
+    names = ", ".join(known.name for known in FORMATS)
+    raise InputError(f"it is no mesh in a known format. Mesh the geometry, and export it as one of {names}.")

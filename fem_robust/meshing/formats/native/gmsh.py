@@ -11,9 +11,10 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.formats.gmsh_sections import BinaryStream, GmshFile, Stream
-from fem_robust.meshing.formats.listing import Block, Listing, damaged
+from fem_robust.meshing.formats.listing import PERIODIC_NOTE, Advice, Block, Listing, damaged
+from fem_robust.meshing.formats.native.gmsh_sections import BinaryStream, GmshFile, Stream
 from fem_robust.meshing.formats.parsing import decode, normal_name, similar_records, whole
+from fem_robust.meshing.formats.source import Source
 
 # For each shape, Gmsh's element types and their numbers of nodes: complete up to order 5, then incomplete.
 _NODE_COUNTS = {
@@ -29,19 +30,37 @@ _NODE_COUNTS = {
 _TYPES = {code: (shape, count) for shape, counts in _NODE_COUNTS.items() for code, count in counts.items()}
 _NAME = re.compile(rb"([0-3])\s+-?(\d{1,18})\s+(.*)")
 
+_ADD = (
+    "Once a model has physical groups, Gmsh saves only their elements, so add a {}, mesh in that "
+    "dimension and export it again."
+)
+_ADVICE = Advice(
+    add_cells={
+        0: _ADD.format("Physical Surface (in 3D, a Physical Volume)"),
+        2: _ADD.format("Physical Surface"),
+        3: f"Turn a flat surface into a coordinate plane. Is a solid meant? {_ADD.format('Physical Volume')}",
+    },
+    one_type="Mesh it with one type: in Gmsh, remove Recombine, or set Mesh.SubdivisionAlgorithm to 1 for "
+    "quadrilaterals or 2 for hexahedra.",
+    join="join the parts (in Gmsh, with Coherence or BooleanFragments)",
+    embed="In Gmsh, embed them in the surface or volume.",
+)
+
 # The physical tags of each geometrical entity, by its dimension and its own tag.
 _Entities = dict[tuple[int, int], set[int]]
 
 
-def parse_gmsh(data: bytes) -> Listing:
+def parse_gmsh(source: Source) -> Listing:
     """List the nodes, elements and physical groups of a Gmsh file."""
-    file, listing = GmshFile(data), Listing()
+    file, listing = GmshFile(source.data()), Listing(advice=_ADVICE)
     entities: _Entities = {}
     seen = set()
     for name, body in file.sections():
         seen.add(name)
         if name == "$PhysicalNames":
             _read_names(body, listing)
+        elif name == "$Periodic" and not re.fullmatch(rb"[\s0\0]*", body):
+            listing.notes.append(PERIODIC_NOTE.format(name))
         elif name in ("$Entities", "$PartitionedEntities", "$Nodes", "$Elements"):
             stream = file.stream(name, body)
             if file.major_version == 2:

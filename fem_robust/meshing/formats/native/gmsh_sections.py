@@ -13,9 +13,10 @@ from fem_robust.meshing.formats.listing import damaged
 from fem_robust.meshing.formats.parsing import parse_numbers, whole
 
 _OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\r|\n|\Z)")
-_FORMAT = re.compile(rb"\$MeshFormat\s+(\d[\d.]{0,8})[ \t]+([01])[ \t]+(\d{1,2})[ \t]*(?:\r\n|\r|\n)")
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\d(?:\.\d{0,20})?)[ \t]+([01])[ \t]+(\d{1,2})[ \t]*(?:\r\n|\r|\n)")
 _COUNT_LINE = re.compile(rb"\s*(\d{1,18})[ \t]*\r?\n")
 _BYTE_ORDERS = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
+CONVERT_GMSH = "Only 2.2 and 4.1 are read: convert it with `gmsh old.msh -save -format msh41 -o new.msh`."
 
 
 class Stream(ABC):
@@ -121,10 +122,10 @@ class GmshFile:
         match = _FORMAT.search(data)
         if match is None:
             raise damaged("$MeshFormat is incomplete")
-        version = match[1].decode()
-        if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-            raise unsupported_version("4.0" if version == "4" else version)
-        self.major_version = int(version[0])
+        version = float(match[1])
+        if version not in (2.0, 2.1, 2.2, 4.1):
+            raise InputError(f"it is in Gmsh's format {version}. {CONVERT_GMSH}")
+        self.major_version = int(version)
         self._data = data
         self._binary = match[2] == b"1"
         self._size_bytes = int(match[3])
@@ -148,11 +149,3 @@ class GmshFile:
         if self._binary:
             return BinaryStream(name, body, self._byte_order, self._size_bytes)
         return TextStream(name, body)
-
-
-def unsupported_version(version: str) -> InputError:
-    """Return the error for a version of the format that is not read."""
-    return InputError(
-        f"it is in Gmsh's format {version}, and only 2.2 and 4.1 are supported. "
-        "Convert it with `gmsh old.msh -save -format msh41 -o new.msh`."
-    )

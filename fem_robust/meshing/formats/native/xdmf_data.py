@@ -1,12 +1,7 @@
 """The arrays behind the DataItems of an XDMF file: inline, in HDF5 files or in raw binary files."""
 
-import io
-import json
 import math
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -14,17 +9,36 @@ import numpy as np
 
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import Numbers
+from fem_robust.meshing.formats.child_process import ChildError, ask
 from fem_robust.meshing.formats.listing import damaged
 from fem_robust.meshing.formats.parsing import parse_numbers
+from fem_robust.meshing.formats.source import companion
 
 Arrays = dict[Element, Numbers]
 
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
+_PATH = re.compile(r"""/Xdmf(/[A-Za-z]+(\[([1-9][0-9]{0,8}|@Name=("[^"]*"|'[^']*'))\])?)+""")
 
 
 def is_integer(item: Element) -> bool:
     """Tell whether a DataItem declares integers."""
     return _kind(item) in "iu"
+
+
+def resolve_references(root: Element) -> None:
+    """Put in place of each DataItem that refers to another, as PETSc's do, that other one."""
+    targets: dict[str, Element | None] = {}
+    for parent in [*root.iter("Topology"), *root.iter("Geometry"), *root.iter("Attribute")]:
+        for position, item in enumerate(parent):
+            reference = item.get("Reference", "")
+            path = (item.text or "").strip() if reference == "XML" else reference
+            if item.tag == "DataItem" and _PATH.fullmatch(path):
+                if path not in targets:
+                    targets[path] = root.find("." + path.removeprefix("/Xdmf"))
+                target = targets[path]
+                # One with children might contain its own reference.
+                if target is not None and len(target) == 0:
+                    parent[position] = target
 
 
 def load_items(items: list[Element], folder: Path) -> Arrays:
@@ -34,6 +48,7 @@ def load_items(items: list[Element], folder: Path) -> Arrays:
         items: The DataItems. They come all at once so that one child process serves them.
         folder: The folder of the XDMF file.
     """
+    items = list(dict.fromkeys(items))
     in_hdf5 = [item for item in items if _format(item) == "hdf"]
     arrays = dict(zip(in_hdf5, _read_hdf5([_dataset(item, folder) for item in in_hdf5]), strict=True))
     for item in items:
@@ -69,23 +84,15 @@ def _shaped(item: Element, values: Numbers) -> Numbers:
     return values.reshape(shape)
 
 
-def _data_file(name: str, folder: Path) -> Path:
-    # The second candidate serves files that were moved together after a path was written into one.
-    for path in (folder / name, folder / re.split(r"[/\\]", name)[-1]):
-        if os.path.isfile(path):
-            return path
-    raise InputError(f"its data file {name[:200]!r} is missing. Copy that file into the same folder.")
-
-
 def _dataset(item: Element, folder: Path) -> tuple[str, str]:
     name, colon, dataset = (item.text or "").strip().rpartition(":")
     if not colon:
         raise damaged("a DataItem in the format HDF does not name a file and a dataset")
-    return str(_data_file(name, folder)), dataset
+    return str(companion(name, folder)), dataset
 
 
 def _read_raw(item: Element, folder: Path) -> Numbers:
-    path = _data_file((item.text or "").strip(), folder)
+    path = companion((item.text or "").strip(), folder)
     code = _kind(item) + item.get("Precision", "4")
     if not re.fullmatch("[iu][1248]|f[48]", code) or item.get("Seek", "0") != "0":
         raise damaged("a binary DataItem has an unsupported Precision or Seek")
@@ -95,31 +102,11 @@ def _read_raw(item: Element, folder: Path) -> Numbers:
 def _read_hdf5(datasets: list[tuple[str, str]]) -> list[Numbers]:
     if not datasets:
         return []
-    output = io.BytesIO(_run_child(datasets))
-    return [np.load(output, allow_pickle=False) for _ in datasets]
-
-
-def _run_child(datasets: list[tuple[str, str]]) -> bytes:
-    paths = sorted({path for path, _ in datasets})
     try:
-        child = subprocess.run(
-            # -P keeps the modules of this folder from hiding others.
-            [sys.executable, "-P", str(Path(__file__).with_name("hdf5_child.py"))],
-            input=json.dumps(datasets).encode(),
-            capture_output=True,
-            # Locks fail on many cluster file systems, and every rank would start its own pool of threads.
-            env={**os.environ, "HDF5_USE_FILE_LOCKING": "FALSE", "OPENBLAS_NUM_THREADS": "1"},
-            # HDF5 can loop for ever on a damaged file. This allows a second per megabyte.
-            timeout=60 + sum(map(os.path.getsize, paths)) / 1e6,
-        )
-    except subprocess.TimeoutExpired:
-        reason = f"{', '.join(paths)}: no answer in time"
-    else:
-        if child.returncode == 0:
-            return child.stdout
-        lines = child.stderr.decode(errors="replace").strip().splitlines()
-        reason = lines[-1] if lines else f"{', '.join(paths)}: h5py crashed"
-    raise InputError(
-        f"h5py cannot read its HDF5 data ({reason}). "
-        "Close the program that writes it, or copy or export both files again."
-    )
+        output = ask(Path(__file__).with_name("hdf5_child.py"), datasets, {path for path, _ in datasets})
+    except ChildError as error:
+        raise InputError(
+            f"h5py cannot read its HDF5 data ({error}). "
+            "Close the program that writes it, or copy or export both files again."
+        ) from None
+    return [np.load(output, allow_pickle=False) for _ in datasets]

@@ -1,12 +1,10 @@
-"""XDMF files as meshio and DOLFINx write them.
+"""XDMF files as meshio, DOLFINx and PETSc write them.
 
 meshio cannot read the tags that DOLFINx writes, and DOLFINx cannot read what meshio compresses.
 """
 
 import re
-from contextlib import suppress
-from pathlib import Path
-from xml.etree import ElementTree
+from itertools import chain
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -14,9 +12,12 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import Indices, Numbers
-from fem_robust.meshing.formats.listing import VERTEX_COUNTS, Block, Listing, damaged
-from fem_robust.meshing.formats.parsing import decode, is_whole, normal_name, similar_records, whole
-from fem_robust.meshing.formats.xdmf_data import Arrays, is_integer, load_items
+from fem_robust.meshing.formats.listing import MAX_TAGS, VERTEX_COUNTS, Block, GroupKey, Listing, damaged
+from fem_robust.meshing.formats.native.xdmf_data import Arrays, is_integer, load_items, resolve_references
+from fem_robust.meshing.formats.native.xdmf_grids import find_grids, has_points, merge_pieces
+from fem_robust.meshing.formats.parsing import is_whole, normal_name, similar_records, whole
+from fem_robust.meshing.formats.source import Source
+from fem_robust.meshing.formats.xml_text import parse_xml, xml_text
 
 _SHAPES = {
     **{shape: shape for shape in VERTEX_COUNTS},
@@ -51,68 +52,51 @@ _MIXED_CODES = {
     50: "Hexahedron_27",
 }
 _PHYSICAL = "gmsh:physical"
-# Cell data with more distinct values numbers the cells. A group for each would be slow and useless.
-_MAX_TAGS = 10_000
 
 
-def parse_xdmf(data: bytes, folder: Path) -> Listing:
-    """List the nodes, elements and tags of the first mesh in an XDMF file that lies in `folder`."""
-    root, listing = _parse_xml(_text(data)), Listing()
-    mesh, *others = _grids(root, listing)
-    tags = {grid: _tag_attribute(grid, listing, strict=grid is mesh) for grid in (mesh, *others)}
+def parse_xdmf(source: Source) -> Listing:
+    """List the nodes, elements and tags of the first mesh in an XDMF file, with all its pieces."""
+    root, listing = parse_xml(xml_text(source.data())), Listing()
+    resolve_references(root)
+    pieces, others = find_grids(root, listing, for_tags=source.for_tags)
+    tags = {grid: _tag_attribute(grid, listing, strict=not source.for_tags) for grid in pieces}
+    tags |= {grid: _tag_attribute(grid, listing, strict=False) for grid in others}
     tagged = {grid: attribute for grid, attribute in tags.items() if attribute is not None}
-    items = [_item(mesh, "Geometry"), *(_item(grid, "Topology") for grid in dict.fromkeys([mesh, *tagged]))]
-    arrays = load_items(items + [_item(attribute, ".") for attribute in tagged.values()], folder)
-    listing.points = _points(mesh, arrays)
-    listing.numbers = np.arange(len(listing.points))
-    listing.blocks = _blocks(mesh, arrays)
+    items = [_item(grid, "Geometry") for grid in pieces if has_points(grid)]
+    items += [_item(grid, "Topology") for grid in (*pieces, *tagged)]
+    arrays = load_items(items + [_item(attribute, ".") for attribute in tagged.values()], source.folder)
+    blocks = _add_pieces(listing, pieces, arrays)
     for grid, attribute in tagged.items():
-        blocks = listing.blocks if grid is mesh else _blocks(grid, arrays)
-        _add_tags(listing, attribute.get("Name", "tags"), blocks, arrays[_item(attribute, ".")].ravel())
+        values = arrays[_item(attribute, ".")].ravel()
+        elements = blocks[grid] if grid in blocks else _blocks(grid, arrays)
+        # The pieces of one mesh share their tags.
+        taken = set() if grid in blocks else set(listing.members)
+        _add_tags(listing, attribute.get("Name", "tags"), elements, values, taken)
     _add_names(listing, root)
+    listing.notes = list(dict.fromkeys(listing.notes))
     return listing
 
 
-def _text(data: bytes) -> str:
-    declared = re.match(rb"""\s*<\?xml[^>]{0,80}encoding=["']([\w-]+)""", data)
-    if declared and not declared[1].lower().startswith(b"utf"):
-        with suppress(LookupError, UnicodeError):
-            return decode(data, declared[1].decode())
-    return decode(data)
+def _add_pieces(listing: Listing, pieces: list[Element], arrays: Arrays) -> dict[Element, list[Block]]:
+    """Add the nodes and elements of all pieces, and return the elements of each."""
+    owners = [grid for grid in pieces if has_points(grid)]
+    points = {grid: _points(grid, arrays) for grid in owners}
+    starts = {grid: listing.add_nodes(points[grid]) for grid in owners}
+    blocks = {grid: _blocks(grid, arrays) for grid in pieces}
+    if len(owners) > 1:
+        for grid in pieces:
+            owner = grid if grid in starts else owners[0]
+            blocks[grid] = [_shifted(block, starts[owner], len(points[owner])) for block in blocks[grid]]
+        merged = merge_pieces(listing.points, list(starts.values()), list(chain(*blocks.values())))
+        blocks = {grid: [Block(part.shape, merged[part.nodes]) for part in blocks[grid]] for grid in pieces}
+    listing.blocks = list(chain(*blocks.values()))
+    return blocks
 
 
-def _parse_xml(text: str) -> Element:
-    # ElementTree follows neither DTDs nor includes, but it would expand what the file itself declares.
-    if "<!ENTITY" in text or "<!ATTLIST" in text:
-        raise InputError("it declares XML entities or defaults, which are not expanded. Write them out.")
-    if "\0" in text:
-        raise damaged("its XML holds a zero byte")
-    try:
-        return ElementTree.fromstring(text.strip().removesuffix("\x1a"))
-    except ElementTree.ParseError as error:
-        raise damaged(f"its XML is not well formed: {error}") from None
-
-
-def _grids(root: Element, listing: Listing) -> list[Element]:
-    """Return the first grid with points of its own, then the grids that borrow these points."""
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
-    if not meshes:
-        raise InputError(
-            "it has no Grid with both a Topology and a Geometry, and other XML files are not included. "
-            "Write the mesh and its tags into one XDMF file."
-        )
-    mesh, name = meshes[0], meshes[0].get("Name", "")
-    if any(other.get("Name", "") != name for other in meshes):
-        listing.notes.append(f"The file holds several meshes; the first, {name!r}, is used.")
-    return [mesh, *(grid for grid in grids if _borrows_points(grid, name))]
-
-
-def _borrows_points(grid: Element, mesh_name: str) -> bool:
-    if grid.find("Geometry/DataItem") is not None or any("href" in child.attrib for child in grid):
-        return False
-    pointers = " ".join(child.get("xpointer", "") for child in grid)
-    return all(name == mesh_name for name in re.findall(r"""@Name=["']([^"']*)""", pointers))
+def _shifted(block: Block, start: int, count: int) -> Block:
+    if np.any((block.nodes < 0) | (block.nodes >= count)):
+        raise damaged("an element refers to a node that its piece does not have")
+    return Block(block.shape, block.nodes + start)
 
 
 def _item(parent: Element, path: str) -> Element:
@@ -194,14 +178,16 @@ def _mixed_blocks(values: Indices) -> list[Block]:
     return blocks
 
 
-def _add_tags(listing: Listing, name: str, blocks: list[Block], values: Numbers) -> None:
+def _add_tags(
+    listing: Listing, name: str, blocks: list[Block], values: Numbers, taken: set[GroupKey]
+) -> None:
     sizes = [len(block.nodes) for block in blocks]
     if len(values) != sum(sizes):
         raise damaged(f"{name!r} has {len(values)} values for {sum(sizes)} elements")
-    if not is_whole(values) or len(np.unique(values)) > _MAX_TAGS:
-        listing.notes.append(f"The cell data {name!r} is ignored: tags are up to {_MAX_TAGS} whole numbers.")
+    if not is_whole(values) or len(np.unique(values)) > MAX_TAGS:
+        listing.notes.append(f"The cell data {name!r} is ignored: tags are up to {MAX_TAGS} whole numbers.")
         return
-    taken, renamed = set(listing.members), set()
+    renamed = set()
     for block, tags in zip(blocks, np.split(values.astype(np.int64), np.cumsum(sizes))[:-1], strict=True):
         for tag, part in block.by_tag(tags).items():
             if (block.dimension, tag) in taken:
@@ -211,9 +197,7 @@ def _add_tags(listing: Listing, name: str, blocks: list[Block], values: Numbers)
                 listing.add_member(label, part)
             elif tag != 0 or name != _PHYSICAL:
                 listing.add_member(tag, part)
-    if renamed:
-        labels = ", ".join(map(repr, sorted(renamed)))
-        listing.notes.append(f"{name!r} reuses the numbers of earlier tags; these groups are named {labels}.")
+    listing.note_renamed(name, renamed)
 
 
 def _add_names(listing: Listing, root: Element) -> None:
@@ -221,7 +205,7 @@ def _add_names(listing: Listing, root: Element) -> None:
     entries = list(root.iter("map"))
     for information in root.iter("Information"):
         if "<map" in (information.text or ""):
-            entries += _parse_xml(information.text or "").iter("map")
+            entries += parse_xml(information.text or "").iter("map")
     for entry in entries:
         name, dimension, tag = entry.get("key"), entry.get("dim", ""), (entry.text or "").strip()
         if name and re.fullmatch("[0-3]", dimension) and re.fullmatch("-?[0-9]{1,18}", tag):

@@ -1,8 +1,6 @@
 """A program that copies datasets out of HDF5 files.
 
-h5py and DOLFINx each bring an HDF5 library, and the two crash in one process. So this file is run, never
-imported. It reads a JSON list of [file, dataset] from standard input and writes the arrays to standard output
-in NumPy's format, or it exits with the reason on standard error.
+`child_process.ask` runs it with a list of [file, dataset]. It answers with the arrays in NumPy's format.
 """
 
 import io

@@ -1,0 +1,178 @@
+"""VTK, Nastran, Medit and the smaller formats that meshio reads."""
+
+import pytest
+from mesh_checks import boxes, noted, refused, volume, written_by
+
+from fem_robust.meshing.formats.reading import read_mesh
+
+LEFT = (1, [0, 0], [0, 1])
+
+VTK = """# vtk DataFile Version 2.0
+square, Created by Gmsh
+ASCII
+DATASET UNSTRUCTURED_GRID
+POINTS 4 double
+0 0 0  1 0 0  1 1 0  0 1 0
+
+CELLS 2 8
+2 3 0
+4 0 1 2 3
+
+CELL_TYPES 2
+3
+9
+
+CELL_DATA 2
+SCALARS CellEntityIds int 1
+LOOKUP_TABLE default
+7
+1
+"""
+
+PIECE = """<Piece NumberOfPoints="4" NumberOfCells="2">
+<Points><DataArray type="Float64" NumberOfComponents="3" format="ascii">0 0 0 1 0 0 1 1 0 0 1 0</DataArray></Points>
+<Cells><DataArray type="Int32" Name="connectivity" format="ascii">0 1 2 0 2 3</DataArray>
+<DataArray type="Int32" Name="offsets" format="ascii">3 6</DataArray>
+<DataArray type="Int8" Name="types" format="ascii">69 69</DataArray></Cells>
+<CellData><DataArray type="UInt8" Name="vtkGhostType" format="ascii">0 0</DataArray>
+<DataArray type="Float64" Name="pressure" format="ascii">1 2</DataArray>
+<DataArray type="Int32" Name="material" format="ascii">0 5</DataArray>
+<DataArray type="Int32" Name="zone" format="ascii">3 3</DataArray></CellData>
+</Piece>"""  # noqa: E501
+VTU = f"""<?xml version="1.0"?>
+<VTKFile type="UnstructuredGrid" version="2.2"><UnstructuredGrid>{PIECE}</UnstructuredGrid></VTKFile>"""
+
+NASTRAN = """SOL 101
+CEND
+BEGIN BULK
+$ Nodes, in each kind of field
+GRID           1              0.      0.      0.
+GRID,2,,1.,0.,0.
+GRID*                  3                           10.-1              1.
+*                     0.
+grid\t4\t0\t0.\t1.\t0.
+CQUAD4         1      12       1       2       3       4     45.      0. $ with a material angle
++                            0.1     0.1     0.1     0.1
+CROD           2       7       4       1
+PSHELL        12       1     0.1
+SPC1           1     123       1       4
+ENDDATA
+"""
+
+MEDIT = """MeshVersionFormatted 1
+Dimension
+2
+# Set of mesh vertices
+Vertices 4
+0 0 7
+1.000000001 0 0
+1.000000001 1 0
+0 1 7
+Triangles
+2
+1 2 3 1
+1 3 4 2
+RequiredEdges
+0
+End
+"""
+
+SU2 = "NDIME= 2\nNELEM= 1\n9 0 1 2 3 0\nNPOIN= 4\n0 0 0\n1 0 1\n1 1 2\n0 1 3\n"
+SU2 += "NMARK= 2\nMARKER_TAG= wall\nMARKER_ELEMS= 1\n3 0 1\nMARKER_TAG= inlet\nMARKER_ELEMS= 1\n3 3 0\n"
+
+MESHIO_SCRIPT = """
+import meshio, numpy as np
+points = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
+cells = [("triangle", np.array([[0, 1, 2]])), ("tetra", np.array([[0, 1, 2, 3]]))]
+mesh = meshio.Mesh(points, cells, cell_data={"tags": [[7], [1]]}, field_data={})
+for suffix in ("vtu", "vtk", "meshb", "avs"):
+    mesh.write("mesh." + suffix)
+meshio.Mesh(points, cells[1:]).write("mesh.f3grid")
+meshio.Mesh(points, cells, cell_data=mesh.cell_data, field_data={"floor": [7, 2]}).write("mesh.vol.gz")
+"""
+
+
+@pytest.fixture(scope="module")
+def from_meshio(tmp_path_factory):
+    return written_by(MESHIO_SCRIPT, tmp_path_factory.mktemp("formats"))
+
+
+def test_legacy_vtk(read):
+    arrays = read(VTK.replace("\n", "\r\n"), "square.vtk")
+    assert (volume(arrays), boxes(arrays, 1), arrays.notes) == (1, {7: LEFT}, ())
+
+
+def test_vtu_as_dolfinx_writes_it(read):
+    arrays = read(VTU, "square.vtu")
+    assert volume(arrays) == 1
+    assert {name: box[0] for name, box in boxes(arrays, 2).items()} == {0: 1, 5: 1, "zone:3": 2}
+    assert noted(arrays, "'zone:3'")
+
+
+def test_nastran_fields_and_properties(read):
+    arrays = read(NASTRAN, "plate.dat")
+    assert (volume(arrays), boxes(arrays, 1), list(boxes(arrays, 2))) == (1, {7: LEFT}, [12])
+    assert noted(arrays, "'SPC1'")
+
+
+def test_nastran_includes_and_continuations(read, tmp_path):
+    nodes = "".join(f"GRID,{1 + i},,{i % 2}.,{i // 2 % 2}.,{i // 4}.\n" for i in range(8))
+    (tmp_path / "Nodes.bdf").write_text(nodes)
+    cell = "CHEXA   1       3       1       2       4       3       5       6\n        8       7\n"
+    arrays = read(f"$ bulk data only\n{cell}INCLUDE 'Nodes.bdf'\nENDDATA", "cube.bdf")
+    assert (volume(arrays), list(boxes(arrays, 3)), arrays.notes) == (1, [3], ())
+
+
+def test_medit_keeps_all_digits_and_has_node_tags_stand_for_missing_edges(read):
+    arrays = read(MEDIT, "square.mesh")
+    assert volume(arrays) == pytest.approx(1.000000001, rel=1e-14)
+    assert (boxes(arrays, 1), list(boxes(arrays, 2))) == ({7: LEFT}, [1, 2])
+
+
+def test_su2_markers_keep_their_names(read):
+    assert boxes(read(SU2, "square.su2"), 1) == {"wall": (1, [0, 0], [1, 0]), "inlet": LEFT}
+
+
+def test_tetgen_markers_of_nodes(read, tmp_path):
+    (tmp_path / "part.1.node").write_text("4 3 0 1\n1 0 0 0 7\n2 1 0 0 7\n3 0 1 0 7\n4 0 0 1 0\n")
+    arrays = read("1 4 0\n1 1 2 3 4\n", "part.1.ele")
+    assert boxes(arrays, 2) == {7: (1, [0, 0, 0], [1, 1, 0])}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "label"), [("vtu", 7), ("vtk", 7), ("meshb", 7), ("avs", 7), ("vol.gz", "floor")]
+)
+def test_tagged_files_from_meshio(from_meshio, suffix, label):
+    arrays = read_mesh(from_meshio / f"mesh.{suffix}")
+    assert volume(arrays) == pytest.approx(1 / 6)
+    assert boxes(arrays, 2) == {label: (1, [0, 0, 0], [1, 1, 0])}
+
+
+def test_a_format_whose_sets_are_dropped_gets_a_note(from_meshio):
+    arrays = read_mesh(from_meshio / "mesh.f3grid")
+    assert volume(arrays) == pytest.approx(1 / 6)
+    assert noted(arrays, "does not read the sets")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("pieces.vtu", VTU.replace(PIECE, 2 * PIECE), "several pieces"),
+        ("strip.vtu", VTU.replace("69 69", "5 6"), r"cannot handle \(type 6\)"),
+        ("parallel.pvtu", VTU.replace('"Unstr', '"PUnstr'), "PUnstructuredGrid.*ParaView"),
+        ("shell.vtk", VTK.replace("1 1 0 ", "1 1 1 "), "shells are not supported(?!.*Gmsh)"),
+        ("mixed.mesh", MEDIT.replace("End", "Quadrilaterals 1 1 2 3 4 0 End"), "mixed cell types(?!.*Gmsh)"),
+        ("local.bdf", NASTRAN.replace("GRID,2,,", "GRID,2,5,"), "local coordinate systems"),
+        ("large.bdf", NASTRAN.replace("CQUAD4 ", "CQUAD4*"), r"CQUAD4\* cards"),
+        ("short.bdf", NASTRAN[:-30], "truncated"),
+        ("zones.su2", SU2 + SU2, "several zones"),
+        ("zones.tec", "ZONE N=3\nZONE N=3\n", "several zones"),
+        ("fluent.msh", '(0 "grid written by ANSYS Meshing")\n(2 3)\n', "Fluent"),
+        ("part.step", "ISO-10303-21;\nHEADER;\n", "CAD geometry"),
+    ],
+    ids=lambda value: value if len(value) < 16 else "text",
+)
+def test_what_meshio_would_misread_is_refused(read, capfd, name, text, cause):
+    with refused(cause, name):
+        read(text, name)
+    assert capfd.readouterr() == ("", "")
