@@ -21,11 +21,12 @@ from harness import HERE, PAPER, Run, compile_forms, solve, table, timed
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
-from fem_robust.estimation.context import Context
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.samples import SampleSet
-from fem_robust.parallel.ranks import Team, balance
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.batches import Batch, BatchSolver, Sweep
+from fem_robust.parallel.dealing import balance
+from fem_robust.parallel.ranks import Ranks
 
 Row = Sequence[object]
 SEEDS = (0, 1, 2)
@@ -118,8 +119,8 @@ def single_level(variant: str, tol: float) -> tuple[int, float]:
     """
     problem = ProblemFile(str(HERE / "heat_variants.py")).problem({"variant": variant, "levels": 2})
     control = fr.minimize(problem, 10 * tol, progress=False).control.x.array
-    context = Context(problem, 1, Team())
-    estimate = Estimator.around(control, Median(context), "mc", (0,)).estimate(
+    models = ModelHierarchy(BatchSolver(problem, Ranks()), 1)
+    estimate = Estimator.around(control, Median(models), "mc", (0,)).estimate(
         control, lambda _: np.inf, boost=256
     )
     certain = ProblemFile("heat_source").problem({"variance": 0.0})
@@ -153,20 +154,19 @@ SCHEDULES = {
 def predicted(sizes: Sequence[int], **options: object) -> Iterator[str]:
     """Time each batch of a real run, and deal them out as ranks would. All other time counts as serial."""
     rounds: list[list[tuple[float, float]]] = []
-    run, visit = SampleSet.run, SampleSet._visit
+    sweep, solve_batch = BatchSolver._sweep, BatchSolver._solve
 
-    def new_round(*arguments: object) -> None:
+    def new_round(*arguments: object) -> object:
         rounds.append([])
-        run(*arguments)
+        return sweep(*arguments)
 
-    def timed_visit(self: SampleSet, batch: tuple[int, int, int], *arguments: object) -> None:
+    def timed_batch(self: BatchSolver, order: Sweep, batch: Batch, sums: object) -> None:
         start = time.perf_counter()
-        visit(self, batch, *arguments)
-        rounds[-1].append(
-            ((batch[2] - batch[1]) * self.context.pair_work[batch[0]], time.perf_counter() - start)
-        )
+        solve_batch(self, order, batch, sums)
+        work = sum(self.simulator.adapter.work(level) for level in {batch.level, max(0, batch.level - 1)})
+        rounds[-1].append(((batch.stop - batch.start) * work, time.perf_counter() - start))
 
-    with mock.patch.multiple(SampleSet, run=new_round, _visit=timed_visit):
+    with mock.patch.multiple(BatchSolver, _sweep=new_round, _solve=timed_batch):
         total = fr.minimize(ProblemFile("heat_source").problem({}), progress=False, **options).seconds
     serial = total - sum(seconds for batches in rounds for _, seconds in batches)
     for size in sizes:
@@ -183,7 +183,7 @@ PARTS = {
     "PETSc: factoring and solving": [("systems.py", "solve")],
     "Assembly": [("assembly.py", "__call__")],
     "Normal numbers and fields, with the import of scipy.stats": [
-        ("normals.py", "draw"),
+        ("designs.py", "draw"),
         ("inputs.py", "realize"),
     ],
     "Checkpoints and output": [

@@ -21,10 +21,11 @@ from harness import table
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
-from fem_robust.estimation.context import Context
 from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.samples import SampleSet
-from fem_robust.parallel.ranks import Team
+from fem_robust.parallel.ranks import Ranks
+from fem_robust.estimation.batches import BatchSolver
 
 Row = Sequence[object]
 HEAT = ProblemFile("heat_source")
@@ -113,7 +114,7 @@ def memory() -> None:
 
     def after_samples() -> Iterator[Row]:
         problem = HEAT.problem({"levels": 1})
-        estimator = Estimator(SampleSet(Context(problem, 0, Team()), "mc", (0,)))
+        estimator = Estimator(SampleSet(ModelHierarchy(BatchSolver(problem, Ranks()), 0), "mc", (0,)))
         for count in (20_000, 50_000, 100_000):
             estimator.value(problem.initial(0) + count, [count])
             yield count, megabytes("VmRSS")

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fem_robust.errors import InputError, integer
 
+if TYPE_CHECKING:
+    import scipy.sparse as sp
+
+    from fem_robust.risk import Risks
+
+    Matrix: TypeAlias = sp.sparray | sp.spmatrix | NDArray[np.float64]
+
 Array = NDArray[np.float64]
+Indices = NDArray[np.signedinteger]
 
 
 @dataclass(frozen=True)
@@ -26,19 +34,34 @@ class Space:
         prolongation: The matrix that takes a vector of the next coarser level to this one; `None` on
             level 0. Restriction is its adjoint in the L2 products.
         points: Where the entries of a vector sit, as an array (entries, dimension), for the output.
+        blocks: The parts of a control that have units of their own: the indices of each, by name. Each
+            entry belongs to one, and neither matrix may couple two.
     """
 
-    mass: Any
-    prolongation: Any = None
+    mass: Matrix | None
+    prolongation: Matrix | None = None
     points: Array | None = None
+    blocks: Mapping[str, Indices] | None = None
 
 
-def size_of(space: Any) -> int:
+def size_of(space: Space) -> int:
     """The length of a `Space`'s vectors, from whichever of its parts is there."""
     for part in (space.mass, space.prolongation, space.points):
         if part is not None:
             return int(np.shape(part)[0])
     raise InputError("A Space needs a mass matrix, a prolongation or points.")
+
+
+def blocks_of(space: Space) -> dict[str, Indices]:
+    """The blocks of a space. Without any, it is one block."""
+    entries = np.arange(size_of(space))
+    given = getattr(space, "blocks", None)
+    if given is None:
+        return {"control": entries}
+    blocks = {name: entries[indices] for name, indices in given.items()}
+    if not blocks or not np.array_equal(np.sort(np.concatenate(list(blocks.values()))), entries):
+        raise InputError("The blocks of a Space must hold each of its entries once.")
+    return blocks
 
 
 @dataclass(frozen=True)
@@ -75,7 +98,7 @@ class Adapter(Protocol):
 
     levels: int
     quadratic: bool = False
-    risk: Any = None
+    risk: Risks = None
 
     def control_space(self, level: int) -> Space:
         """The inner product of the controls on `level`, and their prolongation from `level - 1`."""
@@ -106,7 +129,7 @@ class Adapter(Protocol):
 
     def initial(self, level: int) -> Array:
         """The control to start from."""
-        return np.zeros(self.control_space(level).mass.shape[0])
+        return np.zeros(size_of(self.control_space(level)))
 
     def limits(self, level: int) -> tuple[Array, Array] | None:
         """The lower and upper bound of each entry of the control, infinite where there is none."""
@@ -118,11 +141,11 @@ class Adapter(Protocol):
 
     def work(self, level: int) -> float:
         """The cost of one state and adjoint solve, in any unit. A model, never a clock reading."""
-        return float(self.control_space(level).mass.shape[0])
+        return float(size_of(self.control_space(level)))
 
     def batch_size(self, level: int) -> int:
         """The most realizations that `solve` should get at once."""
-        return max(1, min(256, 16384 // self.control_space(level).mass.shape[0]))
+        return max(1, min(256, 16384 // size_of(self.control_space(level))))
 
     def leading(self, level: int) -> int:
         """How many of the normal numbers come first, by falling importance. They get Sobol points."""
@@ -149,7 +172,7 @@ def require_ordered(lower: Array | float, upper: Array | float) -> None:
 class _WithDefaults:
     """An adapter that does not inherit from `Adapter`, with the protocol's defaults filled in."""
 
-    def __init__(self, adapter: Any) -> None:
+    def __init__(self, adapter: object) -> None:
         self._adapter = adapter
 
     def __getattr__(self, name: str) -> Any:
@@ -159,7 +182,7 @@ class _WithDefaults:
         return default.__get__(self) if callable(default) else default
 
 
-def complete(problem: Any) -> Adapter:
+def complete(problem: object) -> Adapter:
     """Check that `problem` follows the protocol, and give it the defaults that it lacks."""
     for name in ("levels", "control_space", "dimension", "realize", "solve"):
         member = getattr(type(problem), name, None)
@@ -168,5 +191,6 @@ def complete(problem: Any) -> Adapter:
                 f"The problem must be a fem_robust.Problem or another Adapter, "
                 f"but this {type(problem).__name__} has no `{name}`."
             )
-    integer("levels", problem.levels, at_least=1)
-    return problem if Adapter in type(problem).__mro__ else cast(Adapter, _WithDefaults(problem))
+    adapter = cast(Adapter, problem if Adapter in type(problem).__mro__ else _WithDefaults(problem))
+    integer("levels", adapter.levels, at_least=1)
+    return adapter

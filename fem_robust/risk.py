@@ -7,8 +7,8 @@ one is a subclass of `CostRisk` with its `regret`. Because `t` is a minimizer, t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -104,6 +104,9 @@ class StateVariance:
         real("StateVariance: weight", self.weight, at_least=0)
 
 
+Risks = CostRisk | StateVariance | Sequence[CostRisk | StateVariance] | None
+
+
 @dataclass(frozen=True)
 class Risk:
     """The mean cost, plus what each of some measures adds to it."""
@@ -112,7 +115,7 @@ class Risk:
     state_weight: float = 0.0
 
     @classmethod
-    def parse(cls, risk: Any) -> Risk:
+    def parse(cls, risk: Risks) -> Risk:
         """Read a problem's `risk`: `None`, a measure, or a list of measures."""
         measures = [] if risk is None else list(risk) if isinstance(risk, list | tuple) else [risk]
         for measure in measures:

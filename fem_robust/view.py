@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -25,12 +25,11 @@ class View:
 
     def layout(self, level: int, role: str) -> Layout:
         """Where the entries of a vector sit."""
-        space: Any = (
-            self._adapter.control_space(level) if role == "control" else self._adapter.state_space(level)
-        )
+        space = self._adapter.control_space(level) if role == "control" else self._adapter.state_space(level)
+        assert space is not None
         return Layout.scattered(size_of(space), space.points)
 
-    def wrap(self, level: int, role: str, name: str, vector: Array) -> Any:
+    def wrap(self, level: int, role: str, name: str, vector: Array) -> UserVector:
         """A vector as the user gets it."""
         return vector
 
@@ -42,11 +41,11 @@ class View:
         """One realization of each random field, by name."""
         return {}
 
-    def fixed_sample(self) -> Any:
+    def fixed_sample(self) -> object:
         """A batch of one on level 0, away from the median, that is the same in every release."""
         return self._adapter.realize(0, np.full((1, self._adapter.dimension(0)), 0.5))[0]
 
-    def unwrap(self, name: str, control: Any, level: int) -> tuple[int, Array]:
+    def unwrap(self, name: str, control: object, level: int) -> tuple[int, Array]:
         """A user's control as a vector, with its level. One number fills a vector of `level`."""
         try:
             vector = np.array(getattr(getattr(control, "x", None), "array", control), float)
@@ -65,18 +64,6 @@ class View:
             if self._size(own) > vector.size:
                 break
         raise InputError(f"{name} has {vector.size} entries, but the control has {self._size(level)}.")
-
-    def vector(self, name: str, control: Any, level: int) -> Array:
-        """A user's control as a vector of `level`, transferred there if it belongs to another."""
-        from fem_robust.estimation.spaces import control_spaces
-
-        own, vector = self.unwrap(name, control, level)
-        spaces = control_spaces(self._adapter, max(own, level)) if own != level else []
-        for space in spaces[own + 1 : level + 1]:
-            vector = space.prolong(vector)
-        for space in spaces[own:level:-1]:
-            vector = space.restrict(vector)
-        return vector
 
     def _size(self, level: int) -> int:
         return size_of(self._adapter.control_space(level))

@@ -1,20 +1,29 @@
 """`evaluate`: what a control is worth, judged on new samples."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array
-from fem_robust.api.runtime import prepare, teamwork
+from fem_robust.api.runtime import prepare, ranks_of
 from fem_robust.errors import InputError, integer, real
-from fem_robust.estimation.context import Context
+from fem_robust.estimation.batches import BatchSolver
+from fem_robust.estimation.control_space import transferred
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.weighing import first_pass, weighted_costs
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.risk_weights import ForwardStatistic, weighted_costs
 from fem_robust.optimization.objective import Objective
 from fem_robust.view import view_of
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from fem_robust.view import UserVector
 
 _PROBABILITIES = np.arange(1, 100) / 100
 # The fewest samples behind the quantiles on level 0, an eighth on each finer one, and the most on any.
@@ -36,13 +45,18 @@ class Evaluation:
     threshold: float | None
     samples: list[int]
     quantiles: dict[float, float] = field(repr=False)
-    gradient: Any = field(repr=False)
-    state_mean: Any = field(repr=False)
-    state_variance: Any = field(repr=False)
+    gradient: UserVector = field(repr=False)
+    state_mean: UserVector | None = field(repr=False)
+    state_variance: UserVector | None = field(repr=False)
 
 
 def evaluate(
-    problem: Adapter, control: Any, rmse: float | None = None, *, seed: int = 0, comm: Any = None
+    problem: Adapter,
+    control: object,
+    rmse: float | None = None,
+    *,
+    seed: int = 0,
+    comm: MPI.Intracomm | None = None,
 ) -> Evaluation:
     """Estimate the objective, its gradient, and the statistics of the state and the cost. Collective.
 
@@ -54,41 +68,51 @@ def evaluate(
         seed: Fixes the samples. They differ from those of `minimize`, also for the same seed.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
     """
-    with teamwork(comm) as team:
+    with ranks_of(comm) as ranks:
         target = None if rmse is None else real("rmse", rmse, above=0)
         key = (integer("seed", seed, at_least=0), 2)
-        adapter = prepare(problem, team)
+        adapter = prepare(problem, ranks)
         top, view = adapter.levels - 1, view_of(adapter)
-        context = Context(adapter, top, team)
-        median = Median(context)
-        objective = Objective(median, top, context.spaces[-1].hull)
-        _require_feasible(adapter, *view.unwrap("control", control, top))
-        vector = objective.project(view.vector("control", control, top))
-        if context.random:
-            estimator = Estimator.around(vector, median, "qmc", key)
-            estimate = estimator.estimate(
-                vector, lambda e: target or _one_per_cent(e), of_cost=target is None
-            )
-            costs = _quantiles(estimator, estimate, median.offsets(vector)) + context.penalty(top, vector)[0]
-        else:
-            estimate = median.estimate(vector)
-            costs = np.full(len(_PROBABILITIES), estimate.cost)
-        mean, variance = (
-            estimate.moments and view.wrap(top, "state", name, estimate.moments[index])
-            for index, name in enumerate(("state_mean", "state_variance"))
-        )
+        models = ModelHierarchy(BatchSolver(adapter, ranks), top)
+        own, vector = view.unwrap("control", control, top)
+        _require_feasible(adapter, own, vector)
+        vector = transferred(adapter, vector, own, top)
+        estimate, norm, quantiles = ranks.lead(lambda: _judge(models, vector, target, key))
+        mean = variance = None
+        if estimate.moments is not None:
+            mean = view.wrap(top, "state", "state_mean", estimate.moments[0])
+            variance = view.wrap(top, "state", "state_variance", estimate.moments[1])
         return Evaluation(
             cost=estimate.cost,
             cost_error=estimate.cost_error,
-            gradient_norm=objective.norm(objective.point(estimate)),
+            gradient_norm=norm,
             gradient_error=estimate.gradient_error,
             threshold=estimate.threshold,
             samples=estimate.samples,
-            quantiles=dict(zip(_PROBABILITIES.tolist(), costs.tolist(), strict=True)),
+            quantiles=dict(zip(_PROBABILITIES.tolist(), quantiles.tolist(), strict=True)),
             gradient=view.wrap(top, "control", "gradient", view.gradient(top, estimate.gradient)),
             state_mean=mean,
             state_variance=variance,
         )
+
+
+def _judge(
+    models: ModelHierarchy, control: Array, target: float | None, key: tuple[int, int]
+) -> tuple[Estimate, float, Array]:
+    """The estimate, the norm of its projected gradient, and the quantiles."""
+    median = Median(models)
+    objective = Objective(median, models.top, models.spaces[-1].hull)
+    control = objective.project(control)
+    if models.random:
+        estimator = Estimator.around(control, median, "qmc", key)
+        estimate = estimator.estimate(control, lambda e: target or _one_per_cent(e), of_cost=target is None)
+        costs = (
+            _quantiles(estimator, estimate, median.offsets(control)) + models.penalty(models.top, control)[0]
+        )
+    else:
+        estimate = median.estimate(control)
+        costs = np.full(len(_PROBABILITIES), estimate.cost)
+    return replace(estimate, sums={}), objective.norm(objective.point(estimate)), costs
 
 
 def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
@@ -109,14 +133,10 @@ def _quantiles(estimator: Estimator, estimate: Estimate, offsets: Array) -> Arra
         samples.design.round_up(min(max(count, fewest / 8**level), most))
         for level, count in enumerate(estimate.samples)
     ]
-    tables = first_pass(
-        samples,
-        estimator.context.controls(estimate.level, estimate.control),
-        counts,
-        costs=True,
-        states=False,
-    )
-    costs, weights = weighted_costs(tables, offsets)
+    controls = estimator.models.controls(estimate.level, estimate.control)
+    statistic = ForwardStatistic(samples, counts, costs=True, states=False)
+    sums = samples.sweep(controls, [0] * len(counts), counts, statistic)
+    costs, weights = weighted_costs(sums, offsets)
     order = np.argsort(costs)
     below, gaps = np.cumsum(weights[order])[:-1], np.diff(costs[order])
     return np.array([costs.min() + gaps[below < probability].sum() for probability in _PROBABILITIES])

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import sys
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
+from fem_robust.optimization.records import CycleRecord
 from fem_robust.storage.result import Result
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bar
 
 # A cycle that is expected to take longer than this is announced, even in a quiet run.
 _LONG_SECONDS = 600.0
@@ -39,7 +43,7 @@ class Progress:
 
     def __init__(self, root: bool, verbose: bool) -> None:
         self._root, self._verbose = root, root and verbose
-        self._bar: Any = None
+        self._bar: Bar | None = None
         self._rows, self._announced = 0, _LONG_SECONDS
 
     def __enter__(self) -> Self:
@@ -81,15 +85,15 @@ class Progress:
                 flush=True,
             )
 
-    def cycle(self, record: dict[str, Any]) -> None:
+    def cycle(self, record: CycleRecord) -> None:
         """Print a cycle's row."""
         if not self._rows:
             self.line(
                 "  ".join(f"{title:>{width}}" for _, title, width, _ in _COLUMNS) + "  samples by level"
             )
         self._rows, self._announced = self._rows + 1, _LONG_SECONDS
-        cells = [f"{record[key]:{width}{style}}" for key, _, width, style in _COLUMNS]
-        self.line("  ".join([*cells, " ".join(map(str, record["samples"]))]))
+        cells = [f"{getattr(record, key):{width}{style}}" for key, _, width, style in _COLUMNS]
+        self.line("  ".join([*cells, " ".join(map(str, record.samples))]))
 
     def summary(self, result: Result) -> None:
         """Print how the run ended."""

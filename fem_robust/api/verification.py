@@ -5,23 +5,27 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array
 from fem_robust.api.progress import duration
-from fem_robust.api.runtime import prepare, teamwork
+from fem_robust.api.runtime import prepare, ranks_of
 from fem_robust.errors import integer, real
 from fem_robust.estimation import allocation, diagnostics
-from fem_robust.estimation.context import Context
+from fem_robust.estimation.batches import BatchSolver
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.optimization.gain import median_design
 from fem_robust.optimization.methods import CYCLE_GRADIENTS, ERROR_RATIO
 from fem_robust.optimization.objective import Objective
 from fem_robust.optimization.state import DEFAULT_RTOL
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _LOWEST_ORDER = 1.8
 _LARGEST_MISMATCH = 5.0
@@ -73,7 +77,12 @@ class Check:
 
 
 def check(
-    problem: Adapter, tol: float | None = None, *, rtol: float | None = None, seed: int = 0, comm: Any = None
+    problem: Adapter,
+    tol: float | None = None,
+    *,
+    rtol: float | None = None,
+    seed: int = 0,
+    comm: MPI.Intracomm | None = None,
 ) -> Check:
     """Test the gradient and the transfers, and measure the levels near the optimum. Collective.
 
@@ -84,60 +93,63 @@ def check(
         seed: Fixes the samples.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
     """
-    with teamwork(comm) as team:
+    with ranks_of(comm) as ranks:
         absolute = 0.0 if tol is None else real("tol", tol, above=0)
         relative = real("rtol", rtol, above=0) if rtol is not None else 0.0 if absolute else DEFAULT_RTOL
         key = (integer("seed", seed, at_least=0), 3)
-        adapter = prepare(problem, team)
-        context = Context(adapter, adapter.levels - 1, team)
-        median = Median(context)
-        objective = Objective(median, context.top, context.spaces[-1].hull)
-        start = objective.project(adapter.initial(context.top))
-        tolerance = max(absolute, relative * objective.norm(objective(start)))
-        design = median_design(median, start, reduction=1e-2)
-        estimator = Estimator.around(design, median, "mc", key)
-        # Halfway, because at the optimum even a wrong gradient is small.
-        order = diagnostics.taylor_order(estimator, (start + design) / 2, design - start)
-        defect, stretch = diagnostics.transfer_defects(context.spaces)
+        adapter = prepare(problem, ranks)
+        models = ModelHierarchy(BatchSolver(adapter, ranks), adapter.levels - 1)
+        return ranks.lead(lambda: _check(models, absolute, relative, key))
 
-        estimate = _measure(estimator, design) if context.random else median.estimate(design)
-        differences = allocation.mean_differences(estimate, context.spaces)
-        levels = _table(context, estimate, differences)
-        rates = {
-            "bias": allocation.decay_rate(differences),
-            "variance": allocation.decay_rate([row["variance"] for row in levels[1:]]),
-            "cost": -allocation.decay_rate(context.solve_work),
-        }
-        solves, seconds = _predict(median, design, tolerance, key)
-        faults = _faults(order, defect, stretch, levels)
-        variances = [row["variance"] for row in levels]
-        remarks = faults or ["The gradient is exact.", _suitability(context.random, variances, rates)]
-        if (bias := allocation.bias(differences)) and bias > tolerance:
-            remarks = [*remarks, f"The gradient's bias, about {bias:.2g}, exceeds the tolerance."]
-        work = (
-            f"A default run to the tolerance {tolerance:.2g} should take about {solves:.3g} fine solves, "
-            f"or {duration(team.on_root(lambda: seconds))} on these ranks."
-        )
-        verdict = " ".join([*remarks, *adapter.notes(), work])
-        return Check(
-            not faults, order, defect, levels, rates, allocation.fraction(differences), solves, verdict
-        )
+
+def _check(models: ModelHierarchy, absolute: float, relative: float, key: tuple[int, int]) -> Check:
+    adapter = models.adapter
+    median = Median(models)
+    objective = Objective(median, models.top, models.spaces[-1].hull)
+    start = objective.project(adapter.initial(models.top))
+    tolerance = max(absolute, relative * objective.norm(objective(start)))
+    design = median_design(median, start, reduction=1e-2)
+    estimator = Estimator.around(design, median, "mc", key)
+    # Halfway, because at the optimum even a wrong gradient is small.
+    order = diagnostics.taylor_order(estimator, (start + design) / 2, design - start)
+    defect, stretch = diagnostics.transfer_defects(models.spaces)
+
+    estimate = _measure(estimator, design) if models.random else median.estimate(design)
+    differences = allocation.mean_differences(estimate, models.spaces)
+    levels = _table(models, estimate, differences)
+    rates = {
+        "bias": allocation.decay_rate(differences),
+        "variance": allocation.decay_rate([row["variance"] for row in levels[1:]]),
+        "cost": -allocation.decay_rate(models.solve_work),
+    }
+    solves, seconds = _predict(median, design, tolerance, key)
+    faults = _faults(order, defect, stretch, levels)
+    variances = [row["variance"] for row in levels]
+    remarks = faults or ["The gradient is exact.", _suitability(models.random, variances, rates)]
+    if (bias := allocation.bias(differences)) and bias > tolerance:
+        remarks = [*remarks, f"The gradient's bias, about {bias:.2g}, exceeds the tolerance."]
+    work = (
+        f"A default run to the tolerance {tolerance:.2g} should take about {solves:.3g} fine solves, "
+        f"or {duration(seconds)} on these ranks."
+    )
+    verdict = " ".join([*remarks, *adapter.notes(), work])
+    return Check(not faults, order, defect, levels, rates, allocation.fraction(differences), solves, verdict)
 
 
 def _measure(estimator: Estimator, control: Array) -> Estimate:
     return estimator.estimate(control, lambda estimate: math.inf, boost=8)
 
 
-def _table(context: Context, estimate: Estimate, differences: list[float]) -> list[dict[str, float]]:
-    means = [context.spaces[0].norm(estimate.terms[0].gradient), *differences]
+def _table(models: ModelHierarchy, estimate: Estimate, differences: list[float]) -> list[dict[str, float]]:
+    means = [models.spaces[0].norm(estimate.terms[0].gradient), *differences]
     return [
         {
-            "unknowns": context.spaces[level].size,
+            "unknowns": models.spaces[level].size,
             "samples": term.samples,
             "mean_difference": means[level],
             "variance": term.gradient_variance,
-            "cost": float(context.pair_work[level] / context.solve_work[-1]),
-            "mismatch": diagnostics.mismatch(context, estimate, level) if level and context.random else 0.0,
+            "cost": float(models.pair_work[level] / models.solve_work[-1]),
+            "mismatch": diagnostics.mismatch(models, estimate, level) if level and models.random else 0.0,
         }
         for level, term in enumerate(estimate.terms)
     ]
@@ -145,25 +157,25 @@ def _table(context: Context, estimate: Estimate, differences: list[float]) -> li
 
 def _predict(median: Median, control: Array, tolerance: float, key: tuple[int, int]) -> tuple[float, float]:
     """The fine solves and the seconds of a run, from two small sets of samples like its own."""
-    context, started = median.context, time.perf_counter()
-    before = work = context.meter.work
-    if context.random and tolerance:
+    models, started = median.models, time.perf_counter()
+    before = work = models.meter.work
+    if models.random and tolerance:
         estimator, plans = Estimator.around(control, median, "qmc", (*key, 1)), []
         for boost in (1, 4):
             estimate = estimator.estimate(control, lambda estimate: math.inf, boost=boost)
             variances = np.array([term.gradient_variance for term in estimate.terms])
             counts = allocation.optimal_counts(
-                variances, context.pair_work, estimate.samples, ERROR_RATIO * tolerance
+                variances, models.pair_work, estimate.samples, ERROR_RATIO * tolerance
             )
-            plans.append((float(estimate.samples @ context.pair_work), float(counts @ context.pair_work)))
+            plans.append((float(estimate.samples @ models.pair_work), float(counts @ models.pair_work)))
         enough = plans[0][1] <= plans[1][0]
         work = CYCLE_GRADIENTS * (
             plans[0][1] if enough else allocation.expected_work(plans, estimator.samples.design)
         )
     else:  # Then the median design was a run, and one more solve gives the pace.
         median.estimate(control)
-    pace = (time.perf_counter() - started) / (context.meter.work - before)
-    return work / context.solve_work[-1], work * pace
+    pace = (time.perf_counter() - started) / (models.meter.work - before)
+    return work / models.solve_work[-1], work * pace
 
 
 def _faults(order: float, defect: float, stretch: float, levels: list[dict[str, float]]) -> list[str]:

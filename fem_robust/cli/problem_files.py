@@ -9,9 +9,12 @@ import sys
 import traceback
 import types
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fem_robust.errors import NO_DOLFINX, InputError
+
+if TYPE_CHECKING:
+    from fem_robust.adapter import Adapter
 
 _PACKAGE = Path(__file__).parents[1]
 # In a wheel the examples lie inside the package, and in a checkout beside it.
@@ -80,11 +83,12 @@ class ProblemFile:
                 f"There is no problem file {name}. Give a path, or one of: {', '.join(examples())}."
             )
         module = self._run()
-        self._function: Any = getattr(module, "problem", None)
-        if not callable(self._function):
+        function = getattr(module, "problem", None)
+        if not callable(function):
             raise InputError(
                 f"{self.path} has no function problem(). Define one that returns a fem_robust.Problem."
             )
+        self._function = function
         self.options = getattr(module, "OPTIONS", {})
         if not isinstance(self.options, dict):
             raise InputError(f'OPTIONS in {self.path} must be a dict, such as {{"tol": 1e-4}}.')
@@ -128,7 +132,7 @@ class ProblemFile:
             raise InputError(f"problem() in {self.path.name} needs a value: add --set {missing[0]}=VALUE.")
         return arguments
 
-    def problem(self, arguments: dict[str, Any]) -> Any:
+    def problem(self, arguments: dict[str, Any]) -> Adapter:
         """Call `problem()`."""
         return self._function(**arguments)
 

@@ -1,1 +1,1 @@
-"""Sample sets, multilevel estimators, risk measures, and the sharing of work over MPI."""
+"""Sample designs, sample sets, and the multilevel sum with its errors and risk measures."""

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.estimation.control_space import ControlSpace
+from fem_robust.estimation.designs import Design
 from fem_robust.estimation.estimate import Estimate, Term
-from fem_robust.estimation.normals import MonteCarlo
-from fem_robust.estimation.spaces import ControlSpace
 
 # A variance from fewer groups than this is too uncertain to stand alone.
 TRUSTED_GROUPS = 8
 
 
-def warm_up(design: type[MonteCarlo], work: Array, boost: float) -> list[int]:
+def warm_up(design: Design, work: Array, boost: float) -> list[int]:
     """The first samples of each level: enough for a variance on the coarse ones, and four on the finest."""
     floors = [32, TRUSTED_GROUPS * design.width, 8, *[4] * len(work)]
     affordable = np.minimum(512, 4 * (work[-1] / work) ** design.warm_up_power)
@@ -23,7 +23,7 @@ def warm_up(design: type[MonteCarlo], work: Array, boost: float) -> list[int]:
     ]
 
 
-def variances(rounds: Sequence[Sequence[Term]], design: type[MonteCarlo], tail: float) -> Array:
+def variances(rounds: Sequence[Sequence[Term]], design: Design, tail: float) -> Array:
     """The variances to rely on, of the cost and of the gradient: an array (2, levels).
 
     Args:
@@ -64,7 +64,7 @@ def optimal_counts(variances: Array, work: Array, counts: Sequence[int], rmse: f
     return wanted
 
 
-def expected_work(plans: Sequence[tuple[float, float]], design: type[MonteCarlo]) -> float:
+def expected_work(plans: Sequence[tuple[float, float]], design: Design) -> float:
     """The work at which sampling will end, from each round's work so far and the work that it asked for.
 
     Sobol points ask for less with each round, at a rate that the last two show.

@@ -24,13 +24,13 @@ class Blend:
     """
 
     def __init__(self, estimator: Estimator, median: Median, counts: list[int]) -> None:
-        self.context, self.quadratic = median.context, median.quadratic and not median.context.risk.of_cost
+        self.models, self.quadratic = median.models, median.quadratic and not median.models.risk.of_cost
         self._estimator, self._median, self._counts = estimator, median, counts
 
     @classmethod
     def of(cls, estimator: Estimator, median: Median, estimate: Estimate) -> Blend | None:
         """The blend of an estimate, if it saves work."""
-        work = np.cumsum(estimate.samples * median.context.pair_work)
+        work = np.cumsum(estimate.samples * median.models.pair_work)
         variances = [term.gradient_variance for term in estimate.terms]
         kept = max(1, int(np.sum(work <= _WANTED_SHARE * work[-1])))
         # A term whose noise is not small does not behave like the median problem's difference.
@@ -41,29 +41,29 @@ class Blend:
         return cls(estimator, median, estimate.samples[:kept])
 
     def evaluate(self, level: int, control: Array) -> Value:
-        """The value on the finest level. Collective."""
-        coarse = self.context.controls(level, control)[len(self._counts) - 1]
+        """The value on the finest level."""
+        coarse = self.models.controls(level, control)[len(self._counts) - 1]
         return self._completed(control, self._estimator.value(coarse, self._counts))
 
     def at(self, estimate: Estimate) -> Value:
-        """The value at the control of the estimate, from its sums if they apply. Collective."""
-        if not self.context.risk.neutral:  # Fewer levels have another threshold.
+        """The value at the control of the estimate, from its sums if they apply."""
+        if not self.models.risk.neutral:  # Fewer levels have another threshold.
             return self.evaluate(estimate.level, estimate.control)
-        coarse = self.context.controls(estimate.level, estimate.control)[len(self._counts) - 1]
+        coarse = self.models.controls(estimate.level, estimate.control)[len(self._counts) - 1]
         return self._completed(
-            estimate.control, self._estimator.total(estimate.tables, coarse, len(self._counts) - 1)
+            estimate.control, self._estimator.total(estimate.sums, coarse, len(self._counts) - 1)
         )
 
     def restricted(self, value: Value) -> None:
         """A blend has no coarser problem."""
 
     def _completed(self, control: Array, sampled: Value) -> Value:
-        top = self.context.top
+        top = self.models.top
         coarse, fine = (
             self._median.evaluate(sampled.level, sampled.control),
             self._median.evaluate(top, control),
         )
         gradient = sampled.gradient - coarse.gradient
-        for space in self.context.spaces[sampled.level + 1 :]:
+        for space in self.models.spaces[sampled.level + 1 :]:
             gradient = space.prolong(gradient)
         return Value(top, control, fine.cost + sampled.cost - coarse.cost, fine.gradient + gradient)

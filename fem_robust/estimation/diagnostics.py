@@ -7,25 +7,25 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
-from fem_robust.estimation.context import Context
+from fem_robust.estimation.control_space import ControlSpace
 from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.group_sums import deviations, mean, squared_error
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.spaces import ControlSpace
-from fem_robust.estimation.tables import deviations, mean, squared_error
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
 
 
 def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
-    """The order at which `J(u + h d) - J(u) - h (g, d)` falls with `h`, on a few fixed samples. Collective.
+    """The order at which `J(u + h d) - J(u) - h (g, d)` falls with `h`, on a few fixed samples.
 
     The direction `d` is `trend` with noise on it. The order is read from the smallest steps at which the
     remainder still exceeds the rounding, and is infinite if it never does. It is NaN if too few steps
     could be solved.
     """
-    context = estimator.context
-    space, width = context.spaces[-1], estimator.samples.design.width
-    counts = [width * (16 if level == 0 else 2) for level in range(context.top + 1)]
-    noise = np.random.default_rng(0).uniform(-1, 1, len(control))
-    direction = trend + 0.2 * noise * (np.abs(trend).max() or np.abs(control).max() or 1.0)
+    models = estimator.models
+    space, width = models.spaces[-1], estimator.samples.design.width
+    counts = [width * (16 if level == 0 else 2) for level in range(models.top + 1)]
+    noise = space.noise(np.random.default_rng(0))
+    direction = trend + 0.2 * noise * (space.largest(trend) or space.largest(control) or 1.0)
     if space.hull is not None:
         direction = space.hull.project(control + direction) - control
     start = estimator.value(control, counts)
@@ -59,14 +59,14 @@ def transfer_defects(spaces: list[ControlSpace]) -> tuple[float, float]:
     return defect, stretch
 
 
-def mismatch(context: Context, estimate: Estimate, level: int) -> float:
+def mismatch(models: ModelHierarchy, estimate: Estimate, level: int) -> float:
     """By how many standard errors the coarse member of a level differs from the level below, in the mean.
 
     It is the larger of the figures for the cost and for the gradient.
     """
-    space, means, variances = context.spaces[level - 1], [], np.zeros(2)
+    space, means, variances = models.spaces[level - 1], [], np.zeros(2)
     for term in (level - 1, level):
-        table = estimate.tables["groups", term, level - 1]
+        table = estimate.sums["groups", term, level - 1]
         centre, spread = mean(table), deviations(table)
         means.append((centre[-1], space.riesz(centre[:-1])))
         gradients = space.riesz(spread[:, :-1])

@@ -1,9 +1,9 @@
 """What an estimator returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from fem_robust.adapter import Array
+from fem_robust.estimation.group_sums import GroupSums
 
 
 @dataclass(frozen=True)
@@ -11,14 +11,14 @@ class Value:
     """The objective at a control of some level, penalty included, and its L2 gradient.
 
     Attributes:
-        tables: The sums behind a sampled value, by name and level. Coarser problems read theirs from them.
+        sums: The sums behind a sampled value, by name and level. Coarser problems read theirs from them.
     """
 
     level: int
     control: Array
     cost: float
     gradient: Array
-    tables: dict[Any, Array] = field(default_factory=dict, kw_only=True, repr=False)
+    sums: GroupSums = field(default_factory=dict, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ class Nested:
     """
 
     def __init__(self, estimator: Estimator, counts: Sequence[int], fraction: float) -> None:
-        self.estimator, self.context = estimator, estimator.context
-        self.quadratic = self.context.adapter.quadratic and not self.context.risk.of_cost
+        self.estimator, self.models = estimator, estimator.models
+        self.quadratic = self.models.adapter.quadratic and not self.models.risk.of_cost
         # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
         design, top = estimator.samples.design, len(counts) - 1
-        fewest = allocation.warm_up(design, self.context.pair_work, 1 / self.context.risk.tail)
+        fewest = allocation.warm_up(design, self.models.pair_work, 1 / self.models.risk.tail)
 
         def share(term: int, level: int) -> int:
             wanted = max(design.width, fewest[term] / 4, counts[term] * fraction ** (top - level))
@@ -37,7 +37,7 @@ class Nested:
 
     def restricted(self, value: Value) -> Value | None:
         """The coarser problem's value at the restricted control, if `value` already holds its samples."""
-        if ("octaves", 0, 0) not in value.tables:
+        if ("octaves", 0, 0) not in value.sums:
             return None
-        control = self.context.spaces[value.level].restrict_control(value.control)
-        return self.estimator.prefix(value.tables, control, self.counts[value.level - 1])
+        control = self.models.spaces[value.level].restrict_control(value.control)
+        return self.estimator.prefix(value.sums, control, self.counts[value.level - 1])

@@ -22,7 +22,7 @@ class Smoother(Protocol):
 def cycle(
     objective: Objective, point: Point, smoother: Smoother, target: float, visits: int, top: int | None = None
 ) -> Point:
-    """Improve `point` by one cycle: a V-cycle if `visits` is 1, a W-cycle if it is 2. Collective."""
+    """Improve `point` by one cycle: a V-cycle if `visits` is 1, a W-cycle if it is 2."""
     top = objective.level if top is None else top
     before, after = smoother.schedule(objective.level, top)
     if objective.level == 0:

@@ -10,20 +10,21 @@ import contextlib
 import math
 import time
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-from fem_robust.adapter import Adapter, Array
+from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation import allocation
-from fem_robust.estimation.context import Context, Meter
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.nested import Nested
 from fem_robust.optimization.methods import CYCLE_GRADIENTS, ERROR_RATIO, CycleEnd, Method, Survey
 from fem_robust.optimization.objective import Objective
+from fem_robust.optimization.records import CycleRecord
 from fem_robust.optimization.state import Settings, State
-from fem_robust.parallel.ranks import Stopped, Team
+from fem_robust.parallel.failures import Stopped
 
 _MAX_BOOST = 16.0
 # No cycle lowers the gradient by more than this, so samples for a smaller error would be wasted.
@@ -36,18 +37,21 @@ _GRACE_SECONDS = 3.0
 
 
 class Observer(Protocol):
-    """Where a run reports to. Every rank makes the same calls."""
+    """Where a run reports to."""
 
     def activity(self, text: str) -> None:
         """The run turns to something else."""
 
+    def extend(self, seconds: float) -> None:
+        """The run has been stopped, and needs this long to end well."""
+
     def forecast(self, seconds: float) -> None:
         """The coming cycle will take about this long."""
 
-    def checkpoint(self, state: State, context: Context) -> None:
+    def checkpoint(self, state: State, models: ModelHierarchy) -> None:
         """The run could be resumed from `state`."""
 
-    def cycle(self, record: dict[str, Any]) -> None:
+    def cycle(self, record: CycleRecord) -> None:
         """A cycle has ended."""
 
 
@@ -62,16 +66,14 @@ class Outcome:
 
 
 class Driver:
-    """Runs the cycles from a state, which it updates. Every method is collective."""
+    """Runs the cycles from a state, which it updates."""
 
-    def __init__(
-        self, adapter: Adapter, settings: Settings, state: State, team: Team, observer: Observer
-    ) -> None:
-        self.adapter, self.settings, self.state = adapter, settings, state
-        self._team, self._observer, self.meter = team, observer, Meter(list(state.work))
+    def __init__(self, models: ModelHierarchy, settings: Settings, state: State, observer: Observer) -> None:
+        self.adapter, self.settings, self.state = models.adapter, settings, state
+        self._observer, self.meter = observer, models.meter
         self._started, self._start_work = time.perf_counter(), self.meter.work
         self._earlier_seconds = state.seconds
-        self._enter(state.level)
+        self.models, self.median = models, Median(models)
         self._best = state.control
 
     @property
@@ -81,7 +83,7 @@ class Driver:
 
     def run(self) -> Outcome:
         """Iterate until new samples confirm convergence, or something stops the run."""
-        self._observer.checkpoint(self.state, self.context)
+        self._observer.checkpoint(self.state, self.models)
         try:
             while True:
                 if outcome := self._pass():
@@ -95,7 +97,7 @@ class Driver:
         state, limit = self.state, self.settings.max_cycles
         started, work = time.perf_counter(), self.meter.work
         exhausted = limit is not None and len(state.cycles) >= limit
-        if exhausted and not (state.cycles and state.cycles[-1]["gradient_norm"] <= self.tolerance):
+        if exhausted and not (state.cycles and state.cycles[-1].gradient_norm <= self.tolerance):
             raise Stopped(f"stopped at the limit of {limit} cycles")
         survey = self._safe_survey()
         if state.start_norm is None:
@@ -113,27 +115,27 @@ class Driver:
         ending = self._improve(survey)
         record = self._record(survey, ending, work, started)
         self._advance(survey, ending, record)
-        self._observer.checkpoint(state, self.context)
+        self._observer.checkpoint(state, self.models)
         self._observer.cycle(record)
         return None
 
     def _improve(self, survey: Survey) -> CycleEnd:
         records, method = self.state.cycles, Method(self.settings, survey, self.tolerance)
         # A model that needed help in each of the last cycles is not worth its solves.
-        helped = [record["smoother"].endswith("ncg") for record in records[-_FALLBACKS:]]
+        helped = [record.smoother.endswith("ncg") for record in records[-_FALLBACKS:]]
         try:
             if self.settings.smoother == "ncg" or sum(helped) == _FALLBACKS:
                 return method.conjugate_gradients(survey.point)
-            if records and records[-1]["smoother"] == "blend":
-                noise = 3 * math.hypot(records[-1]["rmse"], survey.estimate.gradient_error)
-                self.state.blended &= survey.norm <= max(noise, 0.3 * records[-1]["gradient_norm_start"])
+            if records and records[-1].smoother == "blend":
+                noise = 3 * math.hypot(records[-1].rmse, survey.estimate.gradient_error)
+                self.state.blended &= survey.norm <= max(noise, 0.3 * records[-1].gradient_norm_start)
             return method.mean_field(self.median, self.state.blended)
         finally:
             self._best = (method.objective.latest or survey.point).control
 
     def _enter(self, level: int) -> None:
-        self.context = Context(self.adapter, level, self._team, self.meter)
-        self.median = Median(self.context)
+        self.models = ModelHierarchy(self.models.solver, level, self.meter)
+        self.median = Median(self.models)
 
     def _safe_survey(self) -> Survey:
         """Survey the control. Retreat from it if the last cycle's samples led it astray."""
@@ -154,15 +156,15 @@ class Driver:
 
     def _got_worse(self, estimate: Estimate) -> bool:
         last = self.state.cycles[-1]
-        noise = 6 * math.hypot(estimate.cost_error, last["cost_error"]) + 1e-2 * abs(last["cost_start"])
-        steepest = max(record["gradient_norm_start"] + record["rmse"] for record in self.state.cycles)
-        return estimate.cost > last["cost_start"] + noise or estimate.gradient_error > 10 * steepest
+        noise = 6 * math.hypot(estimate.cost_error, last.cost_error) + 1e-2 * abs(last.cost_start)
+        steepest = max(record.gradient_norm_start + record.rmse for record in self.state.cycles)
+        return estimate.cost > last.cost_start + noise or estimate.gradient_error > 10 * steepest
 
     def _survey(self, control: Array, rmse: float | None = None) -> Survey:
-        context, state = self.context, self.state
+        models, state = self.models, self.state
         self._observer.activity("new samples")
         estimator = None
-        if context.random:
+        if models.random:
             key = (self.settings.seed, 0, state.draws)
             estimator = Estimator.around(control, self.median, self.settings.sampling, key)
             if rmse is None:
@@ -173,16 +175,16 @@ class Driver:
                 estimate = estimator.estimate(control, lambda estimate: rmse, boost=1 / 4)
         else:
             estimate = self.median.estimate(control)
-        differences = allocation.mean_differences(estimate, context.spaces)
+        differences = allocation.mean_differences(estimate, models.spaces)
         family = estimator and Nested(estimator, estimate.samples, allocation.fraction(differences))
-        objective = Objective(family or self.median, context.top, context.spaces[-1].hull)
+        objective = Objective(family or self.median, models.top, models.spaces[-1].hull)
         point = objective.point(estimate)
         return Survey(
             estimator, estimate, objective, point, objective.norm(point), allocation.bias(differences)
         )
 
     def _wanted_error(self, estimate: Estimate) -> float:
-        state, objective = self.state, Objective(self.median, self.state.level, self.context.spaces[-1].hull)
+        state, objective = self.state, Objective(self.median, self.state.level, self.models.spaces[-1].hull)
         norm = objective.norm(objective.point(estimate))
         if state.rmse is None:
             scale = self._start_norm(estimate, norm)
@@ -196,7 +198,7 @@ class Driver:
         # A cycle that is nearly as costly as the last one had better be the last one.
         near = 3 if self.settings.smoother == "mean-field" else 1
         rmse = (final if rmse < near * final else rmse) / math.sqrt(state.boost)
-        bias = allocation.bias(allocation.mean_differences(estimate, self.context.spaces))
+        bias = allocation.bias(allocation.mean_differences(estimate, self.models.spaces))
         # There is no use in sampling a level that is about to be left more finely than its bias.
         return max(rmse, bias or 0.0) if self._too_coarse(bias) else rmse
 
@@ -204,7 +206,7 @@ class Driver:
         """What `rtol` refers to. If the gradient cannot be told from zero, that of a single sample."""
         if norm > estimate.gradient_error / ERROR_RATIO:
             return norm
-        whole = self.context.spaces[-1].norm(estimate.gradient)
+        whole = self.models.spaces[-1].norm(estimate.gradient)
         return max(whole, math.sqrt(sum(term.gradient_variance for term in estimate.terms)))
 
     def _announce(self, work: float) -> None:
@@ -222,19 +224,19 @@ class Driver:
         Unless the last cycle's own samples agree by a wide margin, the error must fit in as well.
         """
         error, tolerance, records = survey.estimate.gradient_error, self.tolerance, self.state.cycles
-        margin = 0.0 if records and records[-1]["gradient_norm"] <= ERROR_RATIO * tolerance else error
+        margin = 0.0 if records and records[-1].gradient_norm <= ERROR_RATIO * tolerance else error
         within = error <= ERROR_RATIO * tolerance and math.hypot(survey.norm, margin) <= tolerance
         return within and not self._too_coarse(survey.bias)
 
     def _stall(self, survey: Survey) -> str | None:
         """Why further cycles are useless, if the last ones lowered neither the gradient nor the cost."""
-        records = [record for record in self.state.cycles if record["level"] == self.state.level]
+        records = [record for record in self.state.cycles if record.level == self.state.level]
         if len(records) <= _STALL_CYCLES:
             return None
-        old, norms = records[-_STALL_CYCLES], [record["gradient_norm_start"] for record in records]
+        old, norms = records[-_STALL_CYCLES], [record.gradient_norm_start for record in records]
         lowest, estimate = min(survey.norm, *norms[-_STALL_CYCLES:]), survey.estimate
-        noise = 2 * math.hypot(estimate.cost_error, old["cost_error"]) + 1e-6 * abs(estimate.cost)
-        if lowest < 0.9 * min(norms[:-_STALL_CYCLES]) or estimate.cost < old["cost_start"] - noise:
+        noise = 2 * math.hypot(estimate.cost_error, old.cost_error) + 1e-6 * abs(estimate.cost)
+        if lowest < 0.9 * min(norms[:-_STALL_CYCLES]) or estimate.cost < old.cost_start - noise:
             return None
         return (
             f"In {_STALL_CYCLES} cycles neither the cost fell, nor the gradient norm below {lowest:.2g}. "
@@ -242,28 +244,28 @@ class Driver:
             "or the problem may need a larger penalty."
         )
 
-    def _record(self, survey: Survey, ending: CycleEnd, work: float, started: float) -> dict[str, Any]:
+    def _record(self, survey: Survey, ending: CycleEnd, work: float, started: float) -> CycleRecord:
         estimate, end = survey.estimate, ending.point
-        return {
-            "cycle": len(self.state.cycles) + 1,
-            "level": self.state.level,
-            "smoother": ending.smoother,
-            "rmse": estimate.gradient_error,
-            "samples": estimate.samples,
-            "cost_start": estimate.cost,
-            "cost_error": estimate.cost_error,
-            "cost": end.cost,
-            "gradient_norm_start": survey.norm,
-            "gradient_norm": survey.objective.norm(end),
-            "fine_solves": (self.meter.work - work) / self.context.solve_work[-1],
-            "seconds": time.perf_counter() - started,
-        }
+        return CycleRecord(
+            cycle=len(self.state.cycles) + 1,
+            level=self.state.level,
+            smoother=ending.smoother,
+            rmse=estimate.gradient_error,
+            samples=estimate.samples,
+            cost_start=estimate.cost,
+            cost_error=estimate.cost_error,
+            cost=end.cost,
+            gradient_norm_start=survey.norm,
+            gradient_norm=survey.objective.norm(end),
+            fine_solves=(self.meter.work - work) / self.models.solve_work[-1],
+            seconds=time.perf_counter() - started,
+        )
 
-    def _advance(self, survey: Survey, ending: CycleEnd, record: dict[str, Any]) -> None:
+    def _advance(self, survey: Survey, ending: CycleEnd, record: CycleRecord) -> None:
         state = self.state
         refine = self._too_coarse(survey.bias) and bool(state.cycles)
         control = ending.point.control
-        if self.context.random and survey.objective.troubled:
+        if self.models.random and survey.objective.troubled:
             state.boost = min(_MAX_BOOST, 2 * state.boost)
         elif self._failed_by_chance(record) and not refine:
             # Both controls are optimal for their own samples, so their mean is for the two sets together.
@@ -276,30 +278,30 @@ class Driver:
         state.seconds = self._earlier_seconds + time.perf_counter() - self._started
         if refine:
             self._enter(state.level + 1)
-            space = self.context.spaces[-1]
+            space = self.models.spaces[-1]
             control = space.prolong(state.control)
             state.control = control if space.hull is None else space.hull.project(control)
             state.level, state.previous = state.level + 1, None
         self._best = state.control
 
-    def _failed_by_chance(self, record: dict[str, Any]) -> bool:
+    def _failed_by_chance(self, record: CycleRecord) -> bool:
         """Whether this cycle and the last met the tolerance, and noise explains the survey between."""
         if not self.state.cycles:
             return False
         pair, tolerance = (self.state.cycles[-1], record), self.tolerance
-        met = all(r["gradient_norm"] <= tolerance and 0 < r["rmse"] <= ERROR_RATIO * tolerance for r in pair)
-        return met and record["gradient_norm_start"] <= 3 * math.hypot(*(r["rmse"] for r in pair))
+        met = all(r.gradient_norm <= tolerance and 0 < r.rmse <= ERROR_RATIO * tolerance for r in pair)
+        return met and record.gradient_norm_start <= 3 * math.hypot(*(r.rmse for r in pair))
 
     def _last_look(self) -> Survey | None:
         """Estimate the best control from a few samples, and as well as the last cycle if time allows."""
-        deadline, survey = time.perf_counter() + _GRACE_SECONDS, None
-        self._team.stop = lambda: "out of time" if time.perf_counter() > deadline else None
+        survey = None
+        self._observer.extend(_GRACE_SECONDS)
         self.state.draws += 1
         with contextlib.suppress(Stopped, SolveError):
             survey = self._survey(self._best, math.inf)
             if (
                 self.state.cycles
-                and 0 < (rmse := self.state.cycles[-1]["rmse"]) < survey.estimate.gradient_error
+                and 0 < (rmse := self.state.cycles[-1].rmse) < survey.estimate.gradient_error
             ):
                 survey = self._survey(self._best, rmse)
         return survey

@@ -4,17 +4,17 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.group_sums import deviations, squared_error
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.tables import deviations, squared_error
 from fem_robust.optimization.mean_field import MeanField
 from fem_robust.optimization.objective import Objective
 
 
 def median_design(median: Median, start: Array, tolerance: float = 0.0, reduction: float = 0.0) -> Array:
-    """Minimize the median problem to a gradient norm, or by a `reduction` of it. Collective."""
-    context = median.context
-    objective = Objective(median, context.top, context.spaces[-1].hull)
+    """Minimize the median problem to a gradient norm, or by a `reduction` of it."""
+    models = median.models
+    objective = Objective(median, models.top, models.spaces[-1].hull)
     point, solver = objective(start), MeanField(median, visits=1)
     target = max(tolerance, reduction * objective.norm(point))
     for _ in range(4):
@@ -23,12 +23,12 @@ def median_design(median: Median, start: Array, tolerance: float = 0.0, reductio
 
 
 def gain(estimator: Estimator, ours: Estimate, design: Array) -> dict[str, float]:
-    """Compare a design with an estimate's control on its samples, so that most noise cancels. Collective."""
+    """Compare a design with an estimate's control on its samples, so that most noise cancels."""
     theirs = estimator.value(design, ours.samples, grouped=True)
     variance = 0.0
     for term in range(ours.level + 1):
         spread = sum(
-            (1 if member == term else -1) * sign * deviations(value.tables["groups", term, member])[:, -1]
+            (1 if member == term else -1) * sign * deviations(value.sums["groups", term, member])[:, -1]
             for sign, value in ((1, theirs), (-1, ours))
             for member in range(max(0, term - 1), term + 1)
         )

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.optimization.objective import Objective, Point
@@ -44,7 +42,7 @@ class _Trial:
 def search(
     objective: Objective, start: Point, direction: Array, step: float, *, trust: bool = False
 ) -> tuple[Point, float] | None:
-    """Descend from `start` along `direction`, projected onto the bounds. Collective.
+    """Descend from `start` along `direction`, projected onto the bounds.
 
     Args:
         objective: What to minimize. It is marked as troubled if the search fails.
@@ -56,7 +54,7 @@ def search(
     Returns:
         The new iterate and the step that led to it, or `None` if there is no safe descent.
     """
-    longest = objective.family.context.adapter.max_step(objective.level, start.control, direction)
+    longest = objective.family.models.adapter.max_step(objective.level, start.control, direction)
     trial = _try(objective, start, direction, min(step, longest))
     if trial is None:
         found = None
@@ -86,7 +84,9 @@ def _try(objective: Objective, start: Point, direction: Array, step: float) -> _
                 pass
             else:
                 curvature = inner(point.gradient - start.gradient, chord)
-                return _Trial(start, point, step, slope, curvature, not np.array_equal(control, wanted))
+                return _Trial(
+                    start, point, step, slope, curvature, not objective.space.equal(control, wanted)
+                )
         step /= _BACKTRACK
     return None
 

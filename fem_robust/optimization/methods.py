@@ -46,7 +46,7 @@ class CycleEnd(NamedTuple):
 
 
 class Method:
-    """One cycle on the samples of a survey. Collective.
+    """One cycle on the samples of a survey.
 
     Attributes:
         objective: What is being minimized. Its `latest` point is the best one so far.
@@ -85,7 +85,7 @@ class Method:
                 smoother.solve(self.objective, survey.point, self._tolerance / 4), "mean-field", 0.0
             )
         target = max(self._error / 2, self._tolerance / 5)
-        if not median.context.risk.neutral:  # Its steps are dearer, and its noise grows on the way.
+        if not median.models.risk.neutral:  # Its steps are dearer, and its noise grows on the way.
             target = max(target, survey.norm / 100)
         enough = max(self._error, self._tolerance / 2, survey.norm / 4)
 

@@ -8,15 +8,15 @@ from typing import Protocol
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.estimation.context import Context
+from fem_robust.estimation.control_space import Box
 from fem_robust.estimation.estimate import Value
-from fem_robust.estimation.spaces import Box
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
 
 
 class Family(Protocol):
     """An objective on each level: the nested sampled problems, or the median problems."""
 
-    context: Context
+    models: ModelHierarchy
     quadratic: bool
 
     def evaluate(self, level: int, control: Array) -> Value:
@@ -46,7 +46,7 @@ class Objective:
 
     def __init__(self, family: Family, level: int, box: Box | None, shift: Array | None = None) -> None:
         self.family, self.level, self.box, self.shift = family, level, box, shift
-        self.space = family.context.spaces[level]
+        self.space = family.models.spaces[level]
         self.troubled = False
         self.latest: Point | None = None
 
@@ -59,7 +59,7 @@ class Objective:
         return objective, objective.point(value)
 
     def __call__(self, control: Array) -> Point:
-        """Evaluate. Collective."""
+        """Evaluate."""
         return self.point(self.family.evaluate(self.level, control))
 
     def point(self, value: Value) -> Point:

@@ -37,8 +37,8 @@ class Secants:
             if free is not None:
                 step, change = step * free, change * free
             dual = space.dual(step)
-            if (curvature := dual @ change) > 0:
-                weight = dual @ gradient / curvature
+            if (curvature := space.pair(dual, change)) > 0:
+                weight = space.pair(dual, gradient) / curvature
                 gradient = gradient - weight * change
                 used.append((step, change, curvature, weight))
         direction = initial(gradient)

@@ -1,10 +1,10 @@
 """The settings of a run, and the state that it carries from one cycle to the next."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, integer, real
+from fem_robust.optimization.records import CycleRecord
 
 CHOICES = {
     "method": ("mgopt", "finest"),
@@ -65,7 +65,7 @@ class State:
 
     control: Array
     level: int
-    cycles: list[dict[str, Any]] = field(default_factory=list)
+    cycles: list[CycleRecord] = field(default_factory=list)
     draws: int = 0
     start_norm: float | None = None
     rmse: float | None = None

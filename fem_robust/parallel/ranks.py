@@ -1,63 +1,44 @@
-"""The ranks of a run: who does which batch, and how a failure on one reaches all."""
+"""The ranks of a run. Rank 0 takes every decision, the others do what it asks, and a failure reaches all."""
 
 from __future__ import annotations
 
-import builtins
-import heapq
 import math
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from fem_robust.errors import InputError, SolveError
+from fem_robust.parallel.failures import Failure, Stopped
 
-# What launchers tell each process about the size of the job.
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+T = TypeVar("T")
+Argument = TypeVar("Argument")
+
+# How long a rank that has failed waits for the others, before it suspects that they will never come.
 _PATIENCE_SECONDS = 10.0
+# A wait that has lasted this long goes on in naps, which leave the core to others and add a few per cent.
+_SPIN_SECONDS, _NAP_SECONDS = 5e-3, 1e-4
 
 
-class Stopped(Exception):
-    """The run was told to stop. The message is the reason."""
+class _Call(NamedTuple):
+    """Rank 0 asks all ranks to run one of the shared functions."""
+
+    function: int
+    argument: object
 
 
-def world() -> Any:
-    """`COMM_WORLD`, or `None` on a machine without an MPI library, where one process can still work."""
-    try:
-        from mpi4py import MPI
+class _End(NamedTuple):
+    """Rank 0 is done: with a result, or with the error that the last call raised on all ranks."""
 
-        comm = MPI.COMM_WORLD
-    except (ImportError, RuntimeError):
-        comm = None
-    if comm is None or comm.size == 1:
-        _refuse_foreign_launcher()
-    return comm
+    result: object
+    failed: bool = False
 
 
-def _refuse_foreign_launcher() -> None:
-    # The first variable that is set is the innermost launcher's: `mpiexec -n 1` may run within a job step.
-    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
-    if name is not None and int(os.environ[name]) > 1:
-        raise InputError(
-            f"The launcher started {os.environ[name]} processes ({name}), but MPI sees only one, so the "
-            "launcher belongs to another MPI. Use the mpiexec of the environment that holds mpi4py."
-        )
-
-
-def balance(costs: Sequence[float], loads: Sequence[float]) -> list[int]:
-    """Give each task, costliest first, to the rank with the least load. Returns the rank of each task."""
-    heap = [(load, rank) for rank, load in enumerate(loads)]
-    heapq.heapify(heap)
-    owners = [0] * len(costs)
-    for task in sorted(range(len(costs)), key=lambda task: -costs[task]):
-        load, owners[task] = heap[0]
-        heapq.heapreplace(heap, (load + costs[task], owners[task]))
-    return owners
-
-
-class Team:
+class Ranks:
     """A private copy of a communicator, as a context manager.
 
     Every exchange starts with `synchronize`, and so does leaving the context. A rank that raises anywhere
@@ -70,31 +51,99 @@ class Team:
         tick: Told which share of this rank's current batches is done.
     """
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: MPI.Intracomm | None = None) -> None:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.comm = comm.Dup() if comm is not None and self.size > 1 else None
         self.stop: Callable[[], str | None] = lambda: None
         self.last_resort: Callable[[BaseException], None] = lambda error: None
         self.tick: Callable[[float], None] = lambda share: None
+        self._functions: list[Callable[[Any], object]] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._functions.clear()
         try:
-            if not getattr(error, "_shared", False):
+            if not _known_to_all(error):
                 self.synchronize(error)
         finally:
             if self.comm is not None:
                 self.comm.Free()
 
+    def shared(self, function: Callable[[Argument], T]) -> Callable[[Argument], T]:
+        """Let rank 0 run `function` on all ranks while it leads. All must share theirs in the same order."""
+        self._functions.append(function)
+        index = len(self._functions) - 1
+
+        def call(argument: Argument) -> T:
+            self._announce(_Call(index, argument))
+            return cast(T, self._run(index, argument))
+
+        return call
+
+    def lead(self, steer: Callable[[], T]) -> T:
+        """Run `steer` on rank 0, with the others at its service, and return its result on all. Collective.
+
+        Ranks on different processors round differently, so decisions that each took for itself would differ.
+        """
+        if self.rank:
+            return cast(T, self._serve())
+        try:
+            result = steer()
+        except BaseException as error:
+            if _known_to_all(error):
+                self._announce(_End(None, failed=True))
+                raise
+            self.synchronize(error)
+        self._announce(_End(result))
+        return result
+
+    def _serve(self) -> object:
+        last_error: BaseException = RuntimeError("Rank 0 has failed.")
+        while isinstance(order := self._announce(None), _Call):
+            try:
+                self._run(*order)
+            except Exception as error:
+                last_error = error  # Rank 0 has it too, and decides what follows.
+        if order.failed:
+            raise last_error
+        return order.result
+
+    def _run(self, function: int, argument: object) -> object:
+        try:
+            result = self._functions[function](argument)
+        except Exception as error:
+            if _known_to_all(error):
+                raise
+            self.synchronize(error)
+        self.synchronize()
+        return result
+
+    def _announce(self, message: Any) -> Any:
+        self.synchronize()
+        return message if self.comm is None else self.comm.bcast(message)
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run `action` on rank 0 alone, and return its result on every rank. Collective."""
+        return cast(T, self._announce(action() if self.rank == 0 else None))
+
+    def abort(self, status: int) -> None:
+        """End the processes of all ranks, wherever they are."""
+        if self.comm is not None:
+            self.comm.Abort(status)
+
+    def poll(self) -> None:
+        """Raise `Stopped` on this rank if the run is to stop."""
+        if reason := self.stop():
+            raise Stopped(reason)
+
     def each(self, jobs: Sequence[Callable[[], object]]) -> None:
         """Run this rank's jobs. Collective; a failure or a stop anywhere cuts every rank's list short."""
         try:
             for done, job in enumerate(jobs, 1):
-                if reason := self.stop():
-                    raise Stopped(reason)
+                self.poll()
                 if self.comm is not None and self.comm.Iprobe():
                     break
                 job()
@@ -104,61 +153,48 @@ class Team:
         else:
             self.synchronize()
 
-    def on_root(self, action: Callable[[], Any]) -> Any:
-        """Run `action` on rank 0 alone, and return its result on every rank. Collective."""
-        result = action() if self.rank == 0 else None
-        self.synchronize()
-        return result if self.comm is None else self.comm.bcast(result)
-
     def synchronize(self, error: BaseException | None = None) -> None:
         """Wait for the other ranks. If any brings an `error`, raise the gravest one on all. Collective."""
         if self.comm is not None:
             error = self._exchange(self.comm, error)
         if error is not None:
-            error._shared = True  # type: ignore[attr-defined]
+            vars(error)[_KNOWN_TO_ALL] = True
             raise error
 
-    def _exchange(self, comm: Any, error: BaseException | None) -> BaseException | None:
+    def _exchange(self, comm: MPI.Intracomm, error: BaseException | None) -> BaseException | None:
         others = [rank for rank in range(self.size) if rank != self.rank]
         alarms = [] if error is None else [comm.Isend(b"", rank) for rank in others]
-        failed, failures = np.array([error is not None], np.int32), np.zeros(1, np.int32)
-        meeting = comm.Iallreduce(failed, failures)
+        failed, count = np.array([error is not None], np.int32), np.zeros(1, np.int32)
+        meeting = comm.Iallreduce(failed, count)
         if error is not None and not _wait([meeting], _PATIENCE_SECONDS):
             self.last_resort(error)
         _wait([meeting])
-        if not failures[0]:
+        if not count[0]:
             return None
-        reports = comm.allgather(None if error is None else _report(error))
-        _wait([*alarms, *(comm.Irecv(bytearray(), rank) for rank in others if reports[rank])])
+        failures = comm.allgather(None if error is None else Failure.of(error))
+        _wait([*alarms, *(comm.Irecv(bytearray(), rank) for rank in others if failures[rank])])
         # Every rank must take the same branch afterwards, so a tie goes to the lowest rank.
-        origin = max((rank for rank in range(self.size) if reports[rank]), key=lambda rank: reports[rank][0])
-        if reports[self.rank] == reports[origin]:
-            return error
-        return _rebuild(*reports[origin][1:])
+        gravest = max(filter(None, failures), key=lambda failure: failure.gravity)
+        return error if failures[self.rank] == gravest else gravest.exception()
 
 
-def _wait(requests: Iterable[Any], seconds: float = math.inf) -> bool:
+_KNOWN_TO_ALL = "fem_robust_known_to_all"
+
+
+def _known_to_all(error: BaseException | None) -> bool:
+    return getattr(error, _KNOWN_TO_ALL, False)
+
+
+def _wait(requests: Iterable[MPI.Request], seconds: float = math.inf) -> bool:
     # MPI's own wait spins, which starves the working ranks when they outnumber the cores.
-    deadline = time.monotonic() + seconds
+    start = time.monotonic()
     for request in requests:
         while not request.Test():
-            if time.monotonic() > deadline:
+            waited = time.monotonic() - start
+            if waited > seconds:
                 return False
-            os.sched_yield()
+            if waited > _SPIN_SECONDS:
+                time.sleep(_NAP_SECONDS)
+            else:
+                os.sched_yield()
     return True
-
-
-_BY_GRAVITY = (SolveError, Stopped, InputError, BaseException)
-
-
-def _report(error: BaseException) -> tuple[int, str, str]:
-    gravity = next(index for index, kind in enumerate(_BY_GRAVITY) if isinstance(error, kind))
-    name = _BY_GRAVITY[gravity].__name__ if gravity < 3 else type(error).__name__
-    return gravity, name, str(error)
-
-
-def _rebuild(name: str, message: str) -> BaseException:
-    kind = {kind.__name__: kind for kind in _BY_GRAVITY}.get(name) or getattr(builtins, name, None)
-    if isinstance(kind, type) and issubclass(kind, BaseException) and not issubclass(kind, UnicodeError):
-        return kind(message)
-    return RuntimeError(f"{name}: {message}")

@@ -5,14 +5,21 @@ on the number of ranks. Each sum here carries its own rounding error in a second
 rounded total the same in any order.
 """
 
+from __future__ import annotations
+
 import functools
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.parallel.ranks import Team
+from fem_robust.parallel.ranks import Ranks
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+Name = TypeVar("Name", bound=Hashable)
 
 _PIECE = 1 << 15
 
@@ -26,21 +33,21 @@ def _add(high: Array, low: Array, term: Array) -> None:
 
 
 @functools.cache
-def _operation() -> Any:
+def _operation() -> MPI.Op:
     from mpi4py import MPI
 
-    def merge(source: Any, target: Any, datatype: object) -> None:
+    def merge(source: MPI.buffer, target: MPI.buffer, datatype: MPI.Datatype) -> None:
         first, second = (np.frombuffer(buffer).reshape(-1, 2) for buffer in (source, target))
         second[:, 1] += first[:, 1]
         _add(second[:, 0], second[:, 1], first[:, 0])
 
-    return MPI.Op.Create(merge, commute=True)
+    return MPI.Op.Create(merge, commute=True)  # type: ignore[arg-type]
 
 
-class Sums:
+class Sums(Generic[Name]):
     """Named tables of running sums, all zero at first."""
 
-    def __init__(self, shapes: dict[Any, tuple[int, int]]) -> None:
+    def __init__(self, shapes: Mapping[Name, tuple[int, int]]) -> None:
         sizes = [rows * width for rows, width in shapes.values()]
         self._pairs = np.zeros((2, sum(sizes)))
         self._tables = {
@@ -48,19 +55,19 @@ class Sums:
             for (name, shape), size, end in zip(shapes.items(), sizes, np.cumsum(sizes), strict=True)
         }
 
-    def add(self, name: Hashable, first_row: int, values: Array) -> None:
+    def add(self, name: Name, first_row: int, values: Array) -> None:
         """Add the rows of `values` to consecutive rows of a table."""
         high, low = self._tables[name][:, first_row : first_row + len(values)]
         _add(high, low, values)
 
-    def totals(self, team: Team) -> dict[Any, Array]:
-        """The tables, summed over the ranks. Collective, and to follow `Team.each` directly."""
-        if team.comm is not None:
+    def totals(self, ranks: Ranks) -> dict[Name, Array]:
+        """The tables, on rank 0 summed over all. Collective, and to follow `Ranks.each` directly."""
+        if ranks.comm is not None:
             # Cut into pieces that stay in the cache. As complex numbers, MPI keeps each pair whole.
             for start in range(0, self._pairs.shape[1], _PIECE):
                 piece = self._pairs[:, start : start + _PIECE].T
                 mine = np.ascontiguousarray(piece).view(np.complex128)
-                merged = np.empty_like(mine)
-                team.comm.Allreduce(mine, merged, _operation())
+                merged = mine.copy()
+                ranks.comm.Reduce(mine, merged, _operation())
                 piece[...] = merged.view(np.float64)
         return {name: high + low for name, (high, low) in self._tables.items()}

@@ -2,18 +2,26 @@
 
 import contextlib
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
-from fem_robust.estimation.context import Context
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.optimization.records import CycleRecord
 from fem_robust.optimization.state import Settings, State
 from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
 from fem_robust.view import View
 
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
+
+
+class Stored(NamedTuple):
+    """What a checkpoint holds: the state, and the probes to `verify` it with."""
+
+    state: State
+    probes: dict[str, Array]
 
 
 class Checkpoint:
@@ -30,25 +38,25 @@ class Checkpoint:
         self.path, self._view = path, view
         self._identity = description | {name: str(getattr(settings, name)) for name in _FIXED_SETTINGS}
 
-    def write(self, state: State, context: Context) -> None:
+    def write(self, state: State, models: ModelHierarchy) -> None:
         """Replace the file, atomically."""
         content = {
             "identity": self._identity,
-            "probes": _probes(state, context, self._view),
-            "state": vars(state),
+            "probes": _probes(state, models, self._view),
+            "state": vars(state) | {"cycles": [vars(record) for record in state.cycles]},
         }
         write_archive(self.path, {"format": FORMAT, **content})
 
-    def read(self) -> tuple[State, dict[str, Any]]:
-        """The stored state, if the descriptions agree, and the probes to `verify` it with."""
+    def read(self) -> Stored | None:
+        """What the file holds, if it exists. It is refused unless the descriptions agree."""
+        if not self.path.exists():
+            return None
         with reading(self.path, "checkpoint", "Restore it from a backup, or start again in another folder."):
             content = read_archive(self.path)
             require_format(self.path, content["format"])
-            stored, state, probes = (
-                dict(content["identity"]),
-                State(**content["state"]),
-                dict(content["probes"]),
-            )
+            stored, probes = dict(content["identity"]), dict(content["probes"])
+            cycles = [CycleRecord(**record) for record in content["state"]["cycles"]]
+            state = State(**content["state"] | {"cycles": cycles})
         self._refuse(
             [
                 f"{name} was {stored.get(name, 'not set')} and is now {self._identity.get(name, 'not set')}"
@@ -56,14 +64,15 @@ class Checkpoint:
                 if stored.get(name) != self._identity.get(name)
             ]
         )
-        return state, probes
+        return Stored(state, probes)
 
-    def verify(self, state: State, probes: dict[str, Any], context: Context) -> None:
+    def verify(self, stored: Stored, models: ModelHierarchy) -> None:
         """Refuse a problem that has the same description but gives other numbers."""
-        size = context.spaces[-1].size
+        state, probes = stored
+        size = models.spaces[-1].size
         if len(state.control) != size:
             self._refuse([f"the control had {len(state.control)} entries and now has {size}"])
-        current = _probes(state, context, self._view)
+        current = _probes(state, models, self._view)
         self._refuse([f"{name} differs" for name in probes if not _agree(probes[name], current.get(name))])
 
     def _refuse(self, differences: list[str]) -> None:
@@ -74,14 +83,14 @@ class Checkpoint:
             )
 
 
-def _probes(state: State, context: Context, view: View) -> dict[str, Array]:
+def _probes(state: State, models: ModelHierarchy, view: View) -> dict[str, Array]:
     """Numbers that change with the forms and their constants, but not with how a release samples."""
-    adapter, hull = context.adapter, context.spaces[-1].hull
+    adapter, hull = models.adapter, models.spaces[-1].hull
     # Away from the control itself, at which a term may vanish.
     shifted = state.control + 1e-2 * (np.abs(state.control).max() or 1.0) * np.linspace(
         0, 1, len(state.control)
     )
-    control = context.controls(context.top, shifted if hull is None else hull.project(shifted))[0]
+    control = models.controls(models.top, shifted if hull is None else hull.project(shifted))[0]
     probes = {"the penalty": np.array([adapter.penalty(0, control)[0]])}
     if hull is not None:
         probes |= {"the lower bound": hull.lower, "the upper bound": hull.upper}

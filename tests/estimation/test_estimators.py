@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from toy import Toy
 
 from fem_robust.estimation import allocation
+from fem_robust.estimation.designs import SAMPLINGS
 from fem_robust.estimation.estimate import Term
 from fem_robust.estimation.nested import Nested
-from fem_robust.estimation.normals import SAMPLINGS
-from fem_robust.parallel.ranks import Team, balance
+from fem_robust.parallel.dealing import balance
+from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sums import Sums
 
 CONTROL = 10 * np.sin(np.pi * Toy().points[-1])
@@ -47,7 +48,7 @@ def test_sums_do_not_depend_on_the_order(terms, generator):
         sums = Sums({"x": (1, 1)})
         for term in order:
             sums.add("x", 0, np.array([[term]]))
-        totals.append(sums.totals(Team())["x"].item())
+        totals.append(sums.totals(Ranks())["x"].item())
     assert totals[0] == pytest.approx(totals[1], rel=0, abs=1e-22)
 
 
@@ -110,7 +111,7 @@ def test_the_moments_of_the_state_match_their_closed_forms():
 def test_warm_up_samples_are_reused_and_coarser_problems_come_free(sampling):
     sampler = sampled.estimator(Toy(), sampling)
     estimate = sampler.estimate(CONTROL, lambda e: 2e-4)
-    assert sampler.context.meter.work == estimate.samples @ sampler.context.pair_work
+    assert sampler.models.meter.work == estimate.samples @ sampler.models.pair_work
     np.testing.assert_allclose(
         sampler.value(CONTROL, estimate.samples).gradient, estimate.gradient, atol=1e-15
     )
@@ -121,7 +122,7 @@ def test_warm_up_samples_are_reused_and_coarser_problems_come_free(sampling):
 
 
 def test_memory_does_not_grow_with_the_samples(monkeypatch):
-    monkeypatch.setattr("fem_robust.estimation.samples.CACHE_BYTES", 0)
+    monkeypatch.setattr("fem_robust.estimation.caches.CACHE_BYTES", 0)
     peaks = []
     for count in (1024, 32768):
         sampler = sampled.estimator(Toy())

@@ -17,7 +17,7 @@ from fem_robust.optimization.objective import Objective
 def test_a_bounded_problem_matches_lbfgsb_on_the_same_samples(smoother):
     problem = zoo.eigenfunction(bounds=(lambda x: 4 * x[0], 9.0))
     sampler, counts = sampled.estimator(problem), [64, 16, 8]
-    space = sampler.context.spaces[-1]
+    space = sampler.models.spaces[-1]
     objective = Objective(Nested(sampler, counts, 1 / 4), 2, space.hull)
     point = objective(objective.project(problem.initial(2)))
 
@@ -31,7 +31,7 @@ def test_a_bounded_problem_matches_lbfgsb_on_the_same_samples(smoother):
         if smoother == "ncg":
             point = cycle(objective, point, ConjugateGradients(), 1e-9, 1)
         else:
-            point = MeanField(Median(sampler.context), 1).smooth(objective, point, 1e-9)
+            point = MeanField(Median(sampler.models), 1).smooth(objective, point, 1e-9)
     assert np.mean(reference.x == 9) > 0.1
     np.testing.assert_allclose(point.control, reference.x, atol=1e-3)
 

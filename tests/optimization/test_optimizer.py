@@ -25,7 +25,7 @@ class Recording(Toy):
 
 def objective(toy, counts=(256, 32, 8)):
     sampler = sampled.estimator(toy)
-    return Objective(Nested(sampler, counts, 1 / 4), len(counts) - 1, sampler.context.spaces[-1].hull)
+    return Objective(Nested(sampler, counts, 1 / 4), len(counts) - 1, sampler.models.spaces[-1].hull)
 
 
 def test_the_coarse_gradient_is_the_restricted_fine_gradient():

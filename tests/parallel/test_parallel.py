@@ -1,3 +1,5 @@
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,7 +9,7 @@ import zoo
 from toy import Toy
 
 import fem_robust as fr
-from fem_robust.parallel.ranks import Team
+from fem_robust.parallel.ranks import Ranks
 
 WORLD = MPI.COMM_WORLD
 
@@ -34,10 +36,9 @@ def test_one_seed_gives_one_control_on_any_number_of_ranks():
 def test_every_adjoint_is_exact_when_ranks_outnumber_the_samples():
     for name in zoo.MODELS:
         problem = zoo.problem(name)
-        with Team(WORLD) as team:
-            orders = sampled.taylor_orders(
-                sampled.estimator(problem, team=team), [1, 1], *sampled.somewhere(problem)
-            )
+        with Ranks(WORLD) as ranks:
+            sampler = sampled.estimator(problem, ranks=ranks)
+            orders = ranks.lead(partial(sampled.taylor_orders, sampler, [1, 1], *sampled.somewhere(problem)))
         assert orders == pytest.approx(2, abs=0.1), name
 
 
@@ -55,13 +56,13 @@ def test_two_problems_run_at_once_on_split_communicators():
 @pytest.mark.parallel(3)
 def test_an_exception_on_one_rank_raises_on_all():
     def fail(*arguments):
-        raise ArithmeticError("on rank 1")
+        raise ArithmeticError("on one rank")
 
-    for member in ("solve", "penalty", "control_space", "callback"):
+    for member, rank in [("solve", 0), ("solve", 1), ("penalty", 0), ("control_space", 1), ("callback", 2)]:
         toy = Toy()
-        if WORLD.rank == 1:
+        if WORLD.rank == rank:
             setattr(toy, member, fail)
-        with pytest.raises(ArithmeticError, match="on rank 1"):
+        with pytest.raises(ArithmeticError, match="on one rank"):
             fr.minimize(toy, 1e-3, callback=getattr(toy, "callback", None), progress=False)
     assert fr.minimize(Toy(), 1e-3, progress=False).converged
 

@@ -3,16 +3,17 @@
 import numpy as np
 
 from fem_robust.adapter import complete
-from fem_robust.estimation.context import Context
+from fem_robust.estimation.batches import BatchSolver
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.parallel.ranks import Team
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.parallel.ranks import Ranks
 
 
-def estimator(problem, sampling="mc", seed=0, team=None):
+def estimator(problem, sampling="mc", seed=0, ranks=None):
     adapter = complete(problem)
-    context = Context(adapter, adapter.levels - 1, team or Team())
-    return Estimator.around(adapter.initial(context.top), Median(context), sampling, (seed,))
+    models = ModelHierarchy(BatchSolver(adapter, ranks or Ranks()), adapter.levels - 1)
+    return Estimator.around(adapter.initial(models.top), Median(models), sampling, (seed,))
 
 
 def somewhere(problem, level=-1, seed=0, size=0.2):
@@ -24,7 +25,7 @@ def somewhere(problem, level=-1, seed=0, size=0.2):
 
 def taylor_orders(sampler, counts, control, direction, steps=(4e-2, 2e-2, 1e-2)):
     start = sampler.value(control, counts)
-    slope = sampler.context.spaces[-1].inner(start.gradient, direction)
+    slope = sampler.models.spaces[-1].inner(start.gradient, direction)
     remainders = [
         abs(sampler.value(control + h * direction, counts).cost - start.cost - h * slope) for h in steps
     ]

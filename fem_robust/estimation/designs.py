@@ -5,11 +5,10 @@ equally distributed, so the spread of their means gives the standard error whate
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from fem_robust.adapter import Array
+from fem_robust.adapter import Array, Indices
 
 _BLOCK_NUMBERS = 1 << 15
 _BITS = 30
@@ -116,7 +115,7 @@ class QuasiMonteCarlo(MonteCarlo):
             return super().weights(start, stop)
         return np.exp((_WIDENING**-2 - 1) / 2 * (self.draw(start, stop) ** 2).sum(axis=1))
 
-    def _sobol(self, units: Any) -> Array:
+    def _sobol(self, units: Indices) -> Array:
         from scipy.special import ndtri
 
         points, groups = np.divmod(units, self.groups)
@@ -129,7 +128,7 @@ class QuasiMonteCarlo(MonteCarlo):
         return ndtri(uniform)
 
     @functools.cached_property
-    def _shifts(self) -> Any:
+    def _shifts(self) -> Indices:
         """Each group's digital shift, which is its first point: the independent unit that it began with.
 
         So a level that stays at one unit for each group needs no Sobol points, and can still grow into them.
@@ -142,7 +141,7 @@ class QuasiMonteCarlo(MonteCarlo):
 
 
 @functools.lru_cache(maxsize=16)
-def _generators(seed: int, dimension: int, groups: int, count: int) -> Any:
+def _generators(seed: int, dimension: int, groups: int, count: int) -> Indices:
     """The first columns of a Sobol matrix, scrambled anew for each group: (groups, count, dimension).
 
     A point is the XOR of the columns that the bits of its index select, so any rank can make any point.
@@ -161,4 +160,5 @@ def _generators(seed: int, dimension: int, groups: int, count: int) -> Any:
     return columns
 
 
-SAMPLINGS: dict[str, type[MonteCarlo]] = {"mc": MonteCarlo, "qmc": QuasiMonteCarlo}
+Design = type[MonteCarlo]
+SAMPLINGS: dict[str, Design] = {"mc": MonteCarlo, "qmc": QuasiMonteCarlo}

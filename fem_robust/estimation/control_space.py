@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from fem_robust.adapter import Adapter, Array, require_ordered
+from fem_robust.adapter import Adapter, Array, blocks_of, require_ordered
 from fem_robust.errors import InputError
 
 
@@ -36,7 +36,14 @@ class Box:
 
 
 class ControlSpace:
-    """The controls of one level. Arrays hold one control, or one in each row."""
+    """The controls of one level. Arrays hold one control, or one in each row.
+
+    The estimators and the optimizer add controls and scale them. All else they ask of their space.
+
+    Attributes:
+        blocks: The entries of each named part of a control.
+        hull: The bounds, if there are any. See `control_spaces`.
+    """
 
     def __init__(self, adapter: Adapter, level: int, coarser: ControlSpace | None) -> None:
         space = adapter.control_space(level)
@@ -47,13 +54,15 @@ class ControlSpace:
         self._weights = self._mass.diagonal()
         if self._mass.shape != (self.size, self.size) or not np.all(self._weights > 0):
             raise InputError(f"The control's mass matrix on level {level} is not positive definite.")
+        self.blocks = blocks_of(space)
         self._solve: Callable[[Array], Array] | None = None
         self.hull: Box | None = None
         if coarser is not None:
-            if np.shape(space.prolongation) != (self.size, coarser.size):
+            shape = None if space.prolongation is None else np.shape(space.prolongation)
+            if shape != (self.size, coarser.size):
                 raise InputError(
                     f"The control's prolongation to level {level} must have the shape "
-                    f"{(self.size, coarser.size)}, not {np.shape(space.prolongation)}."
+                    f"{(self.size, coarser.size)}, not {shape}."
                 )
             self._prolongation = sp.csr_array(space.prolongation)
             self._transpose = sp.csr_array(self._prolongation.T)
@@ -76,6 +85,22 @@ class ControlSpace:
     def inner(self, first: Array, second: Array) -> float:
         """The L2 product, summed over the rows."""
         return float(np.vdot(self.dual(first), second))
+
+    def pair(self, derivative: Array, control: Array) -> float:
+        """Partial derivatives, such as those of `dual`, applied to a control."""
+        return float(derivative @ control)
+
+    def equal(self, first: Array, second: Array) -> bool:
+        """Whether two controls are the same in every bit."""
+        return np.array_equal(first, second)
+
+    def largest(self, control: Array) -> float:
+        """The largest size of an entry."""
+        return float(np.abs(control).max())
+
+    def noise(self, generator: np.random.Generator) -> Array:
+        """A control with entries between -1 and 1."""
+        return generator.uniform(-1, 1, self.size)
 
     def norm(self, control: Array) -> float:
         """The L2 norm."""
@@ -124,6 +149,16 @@ def control_spaces(adapter: Adapter, top: int) -> list[ControlSpace]:
                 lowest = space.over_supports(np.minimum, hull.lower)
                 hull = Box(lowest, space.over_supports(np.maximum, hull.upper))
     return spaces
+
+
+def transferred(adapter: Adapter, control: Array, own: int, level: int) -> Array:
+    """A control of the level `own`, prolonged or restricted to `level`."""
+    spaces = control_spaces(adapter, max(own, level)) if own != level else []
+    for space in spaces[own + 1 : level + 1]:
+        control = space.prolong(control)
+    for space in spaces[own:level:-1]:
+        control = space.restrict(control)
+    return control
 
 
 def _checked(limits: tuple[Array, Array], spaces: list[ControlSpace]) -> Box:

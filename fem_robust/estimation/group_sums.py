@@ -1,4 +1,4 @@
-"""Tables of weighted sums over samples, from which means and their errors follow.
+"""Tables of weighted sums over groups of samples, from which means and their errors follow.
 
 A table is keyed by `(name, term, member)`. Term `l` of the telescoping sum has a fine member on level `l`
 and, above level 0, a coarse member on level `l - 1`. Each row sums over some samples, usually a group, and
@@ -6,13 +6,15 @@ its last entry is the sum of their weights.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from fem_robust.adapter import Array
+from fem_robust.adapter import Array, Indices
 
-Tables = dict[Any, Array]
+SumKey = tuple[str, int, int]
+GroupSums = dict[SumKey, Array]
+Squares = TypeVar("Squares", float, Array)
 
 
 def members(levels: int) -> Iterator[tuple[int, int]]:
@@ -23,7 +25,7 @@ def members(levels: int) -> Iterator[tuple[int, int]]:
             yield term, term - 1
 
 
-def rows_of(labels: Any, weights: Array, *columns: Array) -> tuple[int, Array]:
+def rows_of(labels: Indices, weights: Array, *columns: Array) -> tuple[int, Array]:
     """The lowest label, and a table with one row for each label from there on."""
     first = int(labels.min())
     selection = (np.arange(first, labels.max() + 1)[:, None] == labels) * weights
@@ -41,12 +43,12 @@ def deviations(table: Array) -> Array:
     return (table[:, :-1] - table[:, -1:] * mean(table)) / table[:, -1].mean()
 
 
-def squared_error(square_sum: Any, groups: int) -> Any:
+def squared_error(square_sum: Squares, groups: int) -> Squares:
     """The squared standard error of a mean, from the sum of its groups' squared deviations."""
     return square_sum / (groups * (groups - 1))
 
 
-def merge(earlier: Tables, later: Tables) -> Tables:
+def merge(earlier: GroupSums, later: GroupSums) -> GroupSums:
     """Add the tables of a range of samples to those of the range that follows it, in place."""
     for key, table in earlier.items():
         later[key][: len(table)] += table

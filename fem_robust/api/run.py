@@ -1,0 +1,103 @@
+"""One call of `minimize`: it starts or resumes the driver, and passes on what that reports."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_robust.adapter import Adapter
+from fem_robust.api.progress import Progress
+from fem_robust.api.summary import Summary, summarize
+from fem_robust.estimation.batches import BatchSolver
+from fem_robust.estimation.control_space import transferred
+from fem_robust.estimation.model_hierarchy import ModelHierarchy, WorkMeter
+from fem_robust.optimization.driver import Driver
+from fem_robust.optimization.records import CycleRecord
+from fem_robust.optimization.state import Settings, State
+from fem_robust.parallel.ranks import Ranks
+from fem_robust.parallel.signals import Deadline
+from fem_robust.storage.checkpoint import Checkpoint
+from fem_robust.storage.folder import CHECKPOINT
+from fem_robust.storage.result import Result, write_result
+from fem_robust.view import View, view_of
+
+
+class Run:
+    """The driver's observer. Every rank makes one, and rank 0 drives."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        ranks: Ranks,
+        deadline: Deadline,
+        printer: Progress,
+        folder: Path | None,
+        callback: Callable[[dict[str, Any]], object] | None,
+    ) -> None:
+        self._settings, self._ranks, self._printer, self._folder = settings, ranks, printer, folder
+        self._started = time.perf_counter()
+        self._file: Checkpoint | None = None
+        ranks.stop = deadline
+        self.activity, self.forecast = printer.activity, printer.forecast
+        self.extend = ranks.shared(deadline.extend)
+        self._callback = None if callback is None else ranks.shared(callback)
+
+    def solve(self, adapter: Adapter, parameters: Mapping[str, Any], initial: object, gain: bool) -> Result:
+        """Optimize, and write the result if there is a folder. Collective."""
+        ranks, view, description = self._ranks, view_of(adapter), _describe(adapter, parameters)
+        if self._folder is not None:
+            self._file = Checkpoint(self._folder / CHECKPOINT, description, self._settings, view)
+        stored = ranks.on_root(lambda: None if self._file is None else self._file.read())
+        state = self._start(adapter, view, initial) if stored is None else stored.state
+        models = ModelHierarchy(BatchSolver(adapter, ranks), state.level, WorkMeter(list(state.work)))
+
+        def drive() -> Summary:
+            earlier = state.seconds
+            if self._file is not None and stored is not None:
+                self._file.verify(stored, models)
+                self._printer.line(f"Resuming after cycle {len(state.cycles)}.")
+            driver = Driver(models, self._settings, state, self)
+            outcome = driver.run()
+            return summarize(driver, outcome, gain, lambda: earlier + time.perf_counter() - self._started)
+
+        result = ranks.lead(drive).result(adapter, view, description)
+        if (folder := self._folder) is not None:
+            ranks.on_root(lambda: write_result(result, folder))
+        self._printer.summary(result)
+        return result
+
+    def _start(self, adapter: Adapter, view: View, initial: object) -> State:
+        level = min(1, adapter.levels - 1) if self._settings.adaptive else adapter.levels - 1
+        if initial is None:
+            own, control = View(adapter).unwrap("initial", adapter.initial(level), level)
+        else:
+            own, control = view.unwrap("initial", initial, level)
+        control, limits = transferred(adapter, control, own, level), adapter.limits(level)
+        return State(control if limits is None else np.clip(control, *limits), level)
+
+    def checkpoint(self, state: State, models: ModelHierarchy) -> None:
+        """See `Observer`."""
+        if self._file is not None:
+            self._file.write(state, models)
+
+    def cycle(self, record: CycleRecord) -> None:
+        """See `Observer`."""
+        self._printer.cycle(record)
+        if self._callback is not None:
+            self._callback(asdict(record))
+
+
+def _describe(adapter: Adapter, parameters: Mapping[str, Any]) -> dict[str, str]:
+    """What a resumed run must match, in words."""
+    return {
+        **{f"parameter {name}": repr(value) for name, value in parameters.items()},
+        **adapter.describe(),
+        "levels": str(adapter.levels),
+        "risk": repr(adapter.risk),
+        "bounds": "none" if adapter.limits(0) is None else "set",
+    }

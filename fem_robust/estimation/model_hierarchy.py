@@ -1,0 +1,69 @@
+"""The models of levels 0 up to the finest one in use: their spaces, and what their samples cost."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.estimation.batches import BatchSolver
+from fem_robust.estimation.control_space import control_spaces
+from fem_robust.risk import Risk
+
+
+@dataclass
+class WorkMeter:
+    """The work done so far by all ranks on each level, in the adapter's unit."""
+
+    levels: list[float] = field(default_factory=list)
+
+    @property
+    def work(self) -> float:
+        """That of all levels."""
+        return sum(self.levels)
+
+    def add(self, level: int, work: float) -> None:
+        """Count some work."""
+        self.levels += [0.0] * (level + 1 - len(self.levels))
+        self.levels[level] += float(work)
+
+
+class ModelHierarchy:
+    """What all estimates share while the finest level stays the same. Making one builds the levels.
+
+    Attributes:
+        top: The finest level.
+        spaces: The controls of each level.
+        random: Whether any input is.
+        solve_work: The work of one state and adjoint solve on each level.
+        pair_work: That of a sample of each term of the sum, which above level 0 is two solves.
+    """
+
+    def __init__(self, solver: BatchSolver, top: int, meter: WorkMeter | None = None) -> None:
+        self.solver, self.simulator, self.ranks = solver, solver.simulator, solver.ranks
+        self.adapter = adapter = self.simulator.adapter
+        self.top, self.meter = top, WorkMeter() if meter is None else meter
+        self.spaces = control_spaces(adapter, top)
+        self.random = max(adapter.dimension(level) for level in range(top + 1)) > 0
+        self.risk = Risk.parse(adapter.risk)
+        if self.risk.state_weight and not self._has_state_mass():
+            raise InputError("StateVariance needs an adapter whose state_space has a mass matrix.")
+        self.solve_work = [float(adapter.work(level)) for level in range(top + 1)]
+        if not all(0 < work < np.inf for work in self.solve_work):
+            raise InputError(f"The adapter's work must be positive on each level, not {self.solve_work}.")
+        self.pair_work = np.add(self.solve_work, [0.0, *self.solve_work[:-1]])
+
+    def _has_state_mass(self) -> bool:
+        return self.simulator.has_states and self.simulator.state_space(0).mass is not None
+
+    def controls(self, level: int, control: Array) -> list[Array]:
+        """A control of `level`, restricted to levels 0 up to `level`."""
+        controls = [control]
+        for space in self.spaces[level:0:-1]:
+            controls.insert(0, space.restrict_control(controls[0]))
+        return controls
+
+    def penalty(self, level: int, control: Array) -> tuple[float, Array]:
+        """The penalty and its L2 gradient."""
+        value, derivative = self.simulator.penalty(level, control)
+        return value, self.spaces[level].riesz(derivative)

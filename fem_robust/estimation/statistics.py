@@ -1,0 +1,80 @@
+"""What a sweep with adjoints adds up: the objective, its derivatives, and the moments of the state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_robust.estimation.batches import Member
+from fem_robust.estimation.designs import Design
+from fem_robust.estimation.group_sums import SumKey, members, rows_of
+from fem_robust.estimation.risk_weights import RiskWeights
+from fem_robust.estimation.samples import SampleSet
+from fem_robust.estimation.simulator import COST, Simulator
+from fem_robust.parallel.sums import Sums
+
+
+class ObjectiveStatistic:
+    """The sums behind a value and its gradient, for `counts` samples on each level.
+
+    They are named:
+        "groups": the derivatives followed by the value; by group if `grouped`, as errors need.
+        "octaves": the same by the bit length of the unit's index, from which a prefix follows.
+        "slopes": with measures of the cost, their slopes by group.
+        "pivots": for each of those, the derivatives on level 0, weighted by its curvature.
+        "states", "squares": with `states`, the states by group, and their squares.
+    """
+
+    def __init__(
+        self,
+        samples: SampleSet,
+        counts: Sequence[int],
+        risk_weights: RiskWeights | None,
+        *,
+        grouped: bool = True,
+        states: bool = False,
+    ) -> None:
+        self._risk_weights, self._grouped, self._states = risk_weights, grouped, states
+        models, design = samples.models, samples.design
+        measures = len(models.risk.of_cost)
+        self.shapes: dict[SumKey, tuple[int, int]] = {}
+        for term, member in members(len(counts)):
+            groups = design.group_count(counts[term]) if grouped else 1
+            size = models.spaces[member].size
+            self.shapes["groups", term, member] = (groups, size + 2)
+            if risk_weights is None and term < len(counts) - 1:
+                self.shapes["octaves", term, member] = (octave_count(design, counts[term]), size + 2)
+            if measures:
+                self.shapes["slopes", term, member] = (groups, measures + 1)
+            if measures and term == 0:
+                self.shapes["pivots", term, member] = (measures, size + 1)
+            if states:
+                width = models.simulator.state_size(member) + 1
+                self.shapes["states", term, member] = (groups, width)
+                self.shapes["squares", term, member] = (1, width)
+
+    def add(self, sums: Sums[SumKey], member: Member, simulator: Simulator) -> None:
+        """See `Statistic`."""
+        response, weights, key = member.response, member.weights, member.key
+        together = np.zeros_like(member.groups)
+        rows = member.groups if self._grouped else together
+        if self._risk_weights is None:
+            values, derivatives = response.costs, response.derivatives(COST, None)
+        else:
+            values, derivatives, slopes, curvatures, plain = self._risk_weights.apply(member, simulator)
+            if plain is not None:
+                sums.add(key("slopes"), *rows_of(rows, weights, slopes))
+            if plain is not None and key("pivots") in self.shapes:
+                for measure, curvature in enumerate(curvatures.T):
+                    sums.add(key("pivots"), measure, rows_of(together, weights * curvature, plain)[1])
+        sums.add(key("groups"), *rows_of(rows, weights, derivatives, values))
+        if key("octaves") in self.shapes:
+            sums.add(key("octaves"), *rows_of(np.frexp(member.units)[1], weights, derivatives, values))
+        if self._states:
+            assert response.states is not None
+            sums.add(key("states"), *rows_of(member.groups, weights, response.states))
+            sums.add(key("squares"), *rows_of(together, weights, response.states**2))
+
+
+def octave_count(design: Design, count: int) -> int:
+    """How many rows of "octaves" the first `count` samples fill."""
+    return (count // design.width - 1).bit_length() + 1

@@ -1,0 +1,37 @@
+"""Finding the ranks that a launcher started."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+from fem_robust.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+# What launchers tell each process about the size of the job.
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def world() -> MPI.Intracomm | None:
+    """`COMM_WORLD`, or `None` on a machine without an MPI library, where one process can still work."""
+    try:
+        from mpi4py import MPI
+
+        comm = MPI.COMM_WORLD
+    except (ImportError, RuntimeError):
+        comm = None
+    if comm is None or comm.size == 1:
+        _refuse_foreign_launcher()
+    return comm
+
+
+def _refuse_foreign_launcher() -> None:
+    # The first variable that is set is the innermost launcher's: `mpiexec -n 1` may run within a job step.
+    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
+    if name is not None and int(os.environ[name]) > 1:
+        raise InputError(
+            f"The launcher started {os.environ[name]} processes ({name}), but MPI sees only one, so the "
+            "launcher belongs to another MPI. Use the mpiexec of the environment that holds mpi4py."
+        )
