@@ -21,10 +21,10 @@ from harness import HERE, PAPER, Run, compile_forms, solve, table, timed
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
+from fem_robust.estimation.batches import Batch, BatchSolver, Sweep
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.estimation.batches import Batch, BatchSolver, Sweep
 from fem_robust.parallel.dealing import balance
 from fem_robust.parallel.ranks import Ranks
 
@@ -179,9 +179,9 @@ def predicted(sizes: Sequence[int], **options: object) -> Iterator[str]:
 
 # Functions that do not call each other, by file and name.
 PARTS = {
-    "Meshes, forms and transfers": [("problem.py", "_build")],
+    "Meshes, forms and transfers": [("multilevel.py", "_build")],
     "PETSc: factoring and solving": [("systems.py", "solve")],
-    "Assembly": [("assembly.py", "__call__")],
+    "Assembly": [("assemblers.py", "__call__")],
     "Normal numbers and fields, with the import of scipy.stats": [
         ("designs.py", "draw"),
         ("inputs.py", "realize"),
@@ -189,7 +189,7 @@ PARTS = {
     "Checkpoints and output": [
         ("files.py", "write_archive"),
         ("paraview.py", "write"),
-        ("functions.py", "layout"),
+        ("serialization.py", "layout"),
     ],
 }
 

@@ -151,6 +151,22 @@ class Adapter(Protocol):
         """How many of the normal numbers come first, by falling importance. They get Sobol points."""
         return min(self.dimension(level), 64)
 
+    def penalty_hessian(self, level: int, control: Array) -> Matrix | None:
+        """A positive semidefinite matrix near the penalty's second derivatives, if it holds gradients."""
+        return None
+
+    def scenarios(self) -> tuple[Array, Array] | None:
+        """Rows of values for the first normal numbers, and their probabilities, to sum over exactly."""
+        return None
+
+    def discrepancies(self, level: int, control: Array) -> list[str]:
+        """Sentences on how `solve` disagrees with an independent calculation. Any stops a run."""
+        return []
+
+    def suspects(self) -> list[str]:
+        """Sentences on inputs that may keep the cost from having a mean, to be shown if a run goes badly."""
+        return []
+
     def describe(self) -> dict[str, str]:
         """What identifies the problem. It is saved with results, and a resumed run must match it."""
         return {}

@@ -8,10 +8,9 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
 import fem_robust
-from fem_robust.adapter import Adapter, Array
+from fem_robust.adapter import Adapter
+from fem_robust.api.outputs import Outputs
 from fem_robust.errors import SolveError
 from fem_robust.optimization.driver import Driver, Outcome
 from fem_robust.optimization.gain import gain as measure_gain
@@ -19,7 +18,6 @@ from fem_robust.optimization.gain import median_design
 from fem_robust.parallel.failures import Stopped
 from fem_robust.storage.files import FORMAT
 from fem_robust.storage.result import Result
-from fem_robust.storage.vectors import Vectors
 from fem_robust.view import View
 
 
@@ -29,34 +27,15 @@ class Summary:
 
     Attributes:
         figures: The keys of `result.json`, but for the problem's description.
-        level: That of the vectors.
     """
 
     figures: dict[str, Any]
-    level: int
-    control: Array
-    gradient: Array | None
-    moments: tuple[Array, Array] | None
+    outputs: Outputs
 
     def result(self, adapter: Adapter, view: View, description: dict[str, str]) -> Result:
         """The result, with its vectors as the user gets them."""
-        level, controls = self.level, view.layout(self.level, "control")
-        vectors = {"control": (controls, self.control)}
-        if self.gradient is not None:
-            vectors["gradient"] = (controls, view.gradient(level, self.gradient))
-            if self.moments is not None:
-                states = view.layout(level, "state")
-                vectors |= {
-                    "state_mean": (states, self.moments[0]),
-                    "state_variance": (states, self.moments[1]),
-                }
-            normals = np.random.default_rng(self.figures["seed"]).standard_normal(adapter.dimension(level))
-            vectors |= {f"input {name}": sample for name, sample in view.inputs(level, normals).items()}
-
-        def wrap(name: str, vector: Array) -> Any:
-            return view.wrap(level, "state" if name.startswith("state") else "control", name, vector)
-
-        return Result(**self.figures, problem=description, _functions=Vectors(vectors, wrap))
+        vectors = self.outputs.vectors(adapter, view, self.figures["seed"])
+        return Result(**self.figures, problem=description, _functions=vectors)
 
 
 def summarize(driver: Driver, outcome: Outcome, gain: bool, seconds: Callable[[], float]) -> Summary:
@@ -100,8 +79,8 @@ def summarize(driver: Driver, outcome: Outcome, gain: bool, seconds: Callable[[]
         "cycles": [asdict(record) for record in state.cycles],
     }
     if estimate is None:
-        return Summary(figures, state.level, outcome.control, None, None)
-    return Summary(figures, state.level, outcome.control, estimate.gradient, estimate.moments)
+        return Summary(figures, Outputs(state.level, outcome.control))
+    return Summary(figures, Outputs(state.level, outcome.control, estimate.gradient, estimate.moments))
 
 
 def _versions() -> dict[str, str]:

@@ -23,7 +23,7 @@ class Layout:
         parts: The fields in a vector, several for a mixed space. Each is a dict with "on_cells", and with
             "index", the array (points or cells, components) of its entries there.
         nodes: The coordinates of the nodes. Each holds `len(vector) // len(nodes)` consecutive entries.
-        element: The finite element, as `fem.functions` describes it; `None` for other adapters.
+        element: The finite element, as `fem.spaces.serialization` describes it; `None` for other adapters.
         dofmap: With an element, the nodes of each cell.
     """
 

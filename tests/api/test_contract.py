@@ -43,7 +43,7 @@ def test_sources_add_the_derivative_of_the_state(adapter):
 
 
 def test_restriction_is_the_adjoint_of_a_prolongation_that_keeps_norms(adapter):
-    defect, stretch = diagnostics.transfer_defects(sampled.estimator(adapter).context.spaces)
+    defect, stretch = diagnostics.transfer_defects(sampled.estimator(adapter).models.spaces)
     assert defect < 1e-13
     assert stretch < 1.1
 
@@ -61,7 +61,7 @@ def test_a_sample_does_not_depend_on_its_batch(adapter):
 def test_the_sum_telescopes(adapter):
     sampler = sampled.estimator(adapter)
     estimate = sampler.estimate(sampled.somewhere(adapter)[0], lambda estimate: np.inf, boost=8)
-    assert diagnostics.mismatch(sampler.context, estimate, 1) < 4
+    assert diagnostics.mismatch(sampler.models, estimate, 1) < 4
 
 
 def test_quadratic_is_claimed_exactly_where_the_gradient_is_affine(adapter):

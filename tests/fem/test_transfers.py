@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from small_meshes import CELLS, level_of, unit
 
 import fem_robust as fr
-from fem_robust.estimation.spaces import control_spaces
+from fem_robust.estimation.control_space import control_spaces
 from fem_robust.fem.modeling.hierarchy import nested_meshes
 from fem_robust.fem.spaces import transfer
 
