@@ -35,7 +35,7 @@ class Summary:
     def result(self, adapter: Adapter, view: View, description: dict[str, str]) -> Result:
         """The result, with its vectors as the user gets them."""
         vectors = self.outputs.vectors(adapter, view, self.figures["seed"])
-        return Result(**self.figures, problem=description, _functions=vectors)
+        return Result(**self.figures, problem=description, _vectors=vectors)
 
 
 def summarize(driver: Driver, outcome: Outcome, gain: bool, seconds: Callable[[], float]) -> Summary:

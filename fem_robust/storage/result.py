@@ -17,7 +17,6 @@ from fem_robust.storage.vectors import Vectors
 if TYPE_CHECKING:
     from fem_robust.view import UserVector
 
-Functions = Vectors
 # How long a rank waits while others save the same result.
 _SAVING_SECONDS = 120
 _ESTIMATES = ("cost", "cost_error", "gradient_norm", "gradient_error")
@@ -74,27 +73,27 @@ class Result:
     versions: dict[str, str]
     notes: list[str]
     cycles: list[dict[str, Any]] = field(repr=False)
-    _functions: Vectors = field(repr=False)
+    _vectors: Vectors = field(repr=False)
 
     @property
     def control(self) -> UserVector:
         """The control: a `fem.Function` for a `Problem`, and an array for other adapters."""
-        return self._functions.get("control")
+        return self._vectors.get("control")
 
     @property
     def gradient(self) -> UserVector | None:
         """The L2 gradient at the control, not projected."""
-        return self._functions.get("gradient")
+        return self._vectors.get("gradient")
 
     @property
     def state_mean(self) -> UserVector | None:
         """The mean of the state, at the final time if there is one."""
-        return self._functions.get("state_mean")
+        return self._vectors.get("state_mean")
 
     @property
     def state_variance(self) -> UserVector | None:
         """The variance of the state, at each of its degrees of freedom."""
-        return self._functions.get("state_variance")
+        return self._vectors.get("state_variance")
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result to a folder that holds no other run. Call it on one rank or on several."""
@@ -111,7 +110,7 @@ class Result:
 
 def vectors_of(result: Result) -> Vectors:
     """The vectors of a result with their layouts, for the library's own use."""
-    return result._functions
+    return result._vectors
 
 
 def write_result(result: Result, folder: Path) -> None:
@@ -147,4 +146,4 @@ def load(folder: str | os.PathLike[str]) -> Result:
         require_format(path, summary["format"])
         summary |= {name: math.nan for name in _ESTIMATES if summary[name] is None}
         known = {key: summary[key] for key in _KEYS}
-    return Result(**known, _functions=Vectors.read(Path(folder)))
+    return Result(**known, _vectors=Vectors.read(Path(folder)))

@@ -31,7 +31,9 @@ def place(path):
 
 
 def test_the_diagram_has_exactly_the_arrows_of_the_code():
-    drawn = {(tail, head) for tail, heads in re.findall(r"^(\w+) +-> (.*)$", MAP, re.M) for head in heads.split()}
+    drawn = {
+        (tail, head) for tail, heads in re.findall(r"^(\w+) +-> (.*)$", MAP, re.M) for head in heads.split()
+    }
     found = {
         (place(path)[0], name.split(".")[1])
         for path in MODULES
@@ -51,7 +53,9 @@ def test_the_folders_of_fem_import_downwards():
 def test_only_fem_knows_fenics_and_beside_it_only_parallel_knows_mpi():
     for path in MODULES:
         libraries = {name.split(".")[0] for name in imports(path)}
-        assert place(path)[0] == "fem" or not libraries & {"dolfinx", "ufl", "basix", "ffcx", "petsc4py"}, path
+        assert place(path)[0] == "fem" or not libraries & {"dolfinx", "ufl", "basix", "ffcx", "petsc4py"}, (
+            path
+        )
         assert place(path)[0] in ("fem", "parallel") or "mpi4py" not in libraries, path
 
 

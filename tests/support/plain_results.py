@@ -74,7 +74,7 @@ def result(vectors, **changes):
         versions={"numpy": "2.1"},
         notes=[],
         cycles=[record(1), record(2)],
-        _functions=Vectors(vectors),
+        _vectors=Vectors(vectors),
     )
     return replace(complete, **changes)
 
