@@ -19,6 +19,8 @@ from fem_robust.meshing.arrays import MeshArrays
 from fem_robust.meshing.refinement import refine, with_short_diagonals
 from fem_robust.parallel import memory
 
+FilePath = str | os.PathLike[str]
+
 # Beyond any machine, so a hierarchy this large is refused even as the cap of an adaptive run.
 _MOST_CELLS = 2**40
 # About what a scalar first-order problem takes up to its first sample.
@@ -112,11 +114,16 @@ class MeshHierarchy:
         return cls(box.box(shape, lower, upper), levels)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], levels: int) -> MeshHierarchy:
-        """Take the coarsest mesh, with its named groups, from a Gmsh `.msh` file or an XDMF file."""
+    def read(
+        cls, path: FilePath, levels: int, tags: FilePath | Sequence[FilePath] | None = None
+    ) -> MeshHierarchy:
+        """Take the coarsest mesh, with its named groups, from a file in one of the usual formats.
+
+        `tags` is one or more further files with groups of its cells or facets.
+        """
         from fem_robust.meshing.formats.reading import read_mesh
 
-        return cls(read_mesh(path), levels)
+        return cls(read_mesh(path, tags), levels)
 
 
 # The way in for the library, which adds no name to the public class.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,6 +12,7 @@ from fem_robust.errors import InputError
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.meshes import Region
 from fem_robust.fem.modeling.model import Dirichlet, GivenValue
+from fem_robust.fields.laws import Law
 
 
 class Level:
@@ -71,12 +70,12 @@ class Level:
             raise InputError("boundary_space needs two or three dimensions. In one, use a real element.")
         return fem.functionspace(self._setup.add_boundary(region), element)
 
-    def random(self, name: str, law: Any) -> fem.Function:
+    def random(self, name: str, law: Law) -> fem.Function:
         """A UFL coefficient that takes each realization. Inputs with different names are independent.
 
         Args:
             name: The same name on each level, and in each call, is the same input.
-            law: A `Gaussian` or `LogNormal` field, or a frozen `scipy.stats` distribution for one number.
+            law: A `Gaussian` or `LogNormal` field, `Scenarios`, or a law from `scipy.stats`.
         """
         if not isinstance(name, str):
             raise InputError(f"random: name must be a string, not {name!r}.")

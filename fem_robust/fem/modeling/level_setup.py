@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -12,10 +11,11 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.locating import values_at
 from fem_robust.fem.modeling.measures import Measures
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
-from fem_robust.fields.inputs import describe_law
-from fem_robust.fields.laws import is_field
+from fem_robust.fields.inputs import describe_law, shape_of
+from fem_robust.fields.laws import Law, is_field
 from fem_robust.meshing.arrays import Indices
 
 
@@ -45,7 +45,7 @@ class LevelSetup:
         self.measures = Measures(level_mesh, index)
         self.boundaries: list[BoundaryMesh] = []
         self.inputs: dict[str, fem.Function] = {}
-        self.laws: dict[str, Any] = {}
+        self.laws: dict[str, Law] = {}
 
     @property
     def meshes(self) -> list[Mesh]:
@@ -67,16 +67,20 @@ class LevelSetup:
         self.boundaries.append(BoundaryMesh(submesh, entity_map, inverse))
         return submesh
 
-    def add_input(self, name: str, law: Any) -> fem.Function:
+    def add_input(self, name: str, law: Law) -> fem.Function:
         """The coefficient of a random input, which is made when its name first appears."""
         if name not in self.inputs:
-            self.inputs[name] = fem.Function(self._input_space(law), name=name)
+            self.inputs[name] = fem.Function(self._input_space(name, law), name=name)
             self.laws[name] = law
-        elif describe_law(name, law) != describe_law(name, self.laws[name]):
+        elif self._describe(name, law) != self._describe(name, self.laws[name]):
             raise InputError(f"random: {name!r} is declared twice with different laws. Use two names.")
         return self.inputs[name]
 
-    def _input_space(self, law: Any) -> fem.FunctionSpace:
+    def _describe(self, name: str, law: Law) -> str:
+        return describe_law(name, law, self.level_mesh.vertex_points, values_at)
+
+    def _input_space(self, name: str, law: Law) -> fem.FunctionSpace:
         if is_field(law):
             return self.level_mesh.vertex_space
-        return fem.functionspace(self.mesh, basix.ufl.real_element(self.mesh.basix_cell()))
+        element = basix.ufl.real_element(self.mesh.basix_cell(), shape_of(name, law))
+        return fem.functionspace(self.mesh, element)
