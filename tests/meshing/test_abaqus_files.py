@@ -137,12 +137,12 @@ def test_faces_of_solids(read, element, faces):
         assert low["xyz".index(name[0])] == high["xyz".index(name[0])] == int(name[1])
 
 
-def test_the_middle_node_of_a_line_comes_second(read):
-    nodes = "*NODE\n1,0,0\n2,1,0\n3,0,1\n4,.5,0\n5,.5,.5\n6,0,.5\n"
+def test_lines_with_a_middle_node_and_loose_beams(read):
+    nodes = "*NODE\n1,0,0\n2,1,0\n3,0,1\n4,.5,0\n5,.5,.5\n6,0,.5\n7,2,0\n"
     elements = "*ELEMENT, type=T3D3, ELSET=Line1\n1,1,4,2\n*ELEMENT, type=CPS6\n2,1,2,3,4,5,6\n"
-    arrays = read(nodes + elements, "gmsh.inp")
+    arrays = read(nodes + elements + "*ELEMENT, type=B21\n3,2,7\n", "beams.inp")
     assert boxes(arrays, 1) == {"Line1": (1, [0, 0], [1, 0])}
-    assert noted(arrays, "higher-order")
+    assert noted(arrays, "beams outside its cells (1 found)", "higher-order")
 
 
 @pytest.mark.parametrize(

@@ -81,12 +81,15 @@ SU2 = "NDIME= 2\nNELEM= 1\n9 0 1 2 3 0\nNPOIN= 4\n0 0 0\n1 0 1\n1 1 2\n0 1 3\n"
 SU2 += "NMARK= 2\nMARKER_TAG= wall\nMARKER_ELEMS= 1\n3 0 1\nMARKER_TAG= inlet\nMARKER_ELEMS= 1\n3 3 0\n"
 
 MESHIO_SCRIPT = """
-import meshio, numpy as np
+import pathlib, meshio, numpy as np
 points = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
 cells = [("triangle", np.array([[0, 1, 2]])), ("tetra", np.array([[0, 1, 2, 3]]))]
-mesh = meshio.Mesh(points, cells, cell_data={"tags": [[7], [1]]}, field_data={})
+mesh = meshio.Mesh(points, cells, cell_data={"tags": list(np.int32([[7], [1]]))})
 for suffix in ("vtu", "vtk", "meshb", "avs"):
     mesh.write("mesh." + suffix)
+# ParaView has another name for the type.
+vtk = pathlib.Path("mesh.vtk")
+vtk.write_bytes(vtk.read_bytes().replace(b"vtktypeint32", b"int"))
 meshio.Mesh(points, cells[1:]).write("mesh.f3grid")
 meshio.Mesh(points, cells, cell_data=mesh.cell_data, field_data={"floor": [7, 2]}).write("mesh.vol.gz")
 """

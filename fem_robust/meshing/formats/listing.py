@@ -149,6 +149,16 @@ class Listing:
                 f"{origin!r} reuses the numbers of earlier tags; these groups are named {listed}."
             )
 
+    def note_loose_elements(self) -> None:
+        """Tell of the shells and beams of a structure that do not lie on its solids, and so are left out."""
+        cells = self.highest_blocks()
+        used = np.concatenate([self.numbers[:0], *(block.nodes.ravel() for block in cells)])
+        lower = [block for block in self.blocks if cells and block.dimension < cells[0].dimension]
+        if count := sum(np.count_nonzero(~np.isin(block.vertices, used).all(axis=1)) for block in lower):
+            self.notes.append(
+                f"The mesh file has shells or beams outside its cells ({count} found); they are left out."
+            )
+
     def note_dropped(self, what: str, names: Iterable[str], remedy: str) -> None:
         """Tell which sets or elements, if any, are not read."""
         if listed := ", ".join(map(repr, dict.fromkeys(names))):

@@ -14,6 +14,7 @@ from fem_robust.meshing.formats.source import Source
 from fem_robust.meshing.formats.via_meshio import small_formats as small
 from fem_robust.meshing.formats.via_meshio.abaqus import parse_abaqus
 from fem_robust.meshing.formats.via_meshio.dolfin_xml import parse_dolfin, parse_dolfin_tags
+from fem_robust.meshing.formats.via_meshio.med_and_exodus import parse_exodus, parse_med
 from fem_robust.meshing.formats.via_meshio.nastran import parse_nastran
 from fem_robust.meshing.formats.via_meshio.vtk_files import parse_vtk, parse_vtu
 
@@ -51,10 +52,8 @@ FORMATS = (
     Format("DOLFIN XML", parse_dolfin, rb"(?s)\A(?=<).*<dolfin", parse_tags=parse_dolfin_tags),
     Format("Abaqus", parse_abaqus, rb"(?i)" + _LINE + rb"\*(heading|node|part|include)\s*[,\r\n]"),
     Format("Nastran", parse_nastran, _LINE + rb"(BEGIN BULK|GRID[ \t*,]+\d)", (".bdf", ".nas", ".fem")),
-    Format("MED", small.parse_med, suffixes=(".med", ".rmed")),
-    Format(
-        "Exodus", small.parse_exodus, rb"\ACDF[\x01\x02\x05]", (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
-    ),
+    Format("MED", parse_med, suffixes=(".med", ".rmed")),
+    Format("Exodus", parse_exodus, rb"\ACDF[\x01\x02\x05]", (".e", ".exo", ".ex2", ".exii", ".g", ".gen")),
     Format("Medit", small.parse_medit, _LINE + rb"MeshVersionFormatted", (".meshb",)),
     Format("Netgen", small.parse_netgen, _LINE + rb"mesh3d\s"),
     Format("SU2", small.parse_su2, _LINE + rb"NDIME *="),

@@ -51,6 +51,7 @@ def parse_abaqus(source: Source) -> Listing:
         lists |= {(position, s.name): s.members + (first if s.kind == "nodes" else 0) for s in mesh.sets}
     _add_sets(listing, bodies, sets, meshes, lists)
     _note_joints(listing, bodies, meshes)
+    listing.note_loose_elements()
     return listing
 
 

@@ -49,13 +49,14 @@ class Extras:
 
 
 def _complete_tables() -> None:
-    """Add the cell types that meshio 5.3 knows in one of its tables and lacks in another."""
+    """Add the types of cells and numbers that meshio 5.3 knows in one of its tables and lacks in another."""
     counts, dimensions = meshio._common.num_nodes_per_cell, meshio._mesh.topological_dimension
     counts.setdefault("triangle7", 7)
     for name in counts:
         dimensions.setdefault(name, dimensions[name.rstrip("0123456789")])
     meshio.abaqus._abaqus.abaqus_to_meshio_type.update({name: name for name in counts})
     meshio.med._med.med_to_meshio_type.update(TR7="triangle7", QU9="quad9", H27="hexahedron27", P18="wedge18")
+    meshio.vtk._vtk_51.vtk_to_numpy_dtype_name.update(meshio.vtk._vtk_42.vtk_to_numpy_dtype_name)
 
 
 def _text(characters: np.ndarray) -> str:
@@ -117,6 +118,8 @@ def _read_exodus(path: str, extras: Extras) -> meshio.Mesh:
         file.set_auto_mask(False)
         if "num_nodes" not in file.dimensions:
             raise ValueError("it holds no Exodus mesh")
+        if len(file.dimensions.get("num_processors", [])) > 1:
+            extras.notes.append("The file is one piece of a mesh. For the whole, join them with epu.")
         blocks = {int(key[7:]): block for key, block in file.variables.items() if key.startswith("connect")}
         # Exodus counts the elements by the numbers of the blocks, and meshio lists them as the file does.
         sizes = [len(block) for block in blocks.values()]

@@ -51,6 +51,7 @@ def parse_nastran(source: Source) -> Listing:
             "it has grid points in local coordinate systems. Export them in the basic system, 0."
         )
     listing = mesh.listing("nastran:ref")
+    listing.note_loose_elements()
     listing.note_dropped(
         "cards", filter(_SETS.fullmatch, names), "Name regions by property ids, or by functions of x."
     )

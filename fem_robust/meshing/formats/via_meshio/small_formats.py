@@ -5,23 +5,15 @@ import re
 import numpy as np
 
 from fem_robust.errors import InputError
-from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.formats.listing import MAX_TAGS, PERIODIC_NOTE, Block, Listing, damaged
+from fem_robust.meshing.formats.listing import MAX_TAGS, PERIODIC_NOTE, Listing, damaged
 from fem_robust.meshing.formats.parsing import normal_name, whole
 from fem_robust.meshing.formats.source import Source, companion
 from fem_robust.meshing.formats.via_meshio.conversion import (
     Converted,
-    NamedSet,
     convert,
     convert_contents,
-    facet_of,
 )
 
-# The facet, as `FACETS` counts them, that each side of Exodus is. In the plane they count alike.
-_EXODUS_SIDES = {
-    "tetrahedron": dict(enumerate([1, 2, 3, 0])),
-    "hexahedron": dict(enumerate([2, 3, 4, 5, 0, 1])),
-}
 _MEDIT_SECTIONS = re.compile(
     r"Dimension|Vertices|Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexah?edra"
 )
@@ -35,53 +27,6 @@ def parse_without_sets(kind: str, source: Source) -> Listing:
         f"meshio does not read the sets or groups that this format may have. {_OTHER_REGIONS}"
     )
     return listing
-
-
-def parse_med(source: Source) -> Listing:
-    """List a MED file, as Salome writes it, with its groups of elements and of nodes."""
-    return _with_sets(convert("med", source.path))
-
-
-def parse_exodus(source: Source) -> Listing:
-    """List an Exodus II file with its element blocks, node sets and side sets."""
-    return _with_sets(convert("exodus", source.path))
-
-
-def _with_sets(mesh: Converted) -> Listing:
-    listing, dropped = mesh.listing(), []
-    for named in mesh.sets:
-        name = normal_name(named.name)
-        label = name if named.tag is None else named.tag
-        if named.kind == "nodes":
-            listing.add_node_set(label, named.members)
-            dimensions = {0}
-        else:
-            parts = mesh.elements(named.members) if named.sides is None else _sides(mesh, named, named.sides)
-            if parts is None:
-                dropped.append(name)
-                continue
-            dimensions = {part.dimension for part in parts}
-            # A block of shells and a side set may have the same id.
-            if any((dimension, label) in listing.names for dimension in dimensions):
-                label = name
-            for part in parts:
-                listing.add_member(label, part)
-        listing.names |= {(dimension, label): name for dimension in dimensions}
-    listing.note_dropped("side sets", dropped, "They hold faces of shells. Name these regions by blocks.")
-    return listing
-
-
-def _sides(mesh: Converted, named: NamedSet, sides: Indices) -> list[Block] | None:
-    """Return the facets of a side set, or `None` if some of its sides are no facets."""
-    facets = []
-    for side in np.unique(sides).tolist():
-        for part in mesh.elements(named.members[sides == side]):
-            number = _EXODUS_SIDES[part.shape].get(side, -1) if part.shape in _EXODUS_SIDES else side
-            facet = facet_of(part, number)
-            if facet is None:
-                return None
-            facets.append(facet)
-    return facets
 
 
 def parse_medit(source: Source) -> Listing:
