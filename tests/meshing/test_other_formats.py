@@ -170,6 +170,7 @@ def test_a_format_whose_sets_are_dropped_gets_a_note(from_meshio):
         ("short.bdf", NASTRAN[:-30], "truncated"),
         ("zones.su2", SU2 + SU2, "several zones"),
         ("zones.tec", "ZONE N=3\nZONE N=3\n", "several zones"),
+        ("new.vol", "mesh3d\ndimension\n2\nfacedescriptors\n", "Gmsh2 Format"),
         ("fluent.msh", '(0 "grid written by ANSYS Meshing")\n(2 3)\n', "Fluent"),
         ("part.step", "ISO-10303-21;\nHEADER;\n", "CAD geometry"),
     ],

@@ -65,7 +65,14 @@ def _with_node_tags(mesh: Converted, name: str) -> Listing:
 def parse_netgen(source: Source) -> Listing:
     """List a Netgen file with its materials and boundary conditions."""
     text = source.text()
-    listing = convert_contents("netgen", [text.encode()])[0].listing("netgen:index")
+    if re.search(r"(?m)^(facedescriptors|edgesegmentsgi3)", text):
+        raise InputError(
+            "it is in Netgen's newest format, which meshio does not read. "
+            'Write it with `mesh.Export("mesh.msh", "Gmsh2 Format")`.'
+        )
+    # The colours come last, and meshio does not know all their sections.
+    plain = re.split(r"(?m)^face_(?:colours|transparencies)", text)[0]
+    listing = convert_contents("netgen", [plain.encode()])[0].listing("netgen:index")
     if re.search(r"^identifications\s+[1-9]", text, re.MULTILINE):
         listing.notes.append(PERIODIC_NOTE.format("identifications"))
     return listing
