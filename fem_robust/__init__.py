@@ -16,7 +16,7 @@ _MODULES = {
     "fem.modeling.model": ("Evolution", "Model"),
     "fem.problem": ("Problem",),
     "fields.covariances": ("Exponential", "Matern", "SquaredExponential"),
-    "fields.laws": ("Gaussian", "LogNormal"),
+    "fields.laws": ("Gaussian", "LogNormal", "Scenarios"),
     "storage.result": ("Result", "load"),
     "api.minimization": ("minimize",),
     "api.verification": ("check",),

@@ -12,6 +12,7 @@ from fem_robust.fem.discretization import Discretization
 from fem_robust.fem.modeling.hierarchy import NestedMeshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
+from fem_robust.fem.modeling.locating import containing_cells, values_at
 from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.spaces.bounds import Bounds
 from fem_robust.fields.inputs import RandomInputs
@@ -74,16 +75,17 @@ class MultilevelModel:
         return self._discretize(setup, model, start)
 
     def _declare_inputs(self, setup: LevelSetup) -> None:
+        if setup.index > 0:
+            self._inputs.declare(setup.index, setup.laws)
+            return
         meshes = self.meshes
-        inputs = RandomInputs(
-            setup.laws, lambda level: meshes[level].vertex_points, typical_edge(meshes.coarsest)
+        self._inputs = RandomInputs(
+            setup.laws,
+            lambda level: meshes[level].vertex_points,
+            typical_edge(meshes.coarsest),
+            evaluate=values_at,
+            inside=lambda points: containing_cells(meshes[0].mesh, points) >= 0,
         )
-        if setup.index == 0:
-            self._inputs = inputs
-        elif inputs.describe() != self._inputs.describe():
-            raise InputError(
-                f"Level {setup.index} declares other random inputs than level 0. Declare the same on all."
-            )
 
     def _discretize(self, setup: LevelSetup, model: Model, start: Array) -> Discretization:
         coarser = self.built[-1] if self.built else None

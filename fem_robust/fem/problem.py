@@ -125,6 +125,14 @@ class Problem(Adapter):
         }
         return self._multilevel.meshes.describe() | elements | self._multilevel.inputs(0).describe()
 
+    def scenarios(self) -> tuple[Array, Array] | None:
+        """See `Adapter`."""
+        return self._multilevel.inputs(0).scenarios()
+
+    def suspects(self) -> list[str]:
+        """See `Adapter`."""
+        return self._multilevel.inputs(0).suspects()
+
     def notes(self) -> list[str]:
         """See `Adapter`."""
         return [*self._multilevel.meshes.coarsest.notes, *self._multilevel.inputs(0).notes()]
