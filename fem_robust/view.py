@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -69,7 +70,7 @@ class View:
         return size_of(self._adapter.control_space(level))
 
 
+@functools.singledispatch
 def view_of(adapter: Adapter) -> View:
-    """The adapter's own view, if it has one."""
-    own = getattr(adapter, "_view", None)
-    return own() if own else View(adapter)
+    """The view of an adapter. A class of adapters may register its own."""
+    return View(adapter)

@@ -8,15 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from fem_robust.adapter import Array, Solution
+from fem_robust.adapter import Array, Indices, Solution
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.dofmaps import Mask
+from fem_robust.fem.assembly.dofmaps import Mask, unrolled
 from fem_robust.fem.assembly.functionals import Functional
 from fem_robust.fem.assembly.snapshot import DataSnapshot
 from fem_robust.fem.control_usage import ControlUsage
+from fem_robust.fem.controls.curvature import Curvature
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Model, given_values, states_of, time_of
 from fem_robust.fem.solvers.equation import Equation
@@ -111,6 +112,22 @@ class Discretization:
         values = {self.model.control: control}
         derivative = np.zeros((1, len(control))) + self._penalty.derivative(self.model.control, values)
         return float(self._penalty(values)[0]), derivative[0]
+
+    def penalty_hessian(self, control: Array) -> sp.csr_array | None:
+        """See `Adapter`."""
+        return None if self._curvature is None else self._curvature({self.model.control: control})
+
+    @cached_property
+    def _curvature(self) -> Curvature | None:
+        return Curvature.of(self._penalty.form, self.model.control, self._compiler)
+
+    @cached_property
+    def blocks(self) -> dict[str, Indices]:
+        """The entries of the control, or of each part of a mixed one."""
+        space = self.model.control.function_space
+        if not space.ufl_element().is_mixed:
+            return {"control": np.arange(len(self.start))}
+        return {f"control_{i}": np.unique(unrolled(space.sub(i))) for i in range(space.num_sub_spaces)}
 
     def idle_entries(self) -> Mask:
         """The entries of a Dirichlet control that have no effect. This may take a solve."""

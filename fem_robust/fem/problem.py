@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
@@ -19,6 +20,7 @@ from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
 from fem_robust.fem.spaces.bounds import Bounds
 from fem_robust.risk import Risk
+from fem_robust.view import view_of
 
 
 class Problem(Adapter):
@@ -65,7 +67,7 @@ class Problem(Adapter):
         """See `Adapter`. Every run starts here, so this takes in data that has changed since the last."""
         self._multilevel.refresh()
         built = self._multilevel[level]
-        return Space(built.product.mass, built.control_prolongation)
+        return Space(built.product.mass, built.control_prolongation, blocks=built.blocks)
 
     def state_space(self, level: int) -> Space:
         """See `Adapter`."""
@@ -96,6 +98,10 @@ class Problem(Adapter):
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:
         """See `Adapter`."""
         return self._multilevel[level].penalty(np.asarray(control, float))
+
+    def penalty_hessian(self, level: int, control: Array) -> sp.csr_array | None:
+        """See `Adapter`."""
+        return self._multilevel[level].penalty_hessian(np.asarray(control, float))
 
     def initial(self, level: int) -> Array:
         """The values that the model function left in the control."""
@@ -137,5 +143,7 @@ class Problem(Adapter):
         """See `Adapter`."""
         return [*self._multilevel.meshes.coarsest.notes, *self._multilevel.inputs(0).notes()]
 
-    def _view(self) -> FunctionView:
-        return FunctionView(self, self._multilevel)
+
+@view_of.register
+def _function_view(problem: Problem) -> FunctionView:
+    return FunctionView(problem, problem._multilevel)

@@ -1,0 +1,1 @@
+"""The controls of a level: their parts, inner products, bounds and penalties."""
