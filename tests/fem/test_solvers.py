@@ -63,7 +63,8 @@ def test_a_factorization_that_is_handed_on_is_renewed():
 def test_petsc_options_replace_the_solver():
     options = {"ksp_type": "gmres", "pc_type": "ilu"}
     ours, batch = solution(fr.Problem(zoo.poisson(petsc_options=options), zoo.square()), 1)
-    assert (batch.system.ksp(0).getType(), batch.system.ksp(0).pc.getType()) == ("gmres", "ilu")
+    (system,) = batch.systems.values()
+    assert (system.ksp(0).getType(), system.ksp(0).pc.getType()) == ("gmres", "ilu")
     np.testing.assert_allclose(ours.states, solution(zoo.problem("source"), 1)[0].states, atol=1e-9)
 
 

@@ -41,11 +41,12 @@ class Jacobian:
         compiler: That of the level.
         fixed: The degrees of freedom with Dirichlet conditions.
         typical: The values of the variables at the start, with median inputs.
-        control: The control.
+        state: The function that is solved for.
         options: The user's PETSc options.
         coarser: The level below, for multigrid.
 
     Attributes:
+        fixed: As given.
         free: The other degrees of freedom, in the order of the matrix's rows.
         coupling: The block between those and the fixed ones.
         multigrid: Whether samples are solved by multigrid.
@@ -58,19 +59,19 @@ class Jacobian:
         compiler: FormCompiler,
         fixed: Indices,
         typical: Values,
-        control: fem.Function,
+        state: fem.Function,
         options: PetscOptions | None,
         coarser: CoarserLevel | None,
     ) -> None:
-        self.coarser = coarser
+        self.coarser, self.fixed = coarser, fixed
         self._level = compiler.setup.index
         self._assemble = assembler(form, compiler)
         variables = set(self._assemble.variables)
         inputs = set(compiler.setup.inputs.values())
         self._random = bool(variables & inputs)
-        self._control = control if control in variables else None
+        self._varying = [function for function in self._assemble.variables if function not in inputs]
+        self._state = state
         self._time = compiler.time if compiler.depends_on_time(form) else None
-        self._holds_state = bool(variables - inputs - {control})
 
         matrix = sparsity.generic_matrix(self._assemble, typical)
         free = np.setdiff1d(np.arange(matrix.shape[0]), fixed, assume_unique=True).astype(np.int32)
@@ -93,14 +94,14 @@ class Jacobian:
 
         choice = self._choose(traits, typical)
         self.multigrid: bool = choice.multigrid
-        lasting = self._control is None and self._time is None and not self._holds_state
+        lasting = not self._varying and self._time is None
         self.pool = SystemPool(self._pattern, choice, self._level, random=self._random, lasting=lasting)
 
     def require_regular(self, typical: Values) -> None:
         """Refuse an operator that is singular at the start."""
         finite = np.isfinite(self._assemble(typical)).all()
         if len(self.free) and finite and self._trial(pivoting_solver(), typical) is None:
-            hint = "" if self._control is None else " Set the control to a valid start inside the model."
+            hint = " Set the control to a valid start inside the model." if self._varying else ""
             raise InputError(
                 f"The operator is singular on level {self._level}, at the median inputs.{hint} "
                 "Check that the boundary conditions fix every null mode, such as a constant, a rigid motion "
@@ -110,7 +111,7 @@ class Jacobian:
     def loaded(self, batch: Realizations, values: Values) -> LinearSystem:
         """The system of a batch at `values`. It is assembled and factored only if those changed it."""
         system, key = self.pool.system(batch), self._key(batch, values)
-        if key is None or key != system.key:
+        if key != system.key:
             self.load(system, values, key)
         return system
 
@@ -119,11 +120,9 @@ class Jacobian:
         system.load(self._assemble(values), key)
 
     def _key(self, batch: Realizations, values: Values) -> Hashable:
-        if self._holds_state:
-            return None
         return (
             batch.token if self._random else None,
-            None if self._control is None else values[self._control].tobytes(),
+            *(values[function].tobytes() for function in self._varying),
             None if self._time is None else float(self._time.value),
         )
 

@@ -21,20 +21,21 @@ class Realizations:
         count: The number of realizations.
         median: Whether this is the median problem, which is solved far more often than any sample.
         token: Stands for this batch without keeping it alive.
-        system: Its own linear system, once it has one.
+        systems: Its own linear system from each pool that has given it one.
         nbytes: What keeping it costs.
     """
 
-    def __init__(self, values: Values, count: int, median: bool, pool: SystemPool) -> None:
+    def __init__(self, values: Values, count: int, median: bool, *pools: SystemPool) -> None:
         self.values, self.count, self.median = values, count, median
         self.token = object()
-        self.system: LinearSystem | None = None
-        self._pool = pool
-        self.nbytes = sum(array.nbytes for array in values.values()) + pool.held_bytes(count)
+        self.systems: dict[SystemPool, LinearSystem] = {}
+        held = sum(pool.held_bytes(count) for pool in pools)
+        self.nbytes = sum(array.nbytes for array in values.values()) + held
 
     def __del__(self) -> None:
-        if self.system is not None and not self.median:
-            self._pool.release(self.system)
+        if not self.median:
+            for pool, system in self.systems.items():
+                pool.release(system)
 
 
 class SystemPool:
@@ -65,9 +66,9 @@ class SystemPool:
     def system(self, batch: Realizations) -> LinearSystem:
         """The system in which a batch is solved, with whatever matrices it last held."""
         if self._per_batch:
-            if batch.system is None:
-                batch.system = self._acquire(batch)
-            return batch.system
+            if self not in batch.systems:
+                batch.systems[self] = self._acquire(batch)
+            return batch.systems[self]
         key = batch.count, batch.median
         system = self._shared.pop(key) if key in self._shared else self._acquire(batch)
         self._shared[key] = system

@@ -36,14 +36,22 @@ class LinearSystem:
         blocks = repeated(pattern, count)
         self._values = blocks.data.reshape(count, -1)
         self.matrix = petsc_matrix(blocks)
-        self._ksps: dict[int, PETSc.KSP] = {}
-        self._x, self._b = self.matrix.createVecs()
-        self._product = self._b.duplicate()
+        self.reset()
         self.key: Hashable = None
         self.coupling = np.empty((count, 0))
 
+    def reset(self) -> None:
+        """Start afresh. After a failure PETSc may leave vectors locked, and factors half made."""
+        self._ksps: dict[int, PETSc.KSP] = {}
+        self._x, self._b = self.matrix.createVecs()
+        self._product = self._b.duplicate()
+
     def load(self, entries: Array, key: Hashable = None) -> None:
         """Take new matrices: rows of `entries`, with the coupling after the block's own."""
+        if not np.isfinite(entries).all():
+            raise SolveError(
+                f"The operator on level {self.level} holds NaN or infinity for some realization."
+            )
         width = self._values.shape[1]
         self._values[:] = entries[:, :width]
         self.coupling = entries[:, width:].copy()
@@ -59,19 +67,20 @@ class LinearSystem:
 
     def solve(self, rhs: Array, *, transpose: bool = False) -> Array:
         """Solve for each row of `rhs`. Every solution is checked against its own residual."""
-        b = self._b.array.reshape(self.count, -1)
-        b[:] = rhs
+        b = np.broadcast_to(rhs, (self.count, self._b.size // self.count))
         sizes = np.einsum("ij,ij->i", b, b)
         if not np.isfinite(sizes).all():
             raise SolveError(f"A right-hand side on level {self.level} holds NaN or infinity.")
         multiply = self.matrix.multTranspose if transpose else self.matrix.mult
         for attempt, solver in enumerate(self.solvers):
+            self._b.array.reshape(b.shape)[:] = b
             ksp = self.ksp(attempt)
             solve = ksp.solveTranspose if transpose and not solver.symmetric else ksp.solve
             try:
                 solve(self._b, self._x)
             except PETSc.Error as error:
                 cause = petsc_message(error)
+                self.reset()
                 continue
             multiply(self._x, self._product)
             residual = self._product.array_r.reshape(b.shape) - b
@@ -81,10 +90,7 @@ class LinearSystem:
                 return self._x.array_r.reshape(b.shape).copy()
             else:
                 cause = "a large residual"
-        if not np.isfinite(self._values).all():
-            raise SolveError(
-                f"The operator on level {self.level} holds NaN or infinity for some realization."
-            )
+        self.reset()
         raise SolveError(
             f"A linear solve on level {self.level} diverged ({cause}). "
             "The operator may be singular for some realization, or the solver may not suit it."
