@@ -1,44 +1,67 @@
-"""The cost of a sample of a conditioned field, as a ratio to an unconditioned one, on 257 x 257 nodes.
+"""What conditioning adds to the cost of a sample on 257 x 257 nodes. Run `python benchmarks/conditioning.py`.
 
-A sample is its normal numbers and the field on the finest two levels, without any solve. Times are CPU
-times of one thread, and the two fields take turns. Run `python benchmarks/conditioning.py`.
+The field is the normal numbers and the coefficient on the finest two levels. The whole sample adds the
+state and adjoint solves of a diffusion problem on both. Times are CPU times of one thread, taken in turns.
 """
 
+from mpi4py import MPI  # noqa: F401
+
 import time
+from collections.abc import Callable
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from threadpoolctl import threadpool_limits
+from ufl import dx, grad, inner
 
 import fem_robust as fr
-from fem_robust.adapter import Array
-from fem_robust.fields.inputs import RandomInputs
 
-CELLS, LEVEL, REPEATS = 16, 4, 60
+LEVEL = 4
+MESHES = fr.MeshHierarchy.box((16, 16), LEVEL + 1)
 COVARIANCE = fr.Exponential(1.0, 0.3)
+GENERATOR = np.random.Generator(np.random.SFC64(0))
 
 
-def vertices(level: int) -> Array:
-    cells = CELLS << level
-    return np.indices((cells + 1, cells + 1)).reshape(2, -1).T / cells
+def diffusion(law: fr.LogNormal) -> fr.Problem:
+    def model(level: fr.Level) -> fr.Model:
+        V = fem.functionspace(level.mesh, ("Lagrange", 1))
+        y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        residual = level.random("k", law) * inner(grad(y), grad(v)) * dx - u * v * dx
+        return fr.Model(y, u, residual, (y - 1) ** 2 * dx, u * u * dx, [level.dirichlet(V, 0.0)])
+
+    return fr.Problem(model, MESHES)
 
 
-def sample_time(inputs: RandomInputs, generator: np.random.Generator) -> float:
-    start = time.process_time()
-    inputs.realize(LEVEL, generator.standard_normal((1, inputs.dimension(LEVEL))))
-    return time.process_time() - start
+def field(problem: fr.Problem) -> tuple[object, object]:
+    return problem.realize(LEVEL, GENERATOR.standard_normal((1, problem.dimension(LEVEL))))
+
+
+def whole_sample(problem: fr.Problem) -> None:
+    for level, batch in zip((LEVEL, LEVEL - 1), field(problem), strict=True):
+        problem.solve(level, problem.initial(level) + 1, batch).derivatives(None)
+
+
+def seconds(action: Callable[[fr.Problem], object], problems: list[fr.Problem], repeats: int) -> list[float]:
+    """The median time of `action` on each problem."""
+    times = np.empty((repeats, len(problems)))
+    for repeat, index in np.ndindex(times.shape):
+        start = time.process_time()
+        action(problems[index])
+        times[repeat, index] = time.process_time() - start
+    return np.median(times, axis=0).tolist()
 
 
 def main() -> None:
-    generator = np.random.Generator(np.random.SFC64(0))
-    plain = RandomInputs({"k": fr.LogNormal(COVARIANCE)}, vertices, 1 / CELLS)
-    print("measurements  set-up (s)  sample (ms)  unconditioned (ms)  ratio")
+    whole_sample(diffusion(fr.LogNormal(COVARIANCE)))  # compiles the forms and builds the meshes
+    print("| Measurements | Field | Whole sample | Set-up, in whole samples |\n|---|---|---|---|")
     for count in (12, 64, 1000):
-        observed = generator.random((count, 2)), generator.lognormal(size=count)
-        conditioned = RandomInputs({"k": fr.LogNormal(COVARIANCE, observed=observed)}, vertices, 1 / CELLS)
-        set_up = sample_time(conditioned, generator)
-        times = [(sample_time(conditioned, generator), sample_time(plain, generator)) for _ in range(REPEATS)]
-        own, base = 1e3 * np.median(times, axis=0)
-        print(f"{count:12}  {set_up:10.1f}  {own:11.2f}  {base:18.2f}  {own / base:5.2f}")
+        observed = GENERATOR.random((count, 2)), GENERATOR.lognormal(size=count)
+        pair = [diffusion(fr.LogNormal(COVARIANCE, observed=observed)), diffusion(fr.LogNormal(COVARIANCE))]
+        set_ups, fields = seconds(field, pair, 1), seconds(field, pair, 100)
+        wholes = seconds(whole_sample, pair, 5)
+        extra = (set_ups[0] - set_ups[1]) / wholes[1]
+        print(f"| {count} | {fields[0] / fields[1]:.2f} | {wholes[0] / wholes[1]:.2f} | {extra:.0f} |")
 
 
 if __name__ == "__main__":

@@ -40,16 +40,16 @@ class Grid:
         """The position of each point along each axis, as an array (points, axes)."""
         return np.indices(self.shape).reshape(len(self.shape), -1).T
 
-    def lags(self, periods: tuple[int, ...]) -> tuple[Array, ...]:
-        """For each axis, the lags in one period in the order of an FFT: the negative ones come last."""
-        lines = (np.fft.ifftshift(np.arange(period) - period // 2) for period in periods)
-        return np.ix_(*(step * line for line, step in zip(lines, self.steps, strict=True)))
-
     def correlations(self, correlation: Correlation, periods: tuple[int, ...] | None = None) -> Array:
-        """The correlation at the `lags`. By default these are all that occur on the grid."""
+        """The correlation at each lag of a period, by default at all lags of the grid.
+
+        As in an FFT, the negative lags come last, so they can be looked up by negative indices.
+        """
         if periods is None:
             periods = tuple(2 * count - 1 for count in self.shape)
-        return correlation.at(distances(self.lags(periods), correlation.cosines))
+        lines = (np.fft.ifftshift(np.arange(period) - period // 2) for period in periods)
+        lags = np.ix_(*(step * line for line, step in zip(lines, self.steps, strict=True)))
+        return correlation.at(distances(lags, correlation.cosines))
 
 
 def between(correlations: Array, rows: Indices, columns: Indices) -> Array:

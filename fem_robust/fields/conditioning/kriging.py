@@ -28,8 +28,11 @@ class Cholesky:
 
     def solve(self, columns: Array) -> Array:
         """Solve with the matrix."""
-        from scipy.linalg import solve_triangular
+        from scipy.linalg import blas, solve_triangular
 
+        if columns.size == len(self._lower):  # for one column, these routines take half the time
+            half = blas.dtrsv(self._lower, columns.ravel(), lower=True)
+            return blas.dtrsv(self._lower, half, lower=True, trans=1).reshape(columns.shape)
         return solve_triangular(self._lower, self.whiten(columns), trans="T", lower=True, check_finite=False)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fem_robust.adapter import Array
@@ -29,17 +31,16 @@ class Toeplitz:
         """The product with each of the rows (batch, grid points)."""
         from scipy import fft
 
-        shape, last = self._grid.shape, len(self._periods)
+        shape, periods = self._grid.shape, self._periods
         # Axis by axis, the lines that are all padding, or not wanted, need no transform.
-        waves = fft.rfft(rows.reshape(-1, *shape), self._periods[-1])
-        for axis in range(last - 1, 0, -1):
-            waves = fft.fft(waves, self._periods[axis - 1], axis, overwrite_x=True)
+        waves = fft.rfft(rows.reshape(-1, *shape), periods[-1])
+        for axis in range(len(shape) - 1, 0, -1):
+            waves = fft.fft(waves, periods[axis - 1], axis)
         waves *= self._spectrum
-        for axis in range(1, last):
-            waves = fft.ifft(waves, axis=axis, overwrite_x=True)[
-                (slice(None),) * axis + (slice(shape[axis - 1]),)
-            ]
-        return fft.irfft(waves, self._periods[-1])[..., : shape[-1]].reshape(len(rows), -1)
+        for axis in range(1, len(shape)):
+            kept = (slice(None),) * axis + (slice(shape[axis - 1]),)
+            waves = fft.ifft(waves, axis=axis, overwrite_x=True)[kept]
+        return fft.irfft(waves, periods[-1])[..., : shape[-1]].reshape(len(rows), -1)
 
     def solve(self, rows: Array, guesses: Array, tolerance: float) -> Array | None:
         """The solution for each of `rows`, or `None` if a residual does not fall to `tolerance`."""
@@ -47,10 +48,14 @@ class Toeplitz:
         from scipy.sparse.linalg import LinearOperator, cg
 
         eigenvalues = self._cosine_eigenvalues()
+        # These weights make the transforms' product symmetric.
+        trapezoids = math.prod(
+            np.ix_(*(np.pad(np.ones(n - 2), 1, constant_values=0.5) for n in self._grid.shape))
+        )
 
         def precondition(vector: Array) -> Array:
-            waves = fft.dctn(vector.reshape(eigenvalues.shape), norm="ortho")
-            return fft.idctn(waves / eigenvalues, norm="ortho").ravel()
+            waves = fft.dctn(vector.reshape(eigenvalues.shape), type=1)
+            return (trapezoids * fft.idctn(waves / eigenvalues, type=1)).ravel()
 
         square = (self._grid.size, self._grid.size)
         matrix = LinearOperator(square, lambda vector: self.times(vector[None])[0], dtype=float)
@@ -65,7 +70,7 @@ class Toeplitz:
         return solutions
 
     def _cosine_eigenvalues(self) -> Array:
-        """The matrix's diagonal in the basis of the cosine transform, which nearly diagonalizes it."""
+        """The Rayleigh quotients of the cosines, which are nearly the matrix's eigenvectors."""
         from scipy import fft
 
         values = self._grid.correlations(self._correlation)

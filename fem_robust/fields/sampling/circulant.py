@@ -77,8 +77,6 @@ def periodic_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Arr
 
 def mirrored_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Array | None:
     """The eigenvalues of `bells` mirrored at half of `periods`, or `None` if that is no covariance."""
-    if not bells.even:
-        return positive(np.fft.fftn(bells.at(grid.lags(periods))).real)
     factors = []
     for step, period in zip(grid.steps, periods, strict=True):
         lags = np.minimum(np.arange(period), period - np.arange(period)) * step

@@ -96,16 +96,22 @@ def _embedded(correlation: Correlation, grid: Grid, what: str) -> Sampler:
     what = f"{what} needs a circulant embedding that"
     circulant = Circulant if correlation.cosines is None else ObliqueCirculant
     if correlation.mixture is None:
-        return circulant(grid.shape, _padded_spectrum(correlation, grid, what))
+        spectrum = _padded_spectrum(correlation, grid, max(_SMALL_EMBEDDING, _MOST_PADDING * grid.size), what)
+        if spectrum is None:
+            raise InputError(
+                f"{what} is more than {_MOST_PADDING} times as large, because its correlation falls too "
+                f"slowly. Use an exponential, Matern, Gaussian or rational model, which can have any length, "
+                f"or a truncated expansion such as `modes=100`."
+            )
+        return circulant(grid.shape, spectrum)
     bells = resolved(Bells(*correlation.mixture, correlation.cosines), grid)
     split = cheapest(bells, grid)
-    # The longest lag and its opposite can share an entry only if the correlation is even along the axis.
-    minimal = tuple(fast_period(2 * n - 1 - bells.even) for n in grid.shape)
-    if math.prod(minimal) < split.points:
-        memory.require(_BYTES_PER_POINT * math.prod(minimal), what, _REMEDY)
-        spectrum = mirrored_spectrum(bells, grid, minimal)
-        if spectrum is not None:
-            return circulant(grid.shape, spectrum)
+    if bells.even:
+        spectrum = _minimal_spectrum(bells, grid, split.points, what)
+    else:
+        spectrum = _padded_spectrum(correlation, grid, split.points, what)
+    if spectrum is not None:
+        return circulant(grid.shape, spectrum)
     tables = len(split.narrow) * sum(split.periods)
     memory.require(_BYTES_PER_POINT * (split.points + tables) + 16 * split.entries, what, _REMEDY)
     parts: list[Sampler] = []
@@ -116,19 +122,24 @@ def _embedded(correlation: Correlation, grid: Grid, what: str) -> Sampler:
     return Sum(*parts) if len(parts) == 2 else parts[0]
 
 
-def _padded_spectrum(correlation: Correlation, grid: Grid, what: str) -> Array:
-    """The spectrum of any correlation, on a period that grows until no eigenvalue is negative."""
+def _minimal_spectrum(bells: Bells, grid: Grid, limit: int, what: str) -> Array | None:
+    """The spectrum on the shortest period, if that has fewer than `limit` points and is a covariance."""
+    periods = tuple(fast_period(2 * n - 2) for n in grid.shape)
+    if math.prod(periods) >= limit:
+        return None
+    memory.require(_BYTES_PER_POINT * math.prod(periods), what, _REMEDY)
+    return mirrored_spectrum(bells, grid, periods)
+
+
+def _padded_spectrum(correlation: Correlation, grid: Grid, limit: int, what: str) -> Array | None:
+    """The spectrum on a period that grows until it is a covariance, or has `limit` points."""
     reaches = stretches(grid, correlation.cosines) / grid.steps
     least = 2 * np.array(grid.shape) - 1
     distance = (least / reaches).min()
     while True:
         periods = tuple(fast_period(round(count)) for count in np.maximum(least, distance * reaches))
-        if math.prod(periods) > max(_SMALL_EMBEDDING, _MOST_PADDING * grid.size):
-            raise InputError(
-                f"{what} is more than {_MOST_PADDING} times as large, because its correlation falls too "
-                f"slowly. Use an exponential, Matern, Gaussian or rational model, which can have any length, "
-                f"or a truncated expansion such as `modes=100`."
-            )
+        if math.prod(periods) >= limit:
+            return None
         memory.require(_BYTES_PER_POINT * math.prod(periods), what, _REMEDY)
         spectrum = positive(np.fft.fftn(grid.correlations(correlation, periods)).real)
         if spectrum is not None:

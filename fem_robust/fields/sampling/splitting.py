@@ -51,10 +51,11 @@ class Bells:
         """The values at lags that are given as one array for each axis."""
         r = distances(lags, self.cosines)
         values = np.zeros(r.size)
-        near = np.arange(r.size)
+        near, left = np.arange(r.size), r.ravel()
         for weight, width in zip(self.weights[::-1], self.widths[::-1], strict=True):
-            near = near[r.flat[near] < _VANISHED * width]
-            values[near] += weight * bell(r.flat[near] / width)
+            within = left < _VANISHED * width
+            near, left = near[within], left[within]
+            values[near] += weight * bell(left / width)
         return values.reshape(r.shape)
 
     def combine(self, factors: list[Array]) -> Array:
