@@ -80,6 +80,11 @@ class RandomInputs:
             if isinstance(law, FieldLaw):
                 self._fields[name].declare(level, law)
 
+    def refresh(self) -> bool:
+        """Read the means and medians that vary in space again, and tell whether any has changed."""
+        changes = [field.refresh() for field in self._fields.values()]
+        return any(changes)
+
     def dimension(self, level: int) -> int:
         """How many standard normal numbers make a realization on `level`; 0 if nothing is random."""
         return self._numbers + sum(variation.dimension(level) for variation in self._variations.values())

@@ -48,6 +48,7 @@ class RandomField:
         self._laws = {0: law}
         self._logarithmic = isinstance(law, LogNormal)
         self._deviation = math.sqrt(variance_of(law))
+        self._trends: dict[int, Array] = {}
         self._medians: dict[int, Array] = {}
         self._points, self._measured = _measurements(name, law, domain)
         self._kriging: Kriging | None = None
@@ -71,16 +72,22 @@ class RandomField:
         """Take the trend on `level` from `law`."""
         self._laws[level] = law
 
+    def refresh(self) -> bool:
+        """Forget the medians whose trend has changed since it was read, and tell whether there were any."""
+        changed = [level for level, old in self._trends.items() if (self._trend(level) != old).any()]
+        for level in changed:
+            del self._trends[level], self._medians[level]
+        return bool(changed)
+
     def median(self, level: int) -> Array:
         """The median at the vertices of `level`, given the measurements."""
         if level not in self._medians:
-            median = self._trend(level, self._domain.vertices(level))
+            trend = self._trend(level)
+            at_points, median = np.split(trend, [len(self._points)])
             if self._kriging is not None:
-                shift = self._kriging.mean(
-                    self._innovations(level, self._kriging), self._domain.relative(level)
-                )
-                median = self._shifted(median, shift)
-            self._medians[level] = median
+                innovations = self._innovations(at_points, self._kriging)
+                median = self._shifted(median, self._kriging.mean(innovations, self._domain.relative(level)))
+            self._trends[level], self._medians[level] = trend, median
         return self._medians[level]
 
     def realize(self, level: int, normals: Array) -> list[Array]:
@@ -110,12 +117,13 @@ class RandomField:
         z *= self._deviation
         return median * np.exp(z) if self._logarithmic else median + z
 
-    def _trend(self, level: int, points: Array) -> Array:
+    def _trend(self, level: int) -> Array:
+        """The trend at the measured points, and then at the vertices of `level`."""
+        points = np.vstack([self._points, self._domain.vertices(level)])
         return trend_at(self._name, self._laws.get(level, self._laws[0]), points, self._evaluate)
 
-    def _innovations(self, level: int, kriging: Kriging) -> Array:
+    def _innovations(self, trend: Array, kriging: Kriging) -> Array:
         """By how many deviations each measurement exceeds the trend."""
-        trend = self._trend(level, self._points)
         excess = np.log(self._measured / trend) if self._logarithmic else self._measured - trend
         misfits = kriging.misfits(excess / self._deviation)
         if misfits.max() > _MISFIT:

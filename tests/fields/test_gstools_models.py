@@ -8,6 +8,7 @@ import pytest
 from point_sets import affine, draw, factor, gram, inputs, kriged, lattice, scattered
 
 from fem_robust.errors import InputError
+from fem_robust.fields.covariances import Exponential, Matern, SquaredExponential
 from fem_robust.fields.laws import Gaussian, LogNormal
 from fem_robust.fields.sampling import samplers
 
@@ -143,3 +144,18 @@ def test_the_library_does_not_import_gstools():
         "import sys, fem_robust as fr; fr.Gaussian(fr.Exponential(1, 1)); import fem_robust.fields.inputs; "
     )
     subprocess.run([sys.executable, "-c", code + "assert 'gstools' not in sys.modules"], check=True)
+
+
+@pytest.mark.parametrize(
+    ("own", "model"),
+    [
+        (Exponential(2, 0.3), gs.Exponential(var=2, len_scale=0.3)),
+        (Matern(2, 0.3, 1.2), gs.Matern(var=2, len_scale=0.3 / np.sqrt(2), nu=1.2)),
+        (SquaredExponential(2, 0.3), gs.Gaussian(var=2, len_scale=0.3 * np.sqrt(np.pi / 2))),
+    ],
+)
+def test_the_documented_conversions_of_lengths(own, model):
+    x = lattice((5, 5))(0)
+    np.testing.assert_allclose(
+        gram(factor(inputs(Gaussian(own), lambda level: x), 0)), covariance(model)(x, x), atol=1e-9
+    )

@@ -41,6 +41,14 @@ def test_each_level_keeps_the_trend_that_it_declares():
         random.declare(2, {"k": LogNormal(PAPER, depth)})
 
 
+def test_a_trend_that_has_changed_is_read_again():
+    data = np.ones(1)
+    random = inputs(Gaussian(PAPER, lambda x: data), SQUARE)
+    assert (random.medians(1)["k"].max(), random.refresh()) == (1, False)
+    data += 1
+    assert (random.refresh(), random.medians(1)["k"].max()) == (True, 2)
+
+
 @pytest.mark.parametrize(
     "make",
     [

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 _STENCIL_NODES = 1200
 # W is dense up to this many measurements, or entries. Beyond, its set-up and products would take too long.
 _DENSE_ROWS, _DENSE_ENTRIES = 64, 2**21
+# Nor is it dense beyond this many entries, of which the set-up holds four copies.
+_MOST_ENTRIES = 2**24
 # The largest error in a correlation between a point and a node that counts as none.
 _EXACT = 1e-9
 # A sparse W neglects more than the entries of the residuals' factor below this share of their row's largest.
@@ -47,7 +49,8 @@ class Readings:
         self._weights: Array | sp.csr_array = stencils
         self._gains: Array | None = None
         self.exact = False
-        if len(points) <= max(_DENSE_ROWS, _DENSE_ENTRIES // grid.size) or grid.size <= _STENCIL_NODES:
+        affordable = np.clip(_DENSE_ROWS * grid.size, _DENSE_ENTRIES, _MOST_ENTRIES)
+        if len(points) * grid.size <= affordable or grid.size <= _STENCIL_NODES:
             cross = correlation.between(points, nodes)
             self._weights, self._gains = _whole_grid_weights(self._toeplitz, stencils, cross)
             self.exact = bool(np.abs(self._gains - cross).max() <= _EXACT)
