@@ -14,10 +14,10 @@ from fem_robust.fields.domain import Domain, Evaluate, Inside
 from fem_robust.fields.laws import FieldLaw, Gaussian, Law, field_text
 from fem_robust.fields.random_field import FieldSummary, RandomField
 from fem_robust.fields.trends import describe_field
+from fem_robust.fields.variables.normal_vectors import normal_quantiles
 from fem_robust.fields.variables.scenarios import selectors
 from fem_robust.fields.variables.signs import PROBABILITIES, sign_doubt
 from fem_robust.fields.variables.variable import Variable, variable
-from fem_robust.fields.variables.vectors import normal_quantiles
 
 _MOST_LEADING = 128
 # Up to this many combinations, a sum over all costs about as much as the first samples of a level would.

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, integer, real
-from fem_robust.fields.arguments import checked_measurements, checked_table
 from fem_robust.fields.covariances import Covariance
 from fem_robust.fields.digests import digest
+from fem_robust.fields.given_arrays import checked_measurements, checked_table
 from fem_robust.fields.gstools_models import check_model, is_model, model_text
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fields.arguments import point_text
 from fem_robust.fields.conditioning.kriging import Kriging
 from fem_robust.fields.correlations import Correlation, correlation_of
 from fem_robust.fields.covariances import Covariance
 from fem_robust.fields.domain import Domain, Evaluate
+from fem_robust.fields.given_arrays import point_text
 from fem_robust.fields.grids import Box
 from fem_robust.fields.gstools_models import fits, model_correlation
 from fem_robust.fields.laws import FieldLaw, LogNormal, variance_of

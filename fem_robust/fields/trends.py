@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fields.arguments import point_text
 from fem_robust.fields.digests import rounded_digest
 from fem_robust.fields.domain import Evaluate
+from fem_robust.fields.given_arrays import point_text
 from fem_robust.fields.laws import FieldLaw, LogNormal, Varying, field_text, trend_of
 
 

@@ -11,9 +11,9 @@ from fem_robust.errors import InputError
 from fem_robust.fields.covariances import Covariance
 from fem_robust.fields.gstools_models import is_model
 from fem_robust.fields.laws import Distribution, Law, MultivariateNormal, Scenarios
+from fem_robust.fields.variables.normal_vectors import NormalVector
 from fem_robust.fields.variables.scalars import Scalar
 from fem_robust.fields.variables.scenarios import ScenarioTable
-from fem_robust.fields.variables.vectors import NormalVector
 
 
 class Variable(Protocol):

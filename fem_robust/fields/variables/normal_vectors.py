@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fields.arguments import finite_array
 from fem_robust.fields.digests import digest
 from fem_robust.fields.eigenpairs import eigenpairs
+from fem_robust.fields.given_arrays import finite_array
 from fem_robust.fields.laws import MultivariateNormal
 
 # Eigenvalues of a correlation matrix below this share of the largest are round-off.
