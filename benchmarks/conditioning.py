@@ -4,10 +4,10 @@ The field is the normal numbers and the coefficient on the finest two levels. Th
 state and adjoint solves of a diffusion problem on both. Times are CPU times of one thread, taken in turns.
 """
 
-from mpi4py import MPI  # noqa: F401
-
 import time
 from collections.abc import Callable
+
+from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
