@@ -47,9 +47,11 @@ class Level:
         """
         if not isinstance(V, fem.FunctionSpace) or V.mesh is not self.mesh:
             raise InputError("dirichlet: V must be the state's space, or a subspace of it, on level.mesh.")
-        dimension, entities = self._setup.measures.constrained(on)
-        self.mesh.topology.create_connectivity(dimension, self.mesh.topology.dim)
-        nodes = fem.locate_dofs_topological(V, dimension, entities)
+        located = []
+        for dimension, entities in self._setup.measures.constrained(on):
+            self.mesh.topology.create_connectivity(dimension, self.mesh.topology.dim)
+            located.append(fem.locate_dofs_topological(V, dimension, entities))
+        nodes = np.unique(np.concatenate(located))
         if not len(nodes):
             raise InputError(
                 "dirichlet: the space has no degrees of freedom on that region. "

@@ -89,22 +89,35 @@ class Measures:
             raise self._empty(region, _ENTITIES[kind])
         return entities
 
-    def constrained(self, region: Region | None) -> tuple[int, Indices]:
-        """The dimension and the entities of a Dirichlet condition: facets, or else edges or points."""
+    def constrained(self, region: Region | None) -> list[tuple[int, Indices]]:
+        """The entities of a Dirichlet condition, with their dimensions.
+
+        They are all that a node set spans. Of any other region they are the facets, or else edges or points.
+        """
         mesh = self._mesh
         facets = mesh.dimension - 1
         if region is None:
-            return facets, mesh.boundary
-        if callable(region):
-            dimensions = [facets, 0]
-        else:
-            named = [dimension for dimension in range(facets, -1, -1) if mesh.named(region, dimension)]
-            dimensions = named if named else [facets]
-        for dimension in dimensions:
+            return [(facets, mesh.boundary)]
+        held = self._held(region)
+        if not held and callable(region):
+            held = [(0, vertices)] if len(vertices := mesh.find(region, 0)) else []
+        if not held:
+            raise self._empty(region, "facets or vertices")
+        return held
+
+    def _held(self, region: Region) -> list[tuple[int, Indices]]:
+        mesh = self._mesh
+        facets = mesh.dimension - 1
+        if isinstance(region, list | tuple | set):
+            return [entities for part in region for entities in self._held(part)]
+        if spanned := mesh.held_by_node_set(region):
+            return spanned
+        named = [dimension for dimension in range(facets, -1, -1) if mesh.named(region, dimension)]
+        for dimension in named if named else [facets]:
             entities = mesh.find(region, dimension)
             if len(entities):
-                return dimension, entities
-        raise self._empty(region, "facets or vertices")
+                return [(dimension, entities)]
+        return []
 
     def _measure(self, kind: str, number: int | str) -> ufl.Measure:
         return ufl.Measure(

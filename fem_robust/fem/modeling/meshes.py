@@ -124,7 +124,7 @@ class LevelMesh:
             listing = f"The known ones are {', '.join(known)}." if known else "The mesh has none."
             raise InputError(
                 f"There is no region {region!r} of {kind}. {listing} "
-                "Add it to the mesh file, or give a function of x."
+                "Add it to the mesh file, give the file that has it as `tags=`, or give a function of x."
             )
         return np.unique(np.concatenate([self._descendants(group) for group in groups]))
 
@@ -134,6 +134,12 @@ class LevelMesh:
         if isinstance(region, str):
             return [group for group in groups if group.name == unicodedata.normalize("NFC", region)]
         return [group for group in groups if isinstance(region, numbers.Integral) and group.tag == region]
+
+    def held_by_node_set(self, region: Region) -> list[tuple[int, Indices]]:
+        """The points, edges, facets and cells, each with its dimension, if `region` is a node set."""
+        node_sets = [group for group in self.named(region, 0) if group.spans]
+        parts = [part for group in node_sets for part in (group, *group.spans)]
+        return [(part.dimension, self._descendants(part)) for part in parts]
 
     def _where(self, function: Callable[[Array], ArrayLike], dimension: int) -> Indices:
         entities = self.entities(dimension)
