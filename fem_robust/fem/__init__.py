@@ -5,6 +5,16 @@ from fem_robust.errors import NO_DOLFINX
 try:
     from mpi4py import MPI  # noqa: F401
 
-    import dolfinx  # noqa: F401
+    import dolfinx
 except (ImportError, RuntimeError) as error:
     raise ImportError(f"{NO_DOLFINX} ({str(error).splitlines()[0]})", name="dolfinx") from error
+
+# Each minor version changes the private names in `internals.py`, and the layout of the compiled kernels.
+_SUPPORTED = "0.11"
+_ADVICE = NO_DOLFINX.partition(". ")[2]
+
+if not f"{dolfinx.__version__}.".startswith(f"{_SUPPORTED}."):
+    raise ImportError(
+        f"fem-robust needs DOLFINx {_SUPPORTED}, and this is DOLFINx {dolfinx.__version__}. {_ADVICE}",
+        name="dolfinx",
+    )

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 from ufl import AbstractFiniteElement
 
 from fem_robust.adapter import Array
@@ -54,6 +54,11 @@ def is_part(space: fem.FunctionSpace, whole: fem.FunctionSpace) -> bool:
         return True
     alike = ours.mesh is theirs.mesh and ours.element.signature == theirs.element.signature
     return alike and not ours.component() and np.array_equal(ours.dofmap.map(), theirs.dofmap.map())
+
+
+def are_tags_of(tags: MeshTags, mesh: Mesh) -> bool:
+    """Whether tags were made on this very mesh."""
+    return tags.topology is mesh.topology._cpp_object
 
 
 def is_value_of(function: fem.Function, condition: fem.DirichletBC) -> bool:

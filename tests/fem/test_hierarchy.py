@@ -7,13 +7,13 @@ import pytest
 import ufl
 import zoo
 from dolfinx import fem, mesh
-from small_meshes import level_of, unit
+from small_meshes import level_of, tagged_square, unit
 
 import fem_robust as fr
 from fem_robust.fem.modeling.hierarchy import nested_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.meshing.arrays import Group, MeshArrays
+from fem_robust.meshing.arrays import MeshArrays
 
 
 def size(measure):
@@ -45,17 +45,6 @@ def test_tetrahedra_do_not_degrade():
         return np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max() * 2**level
 
     assert worst(4) == pytest.approx(worst(1))
-
-
-def tagged_square():
-    points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]], float)
-    cells = np.array([[0, 1, 4], [1, 2, 4], [3, 2, 4], [3, 0, 4]])
-    groups = [
-        *(Group(2, 1, "süd ost", cells[:2]), Group(2, 2, "east", cells[1:2]), Group(2, 3, "void", cells[:0])),
-        *(Group(1, 1, "walls", np.array([[0, 1], [2, 1]])), Group(1, 5, "inner", np.array([[0, 4]]))),
-        Group(0, 9, "corner", np.array([[3]])),
-    ]
-    return fr.MeshHierarchy(MeshArrays("triangle", points, cells, tuple(groups)), 4)
 
 
 def test_groups_survive_refinement_also_where_they_overlap():

@@ -2,11 +2,17 @@
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import mesh
 
+import fem_robust as fr
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import assembler
+from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.modeling.hierarchy import nested_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
+from fem_robust.meshing.arrays import Group, MeshArrays
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
@@ -19,4 +25,37 @@ def unit(cell, n=2, comm=MPI.COMM_SELF):
 
 
 def level_of(meshes, index):
-    return Level(LevelSetup(nested_meshes(meshes)[index], index))
+    return Level(setup_of(meshes, index))
+
+
+def scrambled(cell, seed=0, n=2):
+    """A distorted unit mesh whose vertices are numbered at random, so that all orientations occur."""
+    arrays, generator = (
+        nested_meshes(fr.MeshHierarchy(unit(cell, n), 1)).coarsest,
+        np.random.default_rng(seed),
+    )
+    order = generator.permutation(len(arrays.points))
+    inner = (arrays.points % 1 > 0).all(axis=1, keepdims=True)
+    points = arrays.points + inner * generator.uniform(-0.2, 0.2, arrays.points.shape) / n
+    return MeshArrays(cell, points[order], np.argsort(order)[arrays.cells])
+
+
+def assembled(form, setup, tuned=True):
+    """A form as the library assembles it, with the present values of its functions."""
+    assemble = assembler(symbolic.prepared(form, setup), FormCompiler(setup, [], None, tuned))
+    return assemble.matrix({}).toarray() if len(form.arguments()) == 2 else assemble({})[0].squeeze()
+
+
+def setup_of(meshes, index):
+    return LevelSetup(nested_meshes(meshes)[index], index)
+
+
+def tagged_square():
+    points = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]], float)
+    cells = np.array([[0, 1, 4], [1, 2, 4], [3, 2, 4], [3, 0, 4]])
+    groups = [
+        *(Group(2, 1, "süd ost", cells[:2]), Group(2, 2, "east", cells[1:2]), Group(2, 3, "void", cells[:0])),
+        *(Group(1, 1, "walls", np.array([[0, 1], [2, 1]])), Group(1, 5, "inner", np.array([[0, 4]]))),
+        Group(0, 9, "corner", np.array([[3]])),
+    ]
+    return fr.MeshHierarchy(MeshArrays("triangle", points, cells, tuple(groups)), 4)

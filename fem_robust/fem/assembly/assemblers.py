@@ -18,7 +18,7 @@ from dolfinx import fem
 from fem_robust.adapter import Array
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import Mask, space_size
-from fem_robust.fem.assembly.kernels import KINDS, Kernel, kernels_of
+from fem_robust.fem.assembly.kernels import Kernel, kernels_of
 from fem_robust.meshing.arrays import Indices
 
 Values = dict[fem.Function, Array]
@@ -211,16 +211,9 @@ def _pairs(kernel: Kernel) -> tuple[Indices, Indices]:
     return np.repeat(rows, columns.shape[1]), np.tile(columns, rows.shape[1]).ravel()
 
 
-def _can_batch(form: ufl.Form) -> bool:
-    if any(integral.integral_type() not in KINDS for integral in form.integrals()):
-        return False
-    spaces = [item.ufl_function_space() for item in (*form.coefficients(), *form.arguments())]
-    return not any(space.element.needs_dof_transformations for space in spaces)
-
-
 def assembler(form: ufl.Form, compiler: FormCompiler) -> Assembler:
     """An assembler for a prepared form. A matrix's still needs `select`, to fix its entries."""
-    if compiler.tuned and _can_batch(form):
+    if compiler.tuned:
         return BatchAssembler(form, compiler)
     return DolfinxAssembler(form, compiler)
 

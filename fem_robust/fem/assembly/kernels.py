@@ -14,23 +14,24 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from fem_robust.adapter import Array
 from fem_robust.fem import internals
 from fem_robust.fem.assembly.compiler import CompiledPart
 from fem_robust.fem.assembly.dofmaps import Mask, unrolled
 from fem_robust.fem.assembly.jit import cache_folder
+from fem_robust.fem.assembly.orientation import Placed, Transformations
+from fem_robust.fem.modeling.domains import KINDS
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.meshing.arrays import Indices
 
 if TYPE_CHECKING:
     from cffi import FFI
 
-KINDS = ("cell", "exterior_facet", "interior_facet")
 # Probing with a huge value leaves the constant part of a form nothing to cancel against.
-_PROBE = np.array([2.0**64])
+_PROBE = np.array([2.0**400])
 _ZERO = np.zeros(1)
 
 
@@ -63,26 +64,50 @@ class Kernel:
         dofs: For each argument of the form, the degrees of freedom of each entity.
     """
 
-    def __init__(self, integral: FFI.CData, mesh: Mesh, kind: str, entities: Indices, packed: Array) -> None:
-        self._integral = integral
-        self.count = len(entities)
-        topology = mesh.topology
+    def __init__(
+        self, integral: FFI.CData, part: CompiledPart, kind: str, entities: Indices, setup: LevelSetup
+    ) -> None:
+        self._integral, self._mesh, self._setup = integral, part.mesh, setup
+        self.count = entities.size // KINDS[kind].width
+        topology, geometry = part.mesh.topology, part.mesh.geometry
         if kind == "cell":
             self.cells, self.facets = entities.reshape(-1, 1), np.zeros((self.count, 1), np.int32)
         else:
             pairs = entities.reshape(self.count, -1, 2)
             self.cells, self.facets = pairs[:, :, 0], pairs[:, :, 1].copy()
         self._permutations = np.zeros(self.facets.shape, np.uint8)
-        if kind != "cell" and integral.needs_facet_permutations:
+        if kind.endswith("facet") and integral.needs_facet_permutations:
             topology.create_entity_permutations()
             cell_count = topology.index_map(topology.dim).size_local
             by_cell = topology.get_facet_permutations().reshape(cell_count, -1)
             self._permutations = by_cell[self.cells, self.facets]
-        self._x = mesh.geometry.x
-        self._geometry = np.take(mesh.geometry.dofmaps[0], self.cells, axis=0).reshape(self.count, -1)
-        codes = packed.astype(np.int64).reshape(self.count, -1)
-        self.gather, self.owners = codes.astype(np.int32), codes[0] >> 32
-        self.dofs: list[Indices] = []
+        self._x = geometry.x
+        self._geometry = np.take(geometry.dofmaps[0], self.cells, axis=0).reshape(self.count, -1)
+        arguments = [self._placed(argument.ufl_function_space()) for argument in part.form.arguments()]
+        self.dofs = [self._dofs(placed) for placed in arguments]
+        coefficients, self.gather, self.owners = self._slots(part)
+        self._transformations = Transformations.of(coefficients, arguments)
+
+    def _placed(self, space: fem.FunctionSpace) -> Placed:
+        if space.mesh is self._mesh:
+            return Placed(space, self.cells)
+        boundary = next(boundary for boundary in self._setup.boundaries if boundary.mesh is space.mesh)
+        return Placed(space, boundary.cells[self._setup.level_mesh.facets(self.cells, self.facets)])
+
+    def _dofs(self, placed: Placed) -> Indices:
+        return np.take(unrolled(placed.space), placed.cells, axis=0).reshape(self.count, -1)
+
+    def _slots(self, part: CompiledPart) -> tuple[list[Placed], Indices, Indices]:
+        """The kernel takes the degrees of freedom of the form's coefficients one after another."""
+        ufcx, functions = part.compiled.ufcx_form, part.form.coefficients()
+        spaces, dofs, owners = [], [np.empty((self.count, 0), np.int32)], []
+        for index in range(ufcx.num_coefficients):
+            position = ufcx.original_coefficient_positions[index]
+            space, used = functions[position].function_space, self._integral.enabled_coefficients[index]
+            spaces.append(self._placed(space) if used else Placed(space, np.zeros_like(self.cells)))
+            dofs.append(self._dofs(spaces[-1]))
+            owners += [position + 1 if used else 0] * dofs[-1].shape[1]
+        return spaces, np.ascontiguousarray(np.hstack(dofs)), np.array(owners, np.int64)
 
     @functools.cached_property
     def size(self) -> int:
@@ -125,6 +150,9 @@ class Kernel:
         arrays = owners, self.gather, self._x, self._geometry, self.facets, self._permutations
         types = "int64_t", "int32_t", "double", "int32_t", "int32_t", "uint8_t"
         pointers = [ffi.from_buffer(f"{kind}[]", array) for kind, array in zip(types, arrays, strict=True)]
+        if (changes := self._transformations) is not None:
+            pointers.append(ffi.from_buffer("int32_t[]", changes.orientations))
+            pointers += [_stacked(changes.of_slots), _stacked(changes.of_tensor)]
         return ffi.new("integral_t *", (kernel, *sizes, *pointers))
 
     def _run(
@@ -145,41 +173,24 @@ class Kernel:
             raise MemoryError("No memory is left for an element tensor.")
 
 
+def _stacked(matrix: sp.csr_array | None) -> tuple[FFI.CData, ...]:
+    """The C loop's `transformation_t`."""
+    if matrix is None:
+        return ()
+    view = _module().ffi.from_buffer
+    return view("int32_t[]", matrix.indptr), view("int32_t[]", matrix.indices), view("double[]", matrix.data)
+
+
 def kernels_of(part: CompiledPart, setup: LevelSetup) -> list[Kernel]:
     """The kernels of a compiled form that have something to run over."""
-    packed = _packed_indices(part.form.coefficients(), part.compiled)
-    ufcx = part.compiled.ufcx_form
-    spaces = [argument.ufl_function_space() for argument in part.form.arguments()]
-    found = []
-    for (integral_type, index), codes in packed.items():
-        entities = internals.integration_entities(part.compiled, integral_type, index)
-        if not len(entities):
-            continue
-        integral = ufcx.form_integrals[ufcx.form_integral_offsets[integral_type.value] + index]
-        kernel = Kernel(integral, part.mesh, integral_type.name, entities, codes)
-        kernel.dofs = [_dofs(kernel, space, part.mesh, setup) for space in spaces]
-        found.append(kernel)
+    ufcx, found = part.compiled.ufcx_form, []
+    for kind in fem.IntegralType:
+        first, last = (ufcx.form_integral_offsets[kind.value + step] for step in (0, 1))
+        for index in range(last - first):
+            if (number := ufcx.form_integral_ids[first + index]) < 0:
+                entities = internals.integration_entities(part.compiled, kind, index)
+            else:
+                entities = part.form.subdomain_data()[part.mesh.ufl_domain()][kind.name][0].get(number)
+            if len(entities):
+                found.append(Kernel(ufcx.form_integrals[first + index], part, kind.name, entities, setup))
     return found
-
-
-def _dofs(kernel: Kernel, space: fem.FunctionSpace, mesh: Mesh, setup: LevelSetup) -> Indices:
-    """The degrees of freedom of a space on each entity of a kernel that runs over `mesh`."""
-    cells = kernel.cells
-    if space.mesh is not mesh:
-        boundary = next(boundary for boundary in setup.boundaries if boundary.mesh is space.mesh)
-        cells = boundary.cells[setup.level_mesh.facets(cells, kernel.facets)]
-    return np.take(unrolled(space), cells, axis=0).reshape(kernel.count, -1)
-
-
-def _packed_indices(
-    functions: list[fem.Function], compiled: fem.Form
-) -> dict[tuple[fem.IntegralType, int], Array]:
-    """Let DOLFINx say which value goes where, by packing functions that hold their own indices."""
-    saved = [function.x.array.copy() for function in functions]
-    try:
-        for number, function in enumerate(functions, 1):
-            function.x.array[:] = (number << 32) + np.arange(len(function.x.array))
-        return fem.pack_coefficients(compiled)
-    finally:
-        for function, values in zip(functions, saved, strict=True):
-            function.x.array[:] = values

@@ -16,7 +16,6 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from fem_robust.errors import InputError
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import GivenValue, Model, running_cost_of
 
@@ -52,7 +51,7 @@ def prepared(form: ufl.Form | None, setup: LevelSetup) -> ufl.Form | None:
     """
     if not isinstance(form, ufl.Form):
         return None
-    integrals = [_resolved(integral, setup) for integral in expand_derivatives(form).integrals()]
+    integrals = [setup.resolved(integral) for integral in expand_derivatives(form).integrals()]
     degrees: dict[Hashable, int] = defaultdict(int)
     keys = [(i.ufl_domain(), i.integral_type(), i.subdomain_id(), repr(i.metadata())) for i in integrals]
     for key, integral in zip(keys, integrals, strict=True):
@@ -68,15 +67,6 @@ def _quadrature_degree(integral: ufl.Integral) -> int:
     # As in FFCx, the volume element of a cell that is not affine adds to the degree.
     of_geometry = np.max(compute_integrand_scaling_factor(integral)[1])
     return estimate_total_polynomial_degree(integral.integrand()) + int(of_geometry)
-
-
-def _resolved(integral: ufl.Integral, setup: LevelSetup) -> ufl.Integral:
-    domain = integral.ufl_domain()
-    if domain == setup.mesh.ufl_domain():
-        return setup.measures.resolved(integral)
-    if not any(domain == mesh.ufl_domain() for mesh in setup.meshes):
-        raise InputError("A form is defined on another mesh than level.mesh. Build it inside the model.")
-    return integral
 
 
 def derivative(form: ufl.Form | None, function: fem.Function) -> ufl.Form | None:

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.domains import IntegrationDomains
 from fem_robust.fem.modeling.locating import values_at
 from fem_robust.fem.modeling.measures import Measures
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
@@ -26,6 +28,7 @@ class BoundaryMesh:
     mesh: Mesh
     entity_map: EntityMap
     cells: Indices
+    domains: IntegrationDomains
 
 
 class LevelSetup:
@@ -39,10 +42,10 @@ class LevelSetup:
         laws: The law of each, as the user gave it.
     """
 
-    def __init__(self, level_mesh: LevelMesh, index: int) -> None:
+    def __init__(self, level_mesh: LevelMesh, index: int, coarser: LevelSetup | None = None) -> None:
         self.level_mesh, self.index = level_mesh, index
         self.mesh: Mesh = level_mesh.mesh
-        self.measures = Measures(level_mesh, index)
+        self.measures: Measures = Measures(level_mesh, index, None if coarser is None else coarser.measures)
         self.boundaries: list[BoundaryMesh] = []
         self.inputs: dict[str, fem.Function] = {}
         self.laws: dict[str, Law] = {}
@@ -56,6 +59,15 @@ class LevelSetup:
         """Whether a function lives on one of `meshes`."""
         return any(function.function_space.mesh is mesh for mesh in self.meshes)
 
+    def resolved(self, integral: ufl.Integral) -> ufl.Integral:
+        """A user's integral, with its region among the numbered sets of its mesh."""
+        if integral.ufl_domain() == self.mesh.ufl_domain():
+            return self.measures.resolved(integral)
+        for boundary in self.boundaries:
+            if integral.ufl_domain() == boundary.mesh.ufl_domain():
+                return boundary.domains.resolved(integral)
+        raise InputError("A form is defined on another mesh than level.mesh. Build it inside the model.")
+
     def add_boundary(self, region: Region | None) -> Mesh:
         """A new mesh of the boundary facets in a region."""
         dimension = self.level_mesh.dimension - 1
@@ -64,7 +76,7 @@ class LevelSetup:
         cells = np.arange(len(facets), dtype=np.int32)
         inverse = np.full(len(self.level_mesh.entities(dimension)), -1)
         inverse[entity_map.sub_topology_to_topology(cells, False)] = cells
-        self.boundaries.append(BoundaryMesh(submesh, entity_map, inverse))
+        self.boundaries.append(BoundaryMesh(submesh, entity_map, inverse, IntegrationDomains(submesh)))
         return submesh
 
     def add_input(self, name: str, law: Law) -> fem.Function:

@@ -2,44 +2,54 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any
+
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import MeshTags
 
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.domains import FIRST_NUMBER, KINDS, IntegrationDomains, NumberedSets
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
 from fem_robust.meshing.arrays import Indices
 
-_ENTITIES = {"cell": "cells", "exterior_facet": "boundary facets", "interior_facet": "interior facets"}
 
+class RegionMeasure(ufl.Measure):
+    """A measure that, called with a region as in `ds(2)` or `ds("top")`, gives the measure of that region."""
 
-class IntegrationDomains(list[tuple[int, Indices]]):
-    """Numbered sets of integration entities. DOLFINx wants one such object for all measures of a type."""
+    def __init__(self, plain: ufl.Measure, of_region: Callable[[Region], ufl.Measure]) -> None:
+        super().__init__(
+            plain.integral_type(),
+            plain.ufl_domain(),
+            plain.subdomain_id(),
+            plain.metadata(),
+            plain.subdomain_data(),
+            plain.intersect_measures(),
+        )
+        self._of_region = of_region
 
-    def ufl_id(self) -> int:
-        """What UFL tells these objects apart by."""
-        return id(self)
-
-    def number(self, entities: Indices) -> int:
-        """The number of a set, which is added if it is new."""
-        for number, known in self:
-            if np.array_equal(known, entities):
-                return number
-        self.append((len(self) + 1, entities))
-        return len(self)
+    def reconstruct(
+        self, integral_type: None = None, subdomain_id: Any = None, **changes: Any
+    ) -> ufl.Measure:
+        """What UFL does when a measure is called."""
+        if changes.get("subdomain_data") is not None:
+            return super().reconstruct(integral_type, subdomain_id, **changes)
+        if subdomain_id is not None and not (isinstance(subdomain_id, str) and subdomain_id == "everywhere"):
+            subdomain_id = self._of_region(subdomain_id).subdomain_id()
+        return RegionMeasure(super().reconstruct(integral_type, subdomain_id, **changes), self._of_region)
 
 
 class Measures:
     """The measures of one level. A `kind` is UFL's integral type, such as "exterior_facet".
 
     Attributes:
-        domains: For each kind, the sets of entities that have been asked for.
+        domains: The sets of entities that have been asked for.
     """
 
-    def __init__(self, mesh: LevelMesh, level: int) -> None:
+    def __init__(self, mesh: LevelMesh, level: int, coarser: Measures | None) -> None:
         self._mesh, self._level = mesh, level
-        self.domains = {kind: IntegrationDomains() for kind in _ENTITIES}
+        self.domains: IntegrationDomains = IntegrationDomains(
+            mesh.mesh, None if coarser is None else coarser.domains
+        )
 
     def of_region(self, kind: str, region: Region | None) -> ufl.Measure:
         """The measure of a region, or of everything."""
@@ -49,44 +59,42 @@ class Measures:
 
     def of_entities(self, kind: str, entities: Indices) -> ufl.Measure:
         """The measure of some cells or facets."""
-        return self._measure(kind, self._number(kind, entities))
+        return self._measure(kind, self.domains.number(kind, entities))
 
     def resolved(self, integral: ufl.Integral) -> ufl.Integral:
         """An integral over the level's mesh, with its region taken from `domains`."""
         kind, tags, number = integral.integral_type(), integral.subdomain_data(), integral.subdomain_id()
-        if kind not in self.domains:
-            return integral
-        if number != "everywhere" and not isinstance(tags, IntegrationDomains):
-            if tags is None or hasattr(tags, "find"):
-                number = self._number(kind, self.entities(kind, number, tags))
-            else:
-                number = self.domains[kind].number(dict(tags)[number])
-        return integral.reconstruct(subdomain_id=number, subdomain_data=self.domains[kind])
+        if kind not in KINDS or number == "everywhere":
+            return self.domains.resolved(integral)
+        ours = self.domains.sets[kind]
+        if number >= FIRST_NUMBER and tags is not ours:
+            raise InputError(
+                "A measure of a region was made on another level, or given other subdomain_data. "
+                "Use level.dx(region) and level.ds(region) as they are, inside the model function."
+            )
+        if number < FIRST_NUMBER and (tags is None or isinstance(tags, NumberedSets)):
+            number = self.domains.number(kind, self.entities(kind, number))
+            return integral.reconstruct(subdomain_id=number, subdomain_data=ours)
+        return self.domains.resolved(integral)
 
     def cells_of(self, integral: ufl.Integral) -> Indices | None:
         """The cells of a resolved integral over cells, or `None` for all."""
-        return dict(self.domains["cell"]).get(integral.subdomain_id())
+        return self.domains.sets["cell"].get(integral.subdomain_id())
 
     def facets_of(self, integral: ufl.Integral) -> Indices:
         """The facets of a resolved integral over the boundary."""
-        pairs = dict(self.domains["exterior_facet"]).get(integral.subdomain_id())
+        pairs = self.domains.sets["exterior_facet"].get(integral.subdomain_id())
         if pairs is None:
             return self._mesh.boundary
         return self._mesh.facets(pairs[::2], pairs[1::2])
 
-    def entities(self, kind: str, region: Region | None, tags: MeshTags | None = None) -> Indices:
-        """The cells or facets that an integral of a kind covers in a region. It must not be empty."""
+    def entities(self, kind: str, region: Region | None) -> Indices:
+        """The entities that an integral of a kind covers in a region. It must not be empty."""
         mesh = self._mesh
-        if tags is not None:
-            entities = tags.find(region)
-        elif region is None:
-            entities = mesh.boundary
-        else:
-            entities = mesh.find(region, mesh.dimension if kind == "cell" else mesh.dimension - 1)
-        if kind != "cell":
-            entities = entities[np.isin(entities, mesh.boundary, invert=kind == "interior_facet")]
+        found = mesh.boundary if region is None else mesh.find(region, self.domains.dimension(kind))
+        entities = self.domains.integrable(kind, found)
         if not len(entities):
-            raise self._empty(region, _ENTITIES[kind])
+            raise self._empty(region, KINDS[kind].entities)
         return entities
 
     def constrained(self, region: Region | None) -> list[tuple[int, Indices]]:
@@ -120,17 +128,8 @@ class Measures:
         return []
 
     def _measure(self, kind: str, number: int | str) -> ufl.Measure:
-        return ufl.Measure(
-            kind, domain=self._mesh.mesh, subdomain_id=number, subdomain_data=self.domains[kind]
-        )
-
-    def _number(self, kind: str, entities: Indices) -> int:
-        topology, dimension = self._mesh.mesh.topology, self._mesh.dimension
-        if kind != "cell":
-            topology.create_connectivity(dimension - 1, dimension)
-            topology.create_connectivity(dimension, dimension - 1)
-        domain = fem.compute_integration_domains(getattr(fem.IntegralType, kind), topology, entities)
-        return self.domains[kind].number(domain)
+        plain = ufl.Measure(kind, self._mesh.mesh, number, subdomain_data=self.domains.sets[kind])
+        return RegionMeasure(plain, lambda region: self.of_region(kind, region))
 
     def _empty(self, region: Region | None, what: str) -> InputError:
         if callable(region):

@@ -119,13 +119,7 @@ class LevelMesh:
             return self._where(region, dimension)
         groups = self.named(region, dimension)
         if not groups:
-            kind = "cells" if dimension == self.dimension else "facets"
-            known = [_label(group) for group in self.groups if group.dimension == dimension]
-            listing = f"The known ones are {', '.join(known)}." if known else "The mesh has none."
-            raise InputError(
-                f"There is no region {region!r} of {kind}. {listing} "
-                "Add it to the mesh file, give the file that has it as `tags=`, or give a function of x."
-            )
+            raise self._unknown(region, dimension)
         return np.unique(np.concatenate([self._descendants(group) for group in groups]))
 
     def named(self, region: Region, dimension: int) -> list[Group]:
@@ -140,6 +134,19 @@ class LevelMesh:
         node_sets = [group for group in self.named(region, 0) if group.spans]
         parts = [part for group in node_sets for part in (group, *group.spans)]
         return [(part.dimension, self._descendants(part)) for part in parts]
+
+    def _unknown(self, region: Region, dimension: int) -> InputError:
+        kinds = {0: "points", 1: "edges", self.dimension - 1: "facets", self.dimension: "cells"}
+        measures = {0: "level.dP", 1: "ufl.dr", self.dimension - 1: "level.ds", self.dimension: "level.dx"}
+        known = [_label(group) for group in self.groups if group.dimension == dimension]
+        listing = f"The known ones are {', '.join(known)}." if known else "The mesh has none."
+        remedy = "Add it to the mesh file, give the file that has it as `tags=`, or give a function of x."
+        for other in range(self.dimension + 1):
+            if self.named(region, other):
+                remedy = f"There is such a region of {kinds[other]}, whose measure is {measures[other]}."
+        return InputError(
+            f"There is no region {region!r} of {kinds.get(dimension, 'ridges')}. {listing} {remedy}"
+        )
 
     def _where(self, function: Callable[[Array], ArrayLike], dimension: int) -> Indices:
         entities = self.entities(dimension)

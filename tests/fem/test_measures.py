@@ -1,0 +1,101 @@
+"""Each way of writing a measure integrates over what was meant, or is refused."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from small_meshes import assembled, setup_of, tagged_square, unit
+
+import fem_robust as fr
+from fem_robust.fem.modeling.hierarchy import nested_meshes
+from fem_robust.fem.modeling.level import Level
+from fem_robust.fem.modeling.level_setup import LevelSetup
+
+BOX = fr.MeshHierarchy.box((2, 2), 2)
+LEFT, RIGHT, BOTTOM = 10, 11, 10.5
+
+
+def integral(meshes, measure):
+    setup = setup_of(meshes, 1)
+    level = Level(setup)
+    return assembled((10 + ufl.SpatialCoordinate(level.mesh)[0]) * measure(level), setup)
+
+
+def own_tags(domain, dimension=1):
+    right = mesh.locate_entities(domain, dimension, lambda x: x[0] > 0.99)
+    return mesh.meshtags(domain, dimension, right, 7)
+
+
+def own_list(level):
+    return [(7, level.ds("right").subdomain_data()[-1][1].copy())]
+
+
+@pytest.mark.parametrize(
+    ("measure", "value"),
+    [
+        (lambda level: level.ds()(2), RIGHT),
+        (lambda level: level.ds("bottom") and level.ds("left") and level.ds()(2), RIGHT),
+        (lambda level: level.ds("left")(subdomain_id=np.int32(2)), RIGHT),
+        (lambda level: level.ds()("right"), RIGHT),
+        (lambda level: level.ds()((1, 2)), LEFT + RIGHT),
+        (lambda level: level.ds("right")(degree=1), RIGHT),
+        (lambda level: level.ds()(metadata={"quadrature_degree": 1})(3), BOTTOM),
+        (lambda level: level.ds("left") + level.ds()(2), LEFT + RIGHT),
+        (lambda level: ufl.ds((1, 2)), LEFT + RIGHT),
+        (lambda level: ufl.ds(1) + level.ds("right"), LEFT + RIGHT),
+        (lambda level: ufl.ds(2, subdomain_data=level.ds("left").subdomain_data()), RIGHT),
+        (lambda level: ufl.ds(7, subdomain_data=own_tags(level.mesh)), RIGHT),
+        (lambda level: ufl.ds(1) + level.ds()(subdomain_data=own_tags(level.mesh))(7), LEFT + RIGHT),
+        (lambda level: ufl.ds(7, subdomain_data=own_list(level)), RIGHT),
+        (lambda level: ufl.dP(7, subdomain_data=own_tags(level.mesh, 0)), 5 * RIGHT),
+    ],
+)
+def test_a_measure_covers_what_was_meant(measure, value):
+    assert integral(BOX, measure) == pytest.approx(value)
+
+
+def test_tags_name_the_groups_of_every_dimension():
+    meshes = tagged_square()
+    assert integral(meshes, lambda level: ufl.dP(9)) == pytest.approx(10)
+    assert integral(meshes, lambda level: ufl.dr(9)) == pytest.approx(10)
+    assert integral(meshes, lambda level: ufl.dS(5)) == pytest.approx(10.25 * np.sqrt(0.5))
+
+
+def test_a_called_measure_is_right_in_the_users_own_assembly():
+    level = Level(setup_of(BOX, 1))
+    assert fem.assemble_scalar(fem.form(1 * level.ds()(2))) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("measure", "cause"),
+    [
+        (lambda level: level.ds()(17), "no region 17"),
+        (lambda level: level.ds()((1, 17)), "no region 17"),
+        (lambda level: ufl.dP(99), r"no region 99 of points.*'corner' \(9\)"),
+        (lambda level: ufl.dr(99), "no region 99"),
+        (lambda level: ufl.dS(1), "no interior facets"),
+        (lambda level: level.dx("corner"), "level.dP"),
+        (lambda level: ufl.ds_b, "not supported"),
+        (lambda level: ufl.ds(8, subdomain_data=own_tags(level.mesh)), r"8 is empty.*\[7\]"),
+        (lambda level: ufl.dx(7, subdomain_data=own_tags(level.mesh)), "dimension 1, not 2"),
+        (lambda level: ufl.ds(7, subdomain_data=own_tags(unit("triangle"))), "another mesh.*facet_tags"),
+        (lambda level: level.ds("walls")(subdomain_data=own_tags(level.mesh)), "other subdomain_data"),
+        (lambda level: ufl.dx(8, subdomain_data=[(7, np.arange(2))]), "8 is empty"),
+        (lambda level: ufl.dx(7, subdomain_data=[(7, np.arange(99))]), "not of this mesh"),
+        (lambda level: ufl.ds(7, subdomain_data=[(7, np.arange(6))]), "not of this mesh"),
+        (lambda level: ufl.dx(1, domain=level.boundary_space("walls", ("P", 1)).mesh), "level.ds"),
+    ],
+)
+def test_a_measure_of_nothing_or_of_another_mesh_is_refused(measure, cause):
+    with pytest.raises(fr.InputError, match=cause):
+        integral(tagged_square(), measure)
+
+
+def test_one_list_of_entities_cannot_serve_two_levels():
+    measure, coarse = ufl.dx(7, subdomain_data=[(7, np.arange(2))]), setup_of(BOX, 0)
+    fine = LevelSetup(nested_meshes(BOX)[1], 1, coarse)
+    coarse.resolved((1 * measure(domain=coarse.mesh)).integrals()[0])
+    with pytest.raises(fr.InputError, match="not of this mesh"):
+        fine.resolved((1 * measure(domain=fine.mesh)).integrals()[0])
