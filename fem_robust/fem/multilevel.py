@@ -51,7 +51,8 @@ class MultilevelModel:
 
     def refresh(self) -> None:
         """Take in the constants and functions that the user has changed. The model function is not called."""
-        if not any(built.data.stale for built in self.built):
+        trends_changed = bool(self.built) and self._inputs.refresh()
+        if not (trends_changed or any(built.data.stale for built in self.built)):
             return
         outdated, self.built = self.built, []
         for old in outdated:

@@ -16,7 +16,7 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.solvers.dirichlet import DirichletConditions
 from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
-from fem_robust.fem.solvers.newton import newton
+from fem_robust.fem.solvers.newton import Newton
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.systems import LinearSystem
 
@@ -64,12 +64,15 @@ class Equation:
             raise InputError("The operator is singular: the residual's derivative by the state is zero.")
         fixed = self.conditions.fixed
         self.jacobian = Jacobian(
-            jacobian, compiler, fixed, typical, model.control, model.petsc_options, coarser
+            jacobian, compiler, fixed, typical, model.state, model.petsc_options, coarser
         )
         self.linear = symbolic.degree(residual, [model.state]) <= 1
         self._residual = vector_assembler(
             _at_zero(residual, model.state) if self.linear else residual, compiler
         )
+        self._newton = None
+        if self._residual is not None and not self.linear:
+            self._newton = Newton(self._residual, self.jacobian, model.state)
         lagrangian = ufl.replace(residual, {residual.arguments()[0]: adjoint})
         self._by_control = vector_assembler(symbolic.derivative(lagrangian, model.control), compiler)
         self._by_previous = None
@@ -85,11 +88,10 @@ class Equation:
         free = self.jacobian.free
         if not len(free):
             return states
-        if self.linear:
-            states[:, free] = self._solve_linear(batch, values, states[:, self.conditions.fixed])
-        else:
-            start = np.broadcast_to(guess, states.shape)[:, free]
-            states[:, free] = self._solve_nonlinear(batch, values, states, start)
+        prescribed = states[:, self.conditions.fixed]
+        if self._newton is not None:
+            return self._newton.solve(batch, values, guess, prescribed)
+        states[:, free] = self._solve_linear(batch, values, prescribed)
         return states
 
     def _solve_linear(self, batch: Realizations, values: Values, prescribed: Array) -> Array:
@@ -98,21 +100,6 @@ class Equation:
         if prescribed.any():
             rhs = rhs - self.jacobian.coupling.lift(system.coupling, prescribed)
         return system.solve(rhs)
-
-    def _solve_nonlinear(self, batch: Realizations, values: Values, states: Array, guess: Array) -> Array:
-        system, free = self.jacobian.pool.system(batch), self.jacobian.free
-        values = {**values, self._state: states}
-
-        def residual(x: Array) -> Array:
-            assert self._residual is not None
-            states[:, free] = x.reshape(guess.shape)
-            return self._residual(values)[:, free]
-
-        def load(x: Array) -> None:
-            states[:, free] = x.reshape(guess.shape)
-            self.jacobian.load(system, values)
-
-        return newton(system, guess, residual, load)
 
     def pull_back(self, batch: Realizations, values: Values, source: Rows) -> Sensitivities:
         """The derivatives of `source[i] @ state[i]`, by one adjoint solve."""
