@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -14,21 +15,25 @@ from fem_robust.meshing.layout import Layout
 if TYPE_CHECKING:
     from dolfinx import fem
 
-    # A control or a state as the user gets it.
-    UserVector: TypeAlias = fem.Function | Array
+    # A control or a state as the user gets it. A schedule is a list, and several controls are a dict.
+    UserPart: TypeAlias = fem.Function | Array | list[fem.Function | Array]
+    UserVector: TypeAlias = UserPart | dict[str, UserPart]
 
 
 class View:
-    """Converts the vectors of an adapter. A `role` is "control" or "state"."""
+    """Converts an adapter's vectors. A `role` is "control", "state", or "variance" for a state's."""
 
     def __init__(self, adapter: Adapter) -> None:
         self._adapter = adapter
 
-    def layout(self, level: int, role: str) -> Layout:
-        """Where the entries of a vector sit."""
+    def parts(self, level: int, role: str, vector: Array) -> dict[str, tuple[Layout, Array]]:
+        """The values of each control or state in a vector, by name, with where they sit.
+
+        A single control and the main state have the empty name.
+        """
         space = self._adapter.control_space(level) if role == "control" else self._adapter.state_space(level)
         assert space is not None
-        return Layout.scattered(size_of(space), space.points)
+        return {"": (Layout.scattered(size_of(space), space.points), vector)}
 
     def wrap(self, level: int, role: str, name: str, vector: Array) -> UserVector:
         """A vector as the user gets it."""
@@ -46,8 +51,11 @@ class View:
         """A batch of one on level 0, away from the median, that is the same in every release."""
         return self._adapter.realize(0, np.full((1, self._adapter.dimension(0)), 0.5))[0]
 
-    def unwrap(self, name: str, control: object, level: int) -> tuple[int, Array]:
-        """A user's control as a vector, with its level. One number fills a vector of `level`."""
+    def unwrap(self, name: str, control: object, level: int, *, complete: bool = False) -> tuple[int, Array]:
+        """A user's control as a vector, with its level. One number fills a vector of `level`.
+
+        Of several controls, those that are left out take their default start, unless it must be `complete`.
+        """
         try:
             vector = np.array(getattr(getattr(control, "x", None), "array", control), float)
         except (TypeError, ValueError) as error:
@@ -56,15 +64,18 @@ class View:
             raise InputError(f"{name} holds NaN or infinity.")
         if vector.ndim == 0:
             return level, np.full(self._size(level), vector)
-        # Coarse levels first, so that a control from an adaptive run builds no level beyond its own.
+        return self.level_with(name, vector.size, level, self._size), vector.ravel()
+
+    def level_with(self, name: str, size: int, level: int, size_at: Callable[[int], int]) -> int:
+        """The level on which a control has `size` entries. Of several, `level` is preferred."""
+        if size_at(level) == size:
+            return level
         for own in range(self._adapter.levels):
-            if self._size(own) == vector.size:
-                return (
-                    level if self._size(level if own < level else own) == vector.size else own
-                ), vector.ravel()
-            if self._size(own) > vector.size:
+            if size_at(own) == size:
+                return own
+            if size_at(own) > size:
                 break
-        raise InputError(f"{name} has {vector.size} entries, but the control has {self._size(level)}.")
+        raise InputError(f"{name} has {size} entries, but the control has {size_at(level)}.")
 
     def _size(self, level: int) -> int:
         return size_of(self._adapter.control_space(level))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from fem_robust.adapter import Adapter, Array
 from fem_robust.storage.vectors import Vectors
 from fem_robust.view import View
 
-if TYPE_CHECKING:
-    from fem_robust.view import UserVector
+# For each kind of vector, its role in a `View`.
+_ROLES = {"control": "control", "gradient": "control", "state_mean": "state", "state_variance": "variance"}
 
 
 class Outputs(NamedTuple):
@@ -24,17 +24,15 @@ class Outputs(NamedTuple):
 
     def vectors(self, adapter: Adapter, view: View, seed: int) -> Vectors:
         """These with their layouts, and one sample of each random field."""
-        level, controls = self.level, view.layout(self.level, "control")
-        vectors = {"control": (controls, self.control)}
+        level, flat = self.level, {"control": self.control}
         if self.moments is not None:
-            states = view.layout(level, "state")
-            vectors |= {"state_mean": (states, self.moments[0]), "state_variance": (states, self.moments[1])}
+            flat["state_mean"], flat["state_variance"] = self.moments
         if self.gradient is not None:
-            vectors["gradient"] = (controls, view.gradient(level, self.gradient))
+            flat["gradient"] = view.gradient(level, self.gradient)
+        parts = {kind: view.parts(level, _ROLES[kind], vector) for kind, vector in flat.items()}
+        if self.gradient is not None:
             normals = np.random.default_rng(seed).standard_normal(adapter.dimension(level))
-            vectors |= {f"input {name}": sample for name, sample in view.inputs(level, normals).items()}
-
-        def wrap(name: str, vector: Array) -> UserVector:
-            return view.wrap(level, "state" if name.startswith("state") else "control", name, vector)
-
-        return Vectors(vectors, wrap)
+            parts["input"] = view.inputs(level, normals)
+        # Wrapped at once, so that a result does not keep the problem and its solvers alive.
+        wrapped = {kind: view.wrap(level, _ROLES[kind], kind, vector.copy()) for kind, vector in flat.items()}
+        return Vectors.of(parts, wrapped)

@@ -1,21 +1,28 @@
-"""How a UFL problem's vectors appear to its user: as `fem.Function`s."""
+"""How a UFL problem's vectors appear to its user: in the shape of the model's control and state."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from dolfinx import fem
 
 from fem_robust.adapter import Adapter, Array
 from fem_robust.errors import InputError
-from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.controls import user_values
+from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.multilevel import MultilevelModel
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.sparsity import magnitude
 from fem_robust.fem.spaces import serialization
-from fem_robust.fem.spaces.interpolation import interpolate
 from fem_robust.meshing.layout import Layout
 from fem_robust.view import View
+
+if TYPE_CHECKING:
+    from fem_robust.view import UserVector
 
 
 class FunctionView(View):
@@ -25,26 +32,49 @@ class FunctionView(View):
         super().__init__(adapter)
         self._levels = levels
         self._layouts: dict[int, Layout] = {}
-
-    def _space(self, level: int, role: str) -> fem.FunctionSpace:
-        return getattr(self._levels[level].model, role).function_space
+        self._control_layouts: dict[Control, Layout] = {}
 
     def _layout(self, level: int, space: fem.FunctionSpace) -> Layout:
         if id(space) not in self._layouts:
             self._layouts[id(space)] = serialization.layout(space, self._levels[level].setup.level_mesh)
         return self._layouts[id(space)]
 
-    def layout(self, level: int, role: str) -> Layout:
-        """See `View`."""
-        return self._layout(level, self._space(level, role))
+    def _control_layout(self, level: int, control: Control) -> Layout:
+        if control not in self._control_layouts:
+            if control.constant:
+                layout = replace(Layout.scattered(control.size, None), shape=list(control.given.ufl_shape))
+            else:
+                layout = self._layout(level, control.function.function_space)
+            scheduled = replace(layout, duration=control.duration)
+            self._control_layouts[control] = scheduled if control.scheduled else layout
+        return self._control_layouts[control]
 
-    def wrap(self, level: int, role: str, name: str, vector: Array) -> fem.Function:
+    def parts(self, level: int, role: str, vector: Array) -> dict[str, tuple[Layout, Array]]:
         """See `View`."""
-        return serialization.function(self._space(level, role), name, vector)
+        built = self._levels[level]
+        if role == "control":
+            return {
+                c.name: (self._control_layout(level, c), c.rows(vector) if c.scheduled else vector[c.entries])
+                for c in built.controls
+            }
+        states, random = built.states, set(built.formulation.random)
+        return {
+            name: (self._layout(level, states.space(name)), values)
+            for name, values in states.split(vector).items()
+            if not name or role != "variance" or states.functions[name] in random
+        }
+
+    def wrap(self, level: int, role: str, name: str, vector: Array) -> UserVector:
+        """See `View`."""
+        built = self._levels[level]
+        if role != "control":
+            return serialization.function(built.states.space(""), name, built.states.split(vector)[""])
+        wrapped = {control.name: _wrapped(control, name, vector) for control in built.controls}
+        return wrapped.get("", wrapped)
 
     def gradient(self, level: int, vector: Array) -> Array:
         """See `View`."""
-        return vector * self._levels[level].product.to_whole
+        return vector * np.concatenate([own.to_whole for own in self._levels[level].geometries.values()])
 
     def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
         """See `View`."""
@@ -60,18 +90,79 @@ class FunctionView(View):
         """See `View`. It does not pass through the samplers, which may change."""
         built = self._levels[0]
         inputs = {name: values + magnitude(values) / 16 for name, values in built.medians.items()}
-        return built.batch(inputs, 1, median=False)
+        return built.simulation.batch(inputs, 1, median=False)
 
-    def unwrap(self, name: str, control: Any, level: int) -> tuple[int, Array]:
-        """See `View`. This one also takes a function of `x`, and one number for each component."""
-        if isinstance(control, fem.Function):
-            own, vector = super().unwrap(name, control.x.array, level)
-            if not serialization.same_nodes(control.function_space, self._space(own, "control")):
-                raise InputError(
-                    f"{name} is a function of another space or mesh than this problem's control."
-                )
-            return own, vector
-        space = self._space(level, "control")
-        if callable(control) or (isinstance(control, tuple | list) and len(control) != space_size(space)):
-            control = interpolate(name, control, space, self._levels[level].setup.level_mesh)
-        return super().unwrap(name, control, level)
+    def unwrap(self, name: str, control: Any, level: int, *, complete: bool = False) -> tuple[int, Array]:
+        """See `View`. Each control is read on the level that it comes from, and prolonged to the finest."""
+        if self._is_flat(control, level):
+            return super().unwrap(name, control, level)
+        given = self._by_name(name, control, complete)
+        names = self._levels[0].controls.names
+        owns = {key: self._level_of(name, key, given.get(key), level) for key in names}
+        common, parts = max(owns.values()), []
+        for key, own in owns.items():
+            built = self._levels[own]
+            part = built.start[built.controls[key].entries]
+            if key in given:
+                label = user_values.label_of(name, key)
+                part = user_values.entries_of(label, given[key], built.controls[key], built.setup.level_mesh)
+            for finer in range(own + 1, common + 1):
+                part = self._levels[finer].prolongations[key] @ part
+            parts.append(part)
+        return common, super().unwrap(name, np.concatenate(parts), common)[1]
+
+    def _is_flat(self, value: Any, level: int) -> bool:
+        """Whether a value is the whole vector of a level already."""
+        return isinstance(value, np.ndarray) and value.shape == (self._levels[level].controls.size,)
+
+    def _by_name(self, argument: str, value: Any, complete: bool) -> Mapping[str, Any]:
+        names = self._levels[0].controls.names
+        listed = ", ".join(map(repr, names))
+        if isinstance(value, Mapping):
+            user_values.require_known(argument, value, names)
+            given = {name: item for name, item in value.items() if item is not None}
+            if complete and len(given) < len(names):
+                raise InputError(f"{argument} must give each of the model's controls: {listed}.")
+            return given
+        if len(names) > 1 and not isinstance(value, Real):
+            raise InputError(
+                f"{argument} must be a number, or a dict by the names of the controls: {listed}."
+            )
+        return dict.fromkeys(names, value)
+
+    def _level_of(self, argument: str, name: str, value: Any, level: int) -> int:
+        """The level that a user's value for a control belongs to. It is `level` for one that suits any."""
+        control = self._levels[level].controls[name]
+        label = user_values.label_of(argument, name)
+        user_values.require_fitting(label, value, self._levels.versions(name, level))
+        pieces = user_values.pieces_of(label, value, control)
+        placed = [piece for piece in ([value] if pieces is None else pieces) if _is_placed(piece, control)]
+        if not placed:
+            return level
+        size = np.size(placed[0].x.array if isinstance(placed[0], fem.Function) else placed[0])
+        own = self.level_with(label, size, level, lambda index: self._levels[index].controls[name].size)
+        target = self._levels[own].controls[name].function.function_space
+        spaces = {id(f.function_space): f.function_space for f in placed if isinstance(f, fem.Function)}
+        if not all(serialization.same_nodes(space, target) for space in spaces.values()):
+            raise InputError(f"{label} is a function of another space or mesh than this problem's control.")
+        return own
+
+
+def _is_placed(piece: Any, control: Control) -> bool:
+    """Whether the value of a piece is given entry by entry, and so belongs to one level."""
+    if control.constant:
+        return False
+    if isinstance(piece, np.ndarray):
+        return piece.ndim > 0 and piece.shape != control.function.ufl_shape
+    return isinstance(piece, fem.Function)
+
+
+def _wrapped(control: Control, name: str, vector: Array) -> UserVector:
+    space, title = control.function.function_space, control.name if control.name else name
+    pieces = [
+        row.reshape(control.given.ufl_shape).copy()
+        if control.constant
+        else serialization.function(space, title, row)
+        for row in control.rows(vector)
+    ]
+    return pieces if control.scheduled else pieces[0]

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
+from fem_robust.fem.controls.bounds import Bounds
+from fem_robust.fem.controls.user_values import label_of, require_fitting
+from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.discretization import Discretization
-from fem_robust.fem.modeling.hierarchy import NestedMeshes
+from fem_robust.fem.formulation import Formulation
+from fem_robust.fem.modeling.hierarchy import MeshHierarchy, nested_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.locating import containing_cells, values_at
 from fem_robust.fem.modeling.model import Model
-from fem_robust.fem.spaces.bounds import Bounds
+from fem_robust.fem.modeling.naming import advising
+from fem_robust.fem.validation import check_dependencies, check_refinement, check_spaces
 from fem_robust.fields.inputs import RandomInputs
 from fem_robust.meshing.refinement import typical_edge
 
@@ -24,8 +29,8 @@ class MultilevelModel:
 
     Args:
         model: The user's model function.
-        meshes: The meshes to call it on.
-        bounds: Those of the control, which the start is clipped to.
+        hierarchy: The meshes to call it on.
+        bounds: Those of the controls, which the start is clipped to.
         tuned: If false, DOLFINx assembles every form.
 
     Attributes:
@@ -33,9 +38,9 @@ class MultilevelModel:
     """
 
     def __init__(
-        self, model: Callable[[Level], Model], meshes: NestedMeshes, bounds: Bounds | None, tuned: bool
+        self, model: Callable[[Level], Model], hierarchy: MeshHierarchy, bounds: Bounds, tuned: bool
     ) -> None:
-        self.meshes = meshes
+        self.meshes, self._levels = nested_meshes(hierarchy), hierarchy.levels
         self.built: list[Discretization] = []
         self._model, self._bounds, self._tuned = model, bounds, tuned
         self._inputs: RandomInputs
@@ -49,6 +54,20 @@ class MultilevelModel:
         self._build_up_to(level)
         return self._inputs
 
+    def versions(self, name: str, first: int) -> Iterator[Control]:
+        """A control on the level `first`, and then on all others, which are built as they are asked for."""
+        levels = [first, *(level for level in range(self._levels) if level != first)]
+        return (self[level].controls[name] for level in levels)
+
+    def limits(self, level: int) -> tuple[Array, Array] | None:
+        """The bounds of each entry of a level's control."""
+        built = self[level]
+        for control in built.controls:
+            sides = self._bounds.of(control)
+            for side in () if sides is None else sides:
+                require_fitting(label_of("bounds", control.name), side, self.versions(control.name, level))
+        return self._bounds.limits(built.controls, built.setup.level_mesh)
+
     def refresh(self) -> None:
         """Take in the constants and functions that the user has changed. The model function is not called."""
         trends_changed = bool(self.built) and self._inputs.refresh()
@@ -56,7 +75,7 @@ class MultilevelModel:
             return
         outdated, self.built = self.built, []
         for old in outdated:
-            self.built.append(self._discretize(old.setup, old.model, old.start))
+            self.built.append(self._discretize(Formulation(old.model, old.setup), old.start))
 
     def _build_up_to(self, level: int) -> None:
         if level >= len(self.built):
@@ -66,14 +85,19 @@ class MultilevelModel:
 
     def _build(self, index: int) -> Discretization:
         setup = LevelSetup(self.meshes[index], index)
-        model = self._model(Level(setup))
+        with advising():
+            model = self._model(Level(setup))
         if not isinstance(model, Model):
             raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")
         self._declare_inputs(setup)
-        start = model.control.x.array.copy()
-        if self._bounds is not None:
-            start = np.clip(start, *self._bounds.at_nodes(model.control.function_space, setup.level_mesh))
-        return self._discretize(setup, model, start)
+        check_spaces(model, setup)
+        formulation = Formulation(model, setup)
+        check_dependencies(formulation)
+        if self.built:
+            check_refinement(self.built[-1].formulation, formulation)
+        start = formulation.controls.present_values()
+        limits = self._bounds.limits(formulation.controls, setup.level_mesh)
+        return self._discretize(formulation, start if limits is None else np.clip(start, *limits))
 
     def _declare_inputs(self, setup: LevelSetup) -> None:
         if setup.index > 0:
@@ -88,6 +112,7 @@ class MultilevelModel:
             inside=lambda points: containing_cells(meshes[0].mesh, points) >= 0,
         )
 
-    def _discretize(self, setup: LevelSetup, model: Model, start: Array) -> Discretization:
+    def _discretize(self, formulation: Formulation, start: Array) -> Discretization:
         coarser = self.built[-1] if self.built else None
-        return Discretization(setup, model, self._inputs.medians(setup.index), start, coarser, self._tuned)
+        medians = self._inputs.medians(formulation.setup.index)
+        return Discretization(formulation, medians, start, coarser, self._tuned)

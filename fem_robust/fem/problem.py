@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,15 @@ import scipy.sparse as sp
 
 from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
+from fem_robust.fem.controls.bounds import Bounds, Pair
+from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.function_view import FunctionView
-from fem_robust.fem.modeling.hierarchy import MeshHierarchy, nested_meshes
+from fem_robust.fem.modeling.hierarchy import MeshHierarchy
 from fem_robust.fem.modeling.level import Level
-from fem_robust.fem.modeling.model import Model, PointValue
+from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.multilevel import MultilevelModel
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
-from fem_robust.fem.spaces.bounds import Bounds
 from fem_robust.risk import Risk
 from fem_robust.view import view_of
 
@@ -30,8 +31,9 @@ class Problem(Adapter):
         model: Takes a `Level` and returns its `Model`.
         meshes: The hierarchy.
         risk: A risk measure or a list of them; by default the mean cost is minimized.
-        bounds: `(lower, upper)` for the control. Each is a number, one number for each component, a
-            function of `x`, or `None`.
+        bounds: `(lower, upper)` for all controls, or a dict of such pairs for some, by name. A side is a
+            number, one number for each component, a function of `x`, a `fem.Function` or `None`. For a
+            schedule it may be a list of those, one for each piece.
     """
 
     _tuned = True
@@ -41,7 +43,7 @@ class Problem(Adapter):
         model: Callable[[Level], Model],
         meshes: MeshHierarchy,
         risk: Any = None,
-        bounds: Sequence[PointValue | None] | None = None,
+        bounds: Pair | Mapping[str, Pair | None] | None = None,
     ) -> None:
         if not callable(model):
             raise InputError(
@@ -56,7 +58,7 @@ class Problem(Adapter):
 
     @cached_property
     def _multilevel(self) -> MultilevelModel:
-        return MultilevelModel(self._model, nested_meshes(self._meshes), self._bounds, self._tuned)
+        return MultilevelModel(self._model, self._meshes, self._bounds, self._tuned)
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
@@ -66,14 +68,13 @@ class Problem(Adapter):
     def control_space(self, level: int) -> Space:
         """See `Adapter`. Every run starts here, so this takes in data that has changed since the last."""
         self._multilevel.refresh()
-        built = self._multilevel[level]
-        return Space(built.product.mass, built.control_prolongation, blocks=built.blocks)
+        return self._multilevel[level].control_space
 
     def state_space(self, level: int) -> Space:
         """See `Adapter`."""
-        built = self._multilevel[level]
+        states = self._multilevel[level].states
         wanted = level == 0 or Risk.parse(self.risk).state_weight != 0
-        return Space(built.state_mass if wanted else None, built.state_prolongation)
+        return Space(states.mass if wanted else None, states.prolongation)
 
     def dimension(self, level: int) -> int:
         """See `Adapter`."""
@@ -88,12 +89,14 @@ class Problem(Adapter):
         count = len(normals)
         fine, coarse = self._multilevel.inputs(level).realize(level, normals)
         median = count == 1 and not normals[0, :8].any()
-        below = None if coarse is None else self._multilevel[level - 1].batch(coarse, count, median)
-        return self._multilevel[level].batch(fine, count, median), below
+        below = (
+            None if coarse is None else self._multilevel[level - 1].simulation.batch(coarse, count, median)
+        )
+        return self._multilevel[level].simulation.batch(fine, count, median), below
 
     def solve(self, level: int, control: Array, batch: Realizations) -> Solution:
         """See `Adapter`."""
-        return self._multilevel[level].solve(np.asarray(control, float), batch)
+        return self._multilevel[level].simulation.solve(np.asarray(control, float), batch)
 
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:
         """See `Adapter`."""
@@ -101,7 +104,7 @@ class Problem(Adapter):
 
     def penalty_hessian(self, level: int, control: Array) -> sp.csr_array | None:
         """See `Adapter`."""
-        return self._multilevel[level].penalty_hessian(np.asarray(control, float))
+        return self._multilevel[level].penalty.hessian(np.asarray(control, float))
 
     def initial(self, level: int) -> Array:
         """The values that the model function left in the control."""
@@ -109,10 +112,7 @@ class Problem(Adapter):
 
     def limits(self, level: int) -> tuple[Array, Array] | None:
         """See `Adapter`."""
-        built = self._multilevel[level]
-        if self._bounds is None:
-            return None
-        return self._bounds.at_nodes(built.model.control.function_space, built.setup.level_mesh)
+        return self._multilevel.limits(level)
 
     def work(self, level: int) -> float:
         """See `Adapter`."""
@@ -124,11 +124,12 @@ class Problem(Adapter):
 
     def describe(self) -> dict[str, str]:
         """The mesh, the elements and the laws."""
-        model = self._multilevel[0].model
-        elements = {
-            "state": serialization.element_text(model.state.ufl_element()),
-            "control": serialization.element_text(model.control.ufl_element()),
-        }
+        built = self._multilevel[0]
+        elements = {"state": serialization.element_text(built.model.state.ufl_element())}
+        for control in built.controls:
+            elements[f"control {control.name}" if control.name else "control"] = _control_text(control)
+        for index, stage in enumerate(built.model.stages):
+            elements[f"stages[{index}]"] = serialization.element_text(stage.state.ufl_element())
         return self._multilevel.meshes.describe() | elements | self._multilevel.inputs(0).describe()
 
     def scenarios(self) -> tuple[Array, Array] | None:
@@ -142,6 +143,13 @@ class Problem(Adapter):
     def notes(self) -> list[str]:
         """See `Adapter`."""
         return [*self._multilevel.meshes.coarsest.notes, *self._multilevel.inputs(0).notes()]
+
+
+def _control_text(control: Control) -> str:
+    text = serialization.element_text(control.function.ufl_element())
+    if control.constant:
+        text = text.replace("real", "constant")
+    return f"{text}, in {control.pieces} pieces on level 0" if control.scheduled else text
 
 
 @view_of.register

@@ -25,6 +25,8 @@ class Layout:
         nodes: The coordinates of the nodes. Each holds `len(vector) // len(nodes)` consecutive entries.
         element: The finite element, as `fem.spaces.serialization` describes it; `None` for other adapters.
         dofmap: With an element, the nodes of each cell.
+        shape: For a constant, that of the array which the user gets.
+        duration: For a schedule, the time that it spans. Its vector then has a row for each piece.
     """
 
     cell_type: str
@@ -34,6 +36,8 @@ class Layout:
     nodes: Array
     element: dict[str, Any] | None = None
     dofmap: Indices | None = None
+    shape: list[int] | None = None
+    duration: float | None = None
 
     @classmethod
     def scattered(cls, size: int, points: Array | None) -> Layout:
@@ -48,8 +52,13 @@ class Layout:
             places,
         )
 
+    def times(self, pieces: int) -> Array:
+        """When the pieces of a schedule start, and when the last one ends."""
+        assert self.duration is not None
+        return np.linspace(0, self.duration, pieces + 1)
+
     def pictures(self, name: str, vector: Array) -> list[Picture]:
-        """The fields in a vector. Those of a mixed space are numbered from 0."""
+        """The fields in a vector, or in one piece. Those of a mixed space are numbered from 0."""
         names = [f"{name}_{i}" for i in range(len(self.parts))] if len(self.parts) > 1 else [name]
         return [
             Picture(name, self, vector[part["index"]], part["on_cells"])

@@ -8,41 +8,50 @@ empty if the result holds nothing to show. `figures.field_image` draws any field
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from fem_robust.report import charts
+from fem_robust.adapter import Array
+from fem_robust.meshing.layout import Layout
+from fem_robust.report import charts, histories
 from fem_robust.report.canvas import Image
 from fem_robust.report.figures import field_image
 from fem_robust.storage.result import Result, vectors_of
 
 
 def control(result: Result) -> list[Image]:
-    """The returned control."""
-    return _fields(result, "control", "Control")
+    """Each returned control."""
+    images = []
+    for name, (layout, values) in vectors_of(result).parts("control").items():
+        title = f"Control {name}" if name else "Control"
+        images += _images(layout, values, title)
+        if layout.duration is not None and layout.cell_type != "number":
+            images += _snapshots(layout, values, title)
+    return images
 
 
 def gradient(result: Result) -> list[Image]:
-    """The gradient at that control."""
+    """The gradient at those controls."""
     # With bounds the picture need not be small where the reported norm is.
-    bounded = result.problem.get("bounds") == "set"
-    return _fields(result, "gradient", "Gradient, not projected onto the bounds" if bounded else "Gradient")
+    remark = ", not projected onto the bounds" if result.problem.get("bounds") == "set" else ""
+    return _each(result, "gradient", lambda name: (f"Gradient by {name}" if name else "Gradient") + remark)
 
 
 def state_mean(result: Result) -> list[Image]:
-    """The mean of the state."""
-    return _fields(result, "state_mean", "Mean of the state")
+    """The mean of the state, and of each stage. One that is not random has no variance."""
+    random = vectors_of(result).parts("state_variance")
+
+    def title(name: str) -> str:
+        return f"Stage {name}" if name and name not in random else f"Mean of {_state(name)}"
+
+    return _each(result, "state_mean", title)
 
 
 def state_variance(result: Result) -> list[Image]:
-    """The variance of the state. Those of a vector's components have no direction, so they are summed."""
-    return _fields(result, "state_variance", "Variance of the state", summed=True)
+    """The variances. Those of a vector's components have no direction, so they are summed."""
+    return _each(result, "state_variance", lambda name: f"Variance of {_state(name)}", summed=True)
 
 
 def random_fields(result: Result) -> list[Image]:
     """One realization of each random field."""
-    images = []
-    for name in vectors_of(result).vectors:
-        if name.startswith("input "):
-            images += _fields(result, name, f"A sample of {name.removeprefix('input ')}")
-    return images
+    return _each(result, "input", lambda name: f"A sample of {name}")
 
 
 @dataclass(frozen=True)
@@ -67,9 +76,35 @@ SECTIONS = (
 )
 
 
-def _fields(result: Result, name: str, title: str, *, summed: bool = False) -> list[Image]:
-    """An image for each part of a stored vector; none if the result lacks it."""
-    pictures = vectors_of(result).pictures(name)
+def _state(name: str) -> str:
+    return f"the stage {name}" if name else "the state"
+
+
+def _each(result: Result, kind: str, title: Callable[[str], str], *, summed: bool = False) -> list[Image]:
+    """The images of all stored vectors of a kind. `title` gets the name of each."""
+    parts = vectors_of(result).parts(kind)
+    return [image for name, part in parts.items() for image in _images(*part, title(name), summed=summed)]
+
+
+def _images(layout: Layout, values: Array, title: str, *, summed: bool = False) -> list[Image]:
+    if layout.duration is None:
+        return _fields(layout, values, title, summed=summed)
+    return histories.schedule_images(layout, values, title)
+
+
+def _snapshots(layout: Layout, values: Array, title: str) -> list[Image]:
+    """The first, the middle and the last piece of a schedule of fields."""
+    times, images = layout.times(len(values)), []
+    for piece in sorted({0, len(values) // 2, len(values) - 1}):
+        images += _fields(
+            layout, values[piece], f"{title}, from t = {times[piece]:.4g} to {times[piece + 1]:.4g}"
+        )
+    return images
+
+
+def _fields(layout: Layout, vector: Array, title: str, *, summed: bool = False) -> list[Image]:
+    """An image for each part of a mixed function, or one for any other."""
+    pictures = layout.pictures(title, vector)
     images = []
     for part, picture in enumerate(pictures):
         heading = f"{title}, part {part}" if len(pictures) > 1 else title

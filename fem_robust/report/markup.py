@@ -59,6 +59,12 @@ def page(title: str, subtitle: str, body: str) -> str:
     )
 
 
+def embedded(document: str) -> str:
+    """A whole document inside another, with neither's style reaching the other."""
+    style = "width: 100%; height: 720px; border: 0; resize: vertical"
+    return f'<iframe title="fem-robust report" sandbox style="{style}" srcdoc="{escape(document)}"></iframe>'
+
+
 def verdict(converged: bool, message: str, facts: Iterable[Fact], notes: list[str]) -> str:
     """How a run ended."""
     tone, heading = ("converged", "Converged") if converged else ("stopped", "Not converged")

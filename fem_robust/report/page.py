@@ -41,8 +41,7 @@ def write_report(folder: Path) -> Path:
     """
     result = load(folder)
     path = Path(folder) / "report.html"
-    with styled():
-        page = markup.page(path.resolve().parent.name, "fem-robust report", _body(result))
+    page = _page(result, path.resolve().parent.name)
     try:
         with atomic(path) as partial:
             # A folder's name need not be valid Unicode.
@@ -50,6 +49,16 @@ def write_report(folder: Path) -> Path:
     except OSError as error:
         raise InputError(f"{error} Make the folder writable, or report on a copy of it.") from error
     return path
+
+
+def notebook_report(result: Result) -> str:
+    """The report, as HTML for a cell of a notebook."""
+    return markup.embedded(_page(result, "Result"))
+
+
+def _page(result: Result, title: str) -> str:
+    with styled():
+        return markup.page(title, "fem-robust report", _body(result))
 
 
 def _body(result: Result) -> str:

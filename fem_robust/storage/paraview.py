@@ -1,6 +1,8 @@
-"""VTK files for ParaView."""
+"""Files for ParaView."""
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -28,7 +30,7 @@ _MIRRORS = {
 
 
 def write(path: Path, pictures: list[Picture]) -> None:
-    """Write fields that share a layout as one `.vtu` file."""
+    """Write fields that share a mesh as one `.vtu` file."""
     import meshio
 
     layout = pictures[0].layout
@@ -41,6 +43,31 @@ def write(path: Path, pictures: list[Picture]) -> None:
     )
     with atomic(path) as partial:
         meshio.vtu.write(partial, mesh, compression=None)
+
+
+def write_series(path: Path, times: Array, frames: Iterable[list[Picture]]) -> None:
+    """Write a `.pvd` file, and the fields at each time into a folder beside it."""
+    folder = path.with_suffix(".pieces")
+    folder.mkdir(exist_ok=True)
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for index, (time, pictures) in enumerate(zip(times.tolist(), frames, strict=True)):
+        file = f"{folder.name}/{index:04d}.vtu"
+        write(path.parent / file, pictures)
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file)
+    ElementTree.indent(root)
+    with atomic(path) as partial:
+        ElementTree.ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+
+
+def write_curves(path: Path, times: Array, tables: Mapping[str, Array]) -> None:
+    """Write numbers that are constant between `times` as a `.csv` file, with a line for each piece."""
+    headings = ["piece.start", "piece.end"]
+    for name, table in tables.items():
+        headings += [f"{name}_{column}" for column in range(table.shape[1])] if table.shape[1] > 1 else [name]
+    lines = np.column_stack([times[:-1], times[1:], *tables.values()])
+    with atomic(path) as partial:
+        np.savetxt(partial, lines, "%.17g", ",", header=",".join(headings), comments="", encoding="utf-8")
 
 
 def _oriented(layout: Layout) -> Indices:

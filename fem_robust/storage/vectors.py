@@ -2,63 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from fem_robust.adapter import Array
-from fem_robust.meshing.layout import Layout, Picture
-from fem_robust.storage import paraview
-from fem_robust.storage.files import FORMAT, atomic, read_archive, reading, require_format, write_archive
+from fem_robust.meshing.layout import Layout
+from fem_robust.storage import exports
+from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
 
 if TYPE_CHECKING:
     from dolfinx import fem
 
-    from fem_robust.view import UserVector
+    from fem_robust.view import UserPart, UserVector
 
 
 class Vectors:
-    """The vectors of a result with their layouts, by name.
+    """The vectors of a result with their layouts.
 
-    They are "control", "gradient", "state_mean", "state_variance", and "input NAME" for a sample of each
-    random field. Some may be missing.
+    A key is a kind: "control", "gradient", "state_mean", "state_variance", or "input" for a sample of a
+    random field. After a space follows the name of the control, the stage or the field, if any.
 
     Args:
-        vectors: Each vector with its layout.
-        wrap: Makes a named vector what the user gets. By default it is rebuilt from its layout.
+        vectors: Each vector with its layout. Some kinds may be missing.
+        wrapped: What the user gets for each kind. By default it is rebuilt from the layouts.
     """
 
     def __init__(
-        self, vectors: dict[str, tuple[Layout, Array]], wrap: Callable[[str, Array], UserVector] | None = None
+        self, vectors: dict[str, tuple[Layout, Array]], wrapped: Mapping[str, UserVector] | None = None
     ) -> None:
         self.vectors = vectors
-        # Wrapped at once, so that a result does not keep the problem and its solvers alive.
-        shown = [name for name in vectors if wrap and not name.startswith("input ")]
-        self._wrapped = {name: wrap(name, vectors[name][1].copy()) for name in shown if wrap}
+        self._wrapped = {} if wrapped is None else dict(wrapped)
         self._spaces: dict[int, fem.FunctionSpace] = {}
 
-    def get(self, name: str) -> UserVector | None:
-        """A `fem.Function` for a UFL problem, an array for other adapters, or `None` if it is missing."""
-        if name in self.vectors and name not in self._wrapped:
-            self._wrapped[name] = self._rebuild(name, self.vectors[name][1].copy())
-        return self._wrapped.get(name)
+    @classmethod
+    def of(cls, kinds: Mapping[str, exports.Parts], wrapped: Mapping[str, UserVector]) -> Vectors:
+        """From the `parts` of each kind."""
+        named = [(kind, name, part) for kind, parts in kinds.items() for name, part in parts.items()]
+        return cls({f"{kind} {name}" if name else kind: part for kind, name, part in named}, wrapped)
 
-    def _rebuild(self, name: str, vector: Array) -> UserVector:
-        layout = self.vectors[name][0]
+    def parts(self, kind: str) -> dict[str, tuple[Layout, Array]]:
+        """The vectors of a kind, by name."""
+        keys = {key: key.partition(" ") for key in self.vectors}
+        return {name: self.vectors[key] for key, (own, _, name) in keys.items() if own == kind}
+
+    def get(self, kind: str) -> UserVector | None:
+        """The vector without a name, or else all by name, as the user gets them; `None` if there are none."""
+        parts = self.parts(kind)
+        if parts and kind not in self._wrapped:
+            if "" in parts:
+                self._wrapped[kind] = self._rebuild(kind, *parts[""])
+            else:
+                self._wrapped[kind] = {name: self._rebuild(name, *part) for name, part in parts.items()}
+        return self._wrapped.get(kind)
+
+    def _rebuild(self, name: str, layout: Layout, values: Array) -> UserPart:
+        if layout.duration is None:
+            return self._piece(name, layout, values)
+        return [self._piece(name, layout, row) for row in values]
+
+    def _piece(self, name: str, layout: Layout, vector: Array) -> fem.Function | Array:
         if layout.element is None:
-            return vector
+            return vector.reshape(vector.shape if layout.shape is None else layout.shape).copy()
         from fem_robust.fem.spaces import serialization
 
         if id(layout) not in self._spaces:
             self._spaces[id(layout)] = serialization.rebuild(layout)
         return serialization.function(self._spaces[id(layout)], name, vector)
-
-    def pictures(self, *names: str) -> list[Picture]:
-        """The fields to draw for those of the names that are present."""
-        present = [(name, *self.vectors[name]) for name in names if name in self.vectors]
-        return [picture for name, layout, vector in present for picture in layout.pictures(name, vector)]
 
     def write(self, folder: Path) -> None:
         """Write everything for `read`, the control for NumPy, and the files for ParaView."""
@@ -69,22 +79,13 @@ class Vectors:
         ]
         content = {
             "format": FORMAT,
-            "layouts": [vars(layout) for layout in layouts.values()],
+            "layouts": [_stored(layout) for layout in layouts.values()],
             "vectors": vectors,
         }
         write_archive(folder / "functions.npz", content)
-        layout, control = self.vectors["control"]
-        values = control if len(control) == len(layout.nodes) else control.reshape(len(layout.nodes), -1)
-        with atomic(folder / "control.npz") as partial:
-            np.savez(partial, allow_pickle=False, points=layout.nodes, values=values)
-        for file, names in {
-            "control": ("control", "gradient"),
-            "state": ("state_mean", "state_variance"),
-        }.items():
-            if pictures := self.pictures(*names):
-                paraview.write(folder / f"{file}.vtu", pictures)
-            else:
-                (folder / f"{file}.vtu").unlink(missing_ok=True)
+        exports.write_arrays(folder / "control.npz", self.parts("control"))
+        exports.write_controls(folder, self.parts("control"), self.parts("gradient"))
+        exports.write_states(folder / "state.vtu", self.parts("state_mean"), self.parts("state_variance"))
 
     @classmethod
     def read(cls, folder: Path) -> Vectors:
@@ -97,3 +98,12 @@ class Vectors:
             return cls(
                 {item["name"]: (layouts[item["layout"]], item["values"]) for item in content["vectors"]}
             )
+
+
+def _stored(layout: Layout) -> dict[str, Any]:
+    """The fields of a layout. Those that only constants and schedules have are left out for the rest."""
+    return {
+        key: value
+        for key, value in vars(layout).items()
+        if value is not None or key not in ("shape", "duration")
+    }

@@ -55,4 +55,4 @@ def test_each_part_of_a_mixed_control_is_a_block():
         return fr.Model(y, u, (y - u[0] - u[1]) * v * dx, y**2 * dx)
 
     blocks = blocks_of(fr.Problem(model, zoo.square(1)).control_space(0))
-    assert {name: len(entries) for name, entries in blocks.items()} == {"control_0": 25, "control_1": 64}
+    assert {name: len(entries) for name, entries in blocks.items()} == {"control[0]": 25, "control[1]": 64}

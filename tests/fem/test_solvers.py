@@ -45,7 +45,7 @@ def test_multigrid_equals_the_factorization(name, monkeypatch):
     monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 100)
     problem = fr.Problem(model, zoo.square(3))
     iterative = solution(problem, 2)[0]
-    assert problem._multilevel[2].equation.jacobian.multigrid
+    assert problem._multilevel[2].simulation.jacobians[0].multigrid
     for ours, theirs in (
         (iterative.states, direct.states),
         (iterative.derivatives(None), direct.derivatives(None)),

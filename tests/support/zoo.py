@@ -176,6 +176,59 @@ def burgers(level, memory=1e8):
     return fr.Model(y, u, residual, (y - x[0] * (1 - x[0])) ** 2 * dx, 1e-2 * u**2 * dx, bcs, evolution)
 
 
+def several_controls(level):
+    """A field on the boundary, a conductivity tensor, and a number that DOLFINx takes as a boundary value."""
+    y, flux, v, k, x = parts(level, control=level.boundary_space("top", P1))
+    V, top = y.function_space, level.ds("top")
+    tensor, wall = fem.Constant(level.mesh, [[1.0, 0.2], [0.0, 2.0]]), fem.Constant(level.mesh, 0.1)
+    residual = k * dot(tensor * grad(y), grad(v)) * dx - flux * v * top
+    left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    bcs = [fem.dirichletbc(wall, left, V), level.dirichlet(V, wall * x[1] + tensor[0, 1], on="right")]
+    offset = tensor - ufl.Identity(2)
+    penalty = 0.1 * flux**2 * top + 0.1 * inner(offset, offset) * dx(level.mesh)
+    controls = {"flux": flux, "tensor": tensor, "wall": wall}
+    return fr.Model(y, controls, residual, (y - x[0]) ** 2 * dx, penalty, bcs)
+
+
+def schedules(level):
+    """A source, and a boundary value in pieces that are not nested, after a steady start."""
+    y, source, v, k, x = parts(level)
+    V, steps, t = y.function_space, 6 * 2**level.index, fem.Constant(level.mesh, 0.0)
+    previous, steady, dt = fem.Function(V), fem.Function(V), fem.Constant(level.mesh, 0.5 / steps)
+    wall, preheat = fem.Constant(level.mesh, 0.0), fem.Constant(level.mesh, 0.0)
+    before = fr.Stage(steady, (k * steady.dx(0) * v.dx(0) + (steady - preheat) * v) * dx)
+    residual = ((y - previous) / dt * v + k * y.dx(0) * v.dx(0) - source * v) * dx
+    running_cost = (y + source / 10 - t * x[0] - 1) ** 2 * dx
+    evolution = fr.Evolution(previous, steady, dt, steps, t, running_cost, (1 + t) * source**2 / 100 * dx)
+    controls = {"source": fr.Schedule(source), "wall": fr.Schedule(wall, 2 + level.index), "preheat": preheat}
+    bcs = [level.dirichlet(V, wall + steady / 2, on="left")]
+    return fr.Model(y, controls, residual, None, None, bcs, evolution, stages=[before])
+
+
+def stages(level):
+    """A filter, then a random and nonlinear field, which is the next one's source and boundary value."""
+    y, u, v, k, x = parts(level)
+    V = y.function_space
+    rho, heat = fem.Function(V, name="density"), fem.Function(V, name="heat")
+    u.x.array[:] = 1
+    smoothing = fr.Stage(rho, (0.01 * rho.dx(0) * v.dx(0) + (rho - u) * v) * dx)
+    heating = (k * heat.dx(0) * v.dx(0) + (heat**3 - rho) * v) * dx
+    chain = [smoothing, fr.Stage(heat, heating, [level.dirichlet(V, 0.0, on="left")])]
+    residual = (rho**2 * y.dx(0) * v.dx(0) - heat * v) * dx
+    bcs = [level.dirichlet(V, heat, on="right")]
+    return fr.Model(y, u, residual, (y + heat - 2 * x[0]) ** 2 * dx, (rho - 1) ** 2 * dx, bcs, stages=chain)
+
+
+def integrals(level):
+    """The deviation from the state's own mean, over a norm."""
+    y, _, v, k, x = parts(level)
+    u = fem.Constant(level.mesh, [1.0, 0.5])
+    residual = (k * y.dx(0) * v.dx(0) + (y - u[0] - u[1] * x[0]) * v) * dx
+    mean = fr.integral(y * dx)
+    cost = ufl.sqrt(fr.integral((y - mean - x[0]) ** 2 * dx)) / (1 + u[0] ** 2) + (mean - 2) ** 2
+    return fr.Model(y, u, residual, cost, 0.01 * inner(u, u))
+
+
 def line(levels=2):
     return fr.MeshHierarchy.box((8,), levels)
 
@@ -208,6 +261,10 @@ MODELS = {
     "heat with forcing": (heat_forcing, square),
     "heat with boundary control": (heat_boundary, square),
     "burgers": (burgers, line),
+    "several controls": (several_controls, square),
+    "schedules": (schedules, line),
+    "stages": (stages, line),
+    "integrals": (integrals, line),
 }
 
 

@@ -1,4 +1,4 @@
-"""Costs and penalties, with their partial derivatives."""
+"""Functionals, with their partial derivatives."""
 
 from __future__ import annotations
 
@@ -17,6 +17,30 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 _MOST_CANCELLATION = 1e3
 
 
+class Partials(dict[fem.Function, Array]):
+    """The derivatives of a number for each realization by some functions: a row for each, or one for all."""
+
+    def add(self, more: dict[fem.Function, Array], weight: Rows | None = None) -> None:
+        """Add further derivatives, times a number or a column."""
+        for function, rows in more.items():
+            term = rows if weight is None else weight * rows
+            self[function] = self[function] + term if function in self else term
+
+
+class Derivatives:
+    """The derivatives of a prepared form without arguments by those functions in `by` that it depends on."""
+
+    def __init__(self, form: ufl.Form | None, by: list[fem.Function], compiler: FormCompiler) -> None:
+        assemblers = {
+            function: vector_assembler(symbolic.derivative(form, function), compiler) for function in by
+        }
+        self.assemblers = {function: found for function, found in assemblers.items() if found is not None}
+
+    def __call__(self, values: Values) -> Partials:
+        """Assemble them all."""
+        return Partials({function: assemble(values) for function, assemble in self.assemblers.items()})
+
+
 @dataclass(frozen=True)
 class _Origin:
     """The value and the slope of a quadratic functional where its only variable is zero."""
@@ -27,20 +51,19 @@ class _Origin:
 
 
 class Functional:
-    """A prepared form without arguments, or `None` for zero, and its derivatives by some functions."""
+    """A prepared form without arguments, or `None` for zero, and its `partials` by some functions."""
 
     def __init__(self, form: ufl.Form | None, by: list[fem.Function], compiler: FormCompiler) -> None:
-        self.form = form
         self._value = None if form is None else assembler(form, compiler)
-        self._derivatives = {f: vector_assembler(symbolic.derivative(form, f), compiler) for f in by}
-        self._origin = self._quadratic_origin(compiler) if compiler.tuned else None
+        self.partials = Derivatives(form, by, compiler)
+        self._origin = self._quadratic_origin(form, compiler) if compiler.tuned else None
 
-    def _quadratic_origin(self, compiler: FormCompiler) -> _Origin | None:
+    def _quadratic_origin(self, form: ufl.Form | None, compiler: FormCompiler) -> _Origin | None:
         if self._value is None or len(self._value.variables) != 1:
             return None
         (variable,) = self._value.variables
-        slope = self._derivatives.get(variable)
-        if slope is None or symbolic.degree(self.form, [variable]) > 2 or compiler.depends_on_time(self.form):
+        slope = self.partials.assemblers.get(variable)
+        if slope is None or symbolic.degree(form, [variable]) > 2 or compiler.depends_on_time(form):
             return None
         zero = {variable: np.zeros_like(variable.x.array)}
         return _Origin(variable, self._value(zero)[0, 0], slope(zero))
@@ -52,14 +75,9 @@ class Functional:
         origin = self._origin
         if origin is not None:
             # For a quadratic, the trapezoidal rule from zero is exact, and far cheaper than the kernel.
-            terms = (origin.slope + self.derivative(origin.variable, values)) * values[origin.variable]
+            terms = (origin.slope + self.partials(values)[origin.variable]) * values[origin.variable]
             result = origin.value + terms.sum(axis=1) / 2
             # Unless the state has an offset against which the value cancels, as a temperature in kelvin may.
-            if np.abs(terms[0]).sum() <= _MOST_CANCELLATION * np.abs(result).min():
+            if np.all(np.abs(terms).sum(axis=1) + abs(origin.value) <= _MOST_CANCELLATION * np.abs(result)):
                 return result
         return self._value(values)[:, 0]
-
-    def derivative(self, function: fem.Function, values: Values) -> Rows:
-        """The partial derivatives by one of the functions."""
-        assemble = self._derivatives[function]
-        return 0.0 if assemble is None else assemble(values)

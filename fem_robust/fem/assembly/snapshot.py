@@ -14,11 +14,16 @@ from fem_robust.fem.modeling.model import GivenValue
 
 
 class DataSnapshot:
-    """The present content of the user's own constants and functions in some forms and values."""
+    """The present content of the user's own constants and functions in some forms, values and conditions."""
 
-    def __init__(self, sources: Iterable[ufl.Form | GivenValue | None], compiler: FormCompiler) -> None:
+    def __init__(
+        self,
+        sources: Iterable[ufl.Form | GivenValue | None],
+        conditions: Iterable[fem.DirichletBC],
+        compiler: FormCompiler,
+    ) -> None:
         data = symbolic.terminals(*sources) - {*compiler.variables, compiler.time}
-        self._arrays = [_array(item) for item in data]
+        self._arrays = [array_of(item) for item in (*data, *(condition.g for condition in conditions))]
         self._contents = [array.tobytes() for array in self._arrays]
 
     @property
@@ -29,5 +34,6 @@ class DataSnapshot:
         )
 
 
-def _array(item: fem.Function | fem.Constant) -> Array:
-    return item.value if isinstance(item, fem.Constant) else item.x.array
+def array_of(item: fem.Function | fem.Constant) -> Array:
+    """A flat view of the numbers in a function or a constant."""
+    return item.value.reshape(-1) if hasattr(item, "value") else item.x.array

@@ -10,40 +10,74 @@ from dolfinx import fem
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Values, assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.assembly.functionals import Partials
+from fem_robust.fem.assembly.quantities import Nesting, Quantity
 
 # An eigenvalue this far below zero, relative to the sizes of the rows, is rounding.
 _ROUNDING = 1e-10
 
 
-class Curvature:
-    """The Hessian of a prepared functional by one function, made positive semidefinite."""
+class _Hessian:
+    """A prepared bilinear form, made positive semidefinite."""
 
-    def __init__(self, hessian: ufl.Form, compiler: FormCompiler) -> None:
-        self._assemble = assembler(hessian, compiler)
+    def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
+        self._assemble = assembler(form, compiler)
         self._pattern = self._assemble.pattern()
         self._assemble.select(*self._pattern.tocoo().coords)
-        self._constant: sp.csr_array | None = None
+        self.constant = not (self._assemble.variables or compiler.depends_on_time(form))
+        self._kept: sp.csr_array | None = None
 
-    @classmethod
-    def of(cls, form: ufl.Form | None, function: fem.Function, compiler: FormCompiler) -> Curvature | None:
-        """That of a form, if its Hessian holds gradients or jumps. Only then is anything compiled."""
-        hessian = symbolic.derivative(symbolic.derivative(form, function), function)
-        if hessian is None:
-            return None
-        jumps = any(integral.integral_type() == "interior_facet" for integral in hessian.integrals())
-        return cls(hessian, compiler) if jumps or symbolic.with_gradients(hessian) else None
+    def __call__(self, values: Values) -> sp.csr_array:
+        if self._kept is None or not self.constant:
+            entries, pattern = self._assemble(values)[0], self._pattern
+            # A penalty such as |grad u|^1.5 has no second derivative where the gradient vanishes.
+            entries = np.where(np.isfinite(entries), entries, 0)
+            self._kept = semidefinite(sp.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape))
+        return self._kept
+
+
+class Curvature:
+    """A positive semidefinite matrix near the Hessian of a penalty by one function.
+
+    Only forms whose Hessian holds gradients or jumps count, and only those are compiled. That of an inner
+    integral is weighted by the penalty's slope in it. The terms of low rank are left out.
+
+    Attributes:
+        couples: Whether any form counts.
+        constant: Whether the matrix is the same at all values.
+    """
+
+    def __init__(
+        self, nesting: Nesting, quantity: Quantity, function: fem.Function, compiler: FormCompiler
+    ) -> None:
+        self._quantity, self._size = quantity, space_size(function.function_space)
+        # By the function that stands for the integral; `None` for the outer form.
+        self._hessians: dict[fem.Function | None, _Hessian] = {}
+        for symbol, form in zip([*nesting.inner, None], nesting.forms, strict=True):
+            hessian = symbolic.derivative(symbolic.derivative(form, function), function)
+            if hessian is not None and _couples(hessian):
+                self._hessians[symbol] = _Hessian(hessian, compiler)
+        self.couples = bool(self._hessians)
+        self.constant = all(symbol is None and part.constant for symbol, part in self._hessians.items())
 
     def __call__(self, values: Values) -> sp.csr_array:
         """The matrix at some values of the variables."""
-        if self._constant is not None:
-            return self._constant
-        entries, pattern = self._assemble(values)[0], self._pattern
-        # A penalty such as |grad u|^1.5 has no second derivative where the gradient vanishes.
-        entries = np.where(np.isfinite(entries), entries, 0)
-        matrix = semidefinite(sp.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape))
-        if not self._assemble.variables:
-            self._constant = matrix
+        matrix = sp.csr_array((self._size, self._size))
+        slopes = Partials()
+        if not self.constant:
+            values = self._quantity.with_integrals(values)
+            slopes = self._quantity.all_partials(values)
+        for symbol, hessian in self._hessians.items():
+            weight = 1.0 if symbol is None else np.sum(slopes.get(symbol, 0))
+            if 0 < weight < np.inf:
+                matrix = matrix + weight * hessian(values)
         return matrix
+
+
+def _couples(hessian: ufl.Form) -> bool:
+    jumps = any(integral.integral_type() == "interior_facet" for integral in hessian.integrals())
+    return jumps or bool(symbolic.with_gradients(hessian))
 
 
 def semidefinite(matrix: sp.csr_array) -> sp.csr_array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
@@ -10,16 +10,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, integer, real
+from fem_robust.fem.modeling.integrals import integrals_in, is_zero
 from fem_robust.meshing.arrays import Indices
 
 # A number, one for each component, or a function of `x`.
 PointValue = float | Sequence[float] | Callable[[Array], ArrayLike]
 # A Dirichlet value or an initial value.
 GivenValue: TypeAlias = PointValue | Expr
+# A functional, or a UFL scalar of integrals and numbers.
+Scalar: TypeAlias = ufl.Form | Expr
 PetscOptions = Mapping[str, str | float | None]
 
 
@@ -30,6 +34,57 @@ class Dirichlet:
     space: fem.FunctionSpace
     value: GivenValue
     dofs: Indices
+
+
+@dataclass(frozen=True)
+class CopyingCondition:
+    """A DOLFINx condition on the user's `source`, for which the function `value` stands in a solve."""
+
+    condition: fem.DirichletBC
+    source: fem.Function | fem.Constant
+    value: fem.Function
+
+
+Condition: TypeAlias = Dirichlet | CopyingCondition | fem.DirichletBC
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A control that varies in time. In forms, `control` stands for its value in the current step.
+
+    Attributes:
+        control: A `fem.Function` or a `fem.Constant`. Its values are the default start of every piece.
+        pieces: The number of equal intervals on which it is constant; by default one for each step. It must
+            divide the steps, and may differ by level.
+    """
+
+    control: fem.Function | fem.Constant
+    pieces: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_control("Schedule: control", self.control)
+        if self.pieces is not None:
+            integer("Schedule: pieces", self.pieces, at_least=1)
+
+
+DeclaredControl: TypeAlias = fem.Function | fem.Constant | Schedule
+
+
+@dataclass(frozen=True)
+class Stage:
+    """An equation that is solved before a model's own. The attributes mean what they do in `Model`.
+
+    It may hold the controls, the random inputs and the states of earlier stages. If nothing random reaches
+    it, it is solved once for each control, and its state may appear in the penalty.
+    """
+
+    state: fem.Function
+    residual: ufl.Form
+    bcs: Sequence[Condition] = ()
+    petsc_options: PetscOptions | None = None
+
+    def __post_init__(self) -> None:
+        _check_equation("Stage: ", self)
 
 
 @dataclass(frozen=True)
@@ -45,6 +100,8 @@ class Evolution:
         time: A `fem.Constant` that is set to the time at the end of the current step.
         running_cost: A functional that is integrated over time by the trapezoidal rule. One that holds
             `previous` is taken as the mean over a step instead.
+        running_penalty: A functional of the controls alone, integrated over time by the same rule. It stays
+            outside the risk measure.
         memory: The most bytes of trajectory to keep for a batch. Beyond it, the adjoint recomputes steps.
     """
 
@@ -53,7 +110,8 @@ class Evolution:
     step: float | fem.Constant
     steps: int
     time: fem.Constant | None = None
-    running_cost: ufl.Form | None = None
+    running_cost: Scalar | None = None
+    running_penalty: Scalar | None = None
     _: KW_ONLY
     memory: float = 256e6
 
@@ -64,7 +122,9 @@ class Evolution:
         _require_function("Evolution: previous", self.previous)
         if self.time is not None and not (isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()):
             raise InputError(f"Evolution: time must be a scalar fem.Constant, not {self.time!r}.")
-        _require_form("Evolution: running_cost", self.running_cost, 0, optional=True)
+        _require_scalar("Evolution: running_cost", self.running_cost)
+        _require_scalar("Evolution: running_penalty", self.running_penalty)
+        _refuse_integrals("Evolution: initial", self.initial)
 
 
 @dataclass(frozen=True)
@@ -73,53 +133,93 @@ class Model:
 
     Attributes:
         state: The `fem.Function` that the PDE is solved for. Its values are Newton's first guess.
-        control: The `fem.Function` to optimize. Its values are the default start.
+        control: What to optimize: a `fem.Function`, a `fem.Constant`, a `Schedule` of either, or a dict of
+            those by name. Its values are the default start.
         residual: The form, with one test function, that the state makes zero.
-        cost: The functional of one realization; with an `evolution`, at the final time.
-        penalty: A functional of the control alone. It stays outside the risk measure.
+        cost: The cost of one realization; with an `evolution`, at the final time. It is a functional, or
+            a UFL scalar of `integral`s and of controls that are numbers.
+        penalty: The same, of the controls alone. It stays outside the risk measure.
         bcs: Conditions from `Level.dirichlet` or `fem.dirichletbc`.
         evolution: Makes the residual a time step.
         petsc_options: Options for the KSP and the SNES, without a prefix. They replace the choice of solver.
+        stages: Equations that are solved in order before this one.
     """
 
     state: fem.Function
-    control: fem.Function
+    control: DeclaredControl | Mapping[str, DeclaredControl]
     residual: ufl.Form
-    cost: ufl.Form | None
-    penalty: ufl.Form | None = None
-    bcs: Sequence[Dirichlet | fem.DirichletBC] = ()
+    cost: Scalar | None
+    penalty: Scalar | None = None
+    bcs: Sequence[Condition] = ()
     evolution: Evolution | None = None
     petsc_options: PetscOptions | None = None
+    stages: Sequence[Stage] = ()
 
     def __post_init__(self) -> None:
-        _require_function("state", self.state)
-        _require_function("control", self.control)
-        if self.control is self.state:
-            raise InputError("state and control must be two different fem.Functions.")
-        _require_form("residual", self.residual, 1)
-        if self.residual.arguments()[0].ufl_function_space() != self.state.function_space:
-            raise InputError("residual: its test function must come from the space of the state.")
-        if self.state not in self.residual.coefficients():
-            raise InputError("The state does not appear in the residual.")
-        if not isinstance(self.bcs, Sequence):
-            raise InputError("bcs must be a list of conditions.")
-        if not isinstance(self.petsc_options, Mapping | None):
-            raise InputError(f"petsc_options must be a dict, not {self.petsc_options!r}.")
-        _require_form("penalty", self.penalty, 0, optional=True)
+        _check_equation("", self)
+        if not isinstance(self.stages, Sequence) or not all(isinstance(s, Stage) for s in self.stages):
+            raise InputError("stages must be a list of Stage(state, residual, bcs).")
         if self.evolution is not None:
             self._check_evolution(self.evolution)
-        _require_form("cost", self.cost, 0, optional=running_cost_of(self) is not None)
+        self._check_controls()
+        self._check_roles()
+        _require_scalar("penalty", self.penalty)
+        _require_scalar("cost", self.cost, optional=running_cost_of(self) is not None)
 
     def _check_evolution(self, evolution: Evolution) -> None:
         if not isinstance(evolution, Evolution):
             raise InputError(f"evolution must be an Evolution, not {evolution!r}.")
-        previous = evolution.previous
-        if previous is self.state or previous is self.control:
-            raise InputError("Evolution: previous must be a fem.Function of its own.")
-        if previous.function_space != self.state.function_space:
+        if evolution.previous.function_space != self.state.function_space:
             raise InputError("Evolution: previous must be in the space of the state.")
-        if previous not in self.residual.coefficients():
+        if evolution.previous not in self.residual.coefficients():
             raise InputError("Evolution: previous does not appear in the residual.")
+
+    def _check_controls(self) -> None:
+        names = list(self.control) if isinstance(self.control, Mapping) else ["control"]
+        if not names or not all(isinstance(name, str) and name for name in names):
+            raise InputError('control: a dict needs a name for each control, as in {"source": f}.')
+        for name, declared in declared_controls(self).items():
+            label = control_label(name)
+            if not isinstance(declared, Schedule):
+                _require_control(label, declared)
+            elif self.evolution is None:
+                raise InputError(f"The {label} is a Schedule, so the model needs an evolution.")
+            elif declared.pieces is not None and self.evolution.steps % declared.pieces:
+                raise InputError(
+                    f"The {label} is a Schedule of {declared.pieces} pieces, which do not fit the "
+                    f"{self.evolution.steps} steps. Let the pieces divide the steps on every level."
+                )
+
+    def _check_roles(self) -> None:
+        """Refuse a function or a constant that is given for two things."""
+        roles = [("state", self.state)]
+        roles += [(control_label(name), given) for name, given in controls_of(self).items()]
+        roles += [(f"the state of stages[{i}]", stage.state) for i, stage in enumerate(self.stages)]
+        if self.evolution is not None:
+            roles += [(f"Evolution: {name}", getattr(self.evolution, name)) for name in ("previous", "time")]
+            roles += [("Evolution: step", self.evolution.step)]
+        taken: dict[int, str] = {}
+        for role, item in roles:
+            if isinstance(item, Expr) and taken.setdefault(id(item), role) != role:
+                raise InputError(
+                    f"{taken[id(item)]} and {role} must be two different functions or constants."
+                )
+
+
+def control_label(name: str) -> str:
+    """What messages call a control."""
+    return f"control {name!r}" if name else "control"
+
+
+def declared_controls(model: Model) -> dict[str, DeclaredControl]:
+    """The controls by name. One that is not in a dict has the empty name."""
+    return dict(model.control) if isinstance(model.control, Mapping) else {"": model.control}
+
+
+def controls_of(model: Model) -> dict[str, fem.Function | fem.Constant]:
+    """What stands for each control in the user's forms, by name."""
+    declared = declared_controls(model)
+    return {name: item.control if isinstance(item, Schedule) else item for name, item in declared.items()}
 
 
 def step_length(evolution: Evolution) -> float:
@@ -128,9 +228,15 @@ def step_length(evolution: Evolution) -> float:
     return step.value.item() if isinstance(step, fem.Constant) else step
 
 
+def equations_of(model: Model) -> list[Stage | Model]:
+    """What has a state, a residual and conditions, in the order of solving."""
+    return [*model.stages, model]
+
+
 def states_of(model: Model) -> list[fem.Function]:
-    """The state, and with an evolution the previous state."""
-    return [model.state] if model.evolution is None else [model.state, model.evolution.previous]
+    """The states of the stages, the model's own, and with an evolution the previous one."""
+    states = [equation.state for equation in equations_of(model)]
+    return states if model.evolution is None else [*states, model.evolution.previous]
 
 
 def time_of(model: Model) -> fem.Constant | None:
@@ -138,32 +244,105 @@ def time_of(model: Model) -> fem.Constant | None:
     return None if model.evolution is None else model.evolution.time
 
 
-def running_cost_of(model: Model) -> ufl.Form | None:
+def running_cost_of(model: Model) -> Scalar | None:
     """The running cost, if there is one."""
     return None if model.evolution is None else model.evolution.running_cost
 
 
-def given_values(model: Model) -> list[GivenValue]:
-    """The values of the conditions from `Level.dirichlet` and the initial value, as the user gave them."""
-    values = [bc.value for bc in model.bcs if isinstance(bc, Dirichlet)]
-    return values if model.evolution is None else [*values, model.evolution.initial]
+def given_values(bcs: Sequence[Condition]) -> list[GivenValue]:
+    """The values of those conditions that the library evaluates itself."""
+    return [bc.value for bc in bcs if isinstance(bc, Dirichlet | CopyingCondition)]
 
 
-def _is_zero(form: Any) -> bool:
-    """Whether an optional form is absent, as is one that UFL simplified away."""
-    return form is None or isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
+def written(model: Model) -> list[Scalar | GivenValue]:
+    """Every form, scalar, Dirichlet value and initial value of a model, and the forms of their integrals."""
+    parts: list[Scalar | GivenValue | None] = [model.cost, model.penalty]
+    for equation in equations_of(model):
+        parts += [equation.residual, *given_values(equation.bcs)]
+    if model.evolution is not None:
+        parts += [model.evolution.initial, model.evolution.running_cost, model.evolution.running_penalty]
+    return [inner for part in parts if part is not None for inner in _with_integrals(part)]
+
+
+def _with_integrals(part: Scalar | GivenValue) -> Iterator[Scalar | GivenValue]:
+    yield part
+    for value in integrals_in(part):
+        yield from _with_integrals(value.form)
+
+
+def _check_equation(prefix: str, equation: Model | Stage) -> None:
+    state, residual = equation.state, equation.residual
+    _require_function(f"{prefix}state", state)
+    _require_form(f"{prefix}residual", residual, 1)
+    if residual.arguments()[0].ufl_function_space() != state.function_space:
+        raise InputError(f"{prefix}residual: its test function must come from the space of the state.")
+    if state not in residual.coefficients():
+        raise InputError(f"{prefix}The state does not appear in the residual.")
+    if not isinstance(equation.bcs, Sequence):
+        raise InputError(f"{prefix}bcs must be a list of conditions.")
+    for bc in equation.bcs:
+        if not isinstance(bc, Condition):
+            raise InputError(
+                f"{prefix}bcs must hold conditions from level.dirichlet or fem.dirichletbc, not {bc!r}."
+            )
+    if not isinstance(equation.petsc_options, Mapping | None):
+        raise InputError(f"{prefix}petsc_options must be a dict, not {equation.petsc_options!r}.")
+    _refuse_integrals(f"{prefix}The residual", residual)
+    for value in given_values(equation.bcs):
+        _refuse_integrals(f"{prefix}A Dirichlet value", value)
+
+
+def _refuse_integrals(name: str, target: ufl.Form | GivenValue) -> None:
+    if integrals_in(target):
+        raise InputError(
+            f"{name} holds an `integral`, which only costs and penalties may. For an integral of earlier "
+            "states or controls, solve a Stage for a function of a real element."
+        )
+
+
+def _require_control(name: str, value: Any) -> None:
+    if isinstance(value, list | tuple):
+        raise InputError(
+            f'{name} cannot be a list. Give several controls as a dict by name, as in {{"source": f, '
+            '"flux": g}, and one that varies in time as Schedule(u).'
+        )
+    if not isinstance(value, fem.Function | fem.Constant):
+        raise InputError(f"{name} must be a fem.Function or a fem.Constant, not a {type(value).__name__}.")
+    _require_doubles(name, value)
 
 
 def _require_function(name: str, value: Any) -> None:
     if not isinstance(value, fem.Function):
         raise InputError(f"{name} must be a fem.Function, not a {type(value).__name__}.")
-    if value.x.array.dtype != np.float64:
-        raise InputError(f"{name} must hold real numbers in double precision, not {value.x.array.dtype}.")
+    _require_doubles(name, value)
 
 
-def _require_form(name: str, form: Any, rank: int, *, optional: bool = False) -> None:
-    if optional and (_is_zero(form) or (isinstance(form, int | float) and form == 0)):
+def _require_doubles(name: str, value: fem.Function | fem.Constant) -> None:
+    if value.dtype != np.float64:
+        raise InputError(f"{name} must hold real numbers in double precision, not {value.dtype}.")
+
+
+def _require_scalar(name: str, scalar: Any, *, optional: bool = True) -> None:
+    if optional and is_zero(scalar):
         return
+    if not isinstance(scalar, Expr) or is_zero(scalar):
+        _require_form(name, scalar, 0)
+    elif not ufl.checks.is_true_ufl_scalar(scalar):
+        raise InputError(f"{name} must be a scalar, but it has the shape {scalar.ufl_shape}.")
+    elif _varies_in_space(scalar):
+        raise InputError(
+            f"{name} must be a UFL form, or a scalar of integrals and numbers, but it varies in space. "
+            "Multiply each field by a measure such as dx, and wrap that in `integral` to compute with it."
+        )
+
+
+def _varies_in_space(scalar: Expr) -> bool:
+    if extract_type(scalar, (ufl.classes.GeometricQuantity, ufl.Argument)):
+        return True
+    return not all(function.ufl_element().is_real for function in extract_type(scalar, ufl.Coefficient))
+
+
+def _require_form(name: str, form: Any, rank: int) -> None:
     if not isinstance(form, ufl.Form) or form.empty():
         raise InputError(f"{name} must be a UFL form: an expression times a measure such as dx.")
     if any(len(ufl.algorithms.extract_arguments(integral)) != rank for integral in form.integrals()):

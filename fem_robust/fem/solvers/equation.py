@@ -1,8 +1,6 @@
-"""The residual of a level with its Dirichlet conditions: one solve, or one time step, and its adjoint."""
+"""A residual with its Dirichlet conditions: one solve, or one time step, and its adjoint."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -11,75 +9,64 @@ from dolfinx import fem
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly import symbolic
-from fem_robust.fem.assembly.assemblers import Rows, Values, vector_assembler
+from fem_robust.fem.assembly.assemblers import Values, vector_assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.modeling.model import Model
-from fem_robust.fem.solvers.dirichlet import DirichletConditions
+from fem_robust.fem.assembly.functionals import Derivatives, Partials
+from fem_robust.fem.modeling.model import Stage
+from fem_robust.fem.solvers.dirichlet import DirichletConditions, condition_values
 from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
 from fem_robust.fem.solvers.newton import Newton
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.systems import LinearSystem
 
 
-@dataclass(frozen=True)
-class Sensitivities:
-    """The derivatives of a number for each realization, through one solve."""
-
-    by_control: Rows
-    by_previous: Rows
-
-
 class Equation:
     """`residual(state) = 0` on the free degrees of freedom, for a batch.
 
     Args:
-        model: The user's model.
-        residual: Its prepared residual.
+        stage: The equation, with its residual prepared.
         adjoint: The function that stands for the adjoint in derived forms.
+        by: The functions that `pull_back` differentiates by.
         compiler: That of the level.
         typical: The values of the variables at the start, with median inputs.
         coarser: The level below, for multigrid.
 
     Attributes:
+        state: The function that is solved for.
         conditions: The Dirichlet conditions.
         jacobian: The derivative of the residual by the state.
         linear: Whether the residual is affine in the state.
-        controlled: Whether the state depends on the control.
+        sources: Those of `by` that the state depends on.
     """
 
     def __init__(
         self,
-        model: Model,
-        residual: ufl.Form,
+        stage: Stage,
         adjoint: fem.Function,
+        by: list[fem.Function],
         compiler: FormCompiler,
         typical: Values,
         coarser: CoarserLevel | None,
     ) -> None:
-        self._state, self._adjoint = model.state, adjoint
-        self._size = len(model.state.x.array)
-        self.conditions = DirichletConditions(model, compiler)
-        jacobian = symbolic.derivative(residual, model.state)
+        self.state, self._adjoint = stage.state, adjoint
+        self._size, residual = len(self.state.x.array), stage.residual
+        parts = [condition_values(bc, self.state.function_space, compiler, by) for bc in stage.bcs]
+        self.conditions = DirichletConditions(parts, self._size)
+        jacobian = symbolic.derivative(residual, self.state)
         if jacobian is None:
             raise InputError("The operator is singular: the residual's derivative by the state is zero.")
         fixed = self.conditions.fixed
-        self.jacobian = Jacobian(
-            jacobian, compiler, fixed, typical, model.state, model.petsc_options, coarser
-        )
-        self.linear = symbolic.degree(residual, [model.state]) <= 1
+        self.jacobian = Jacobian(jacobian, compiler, fixed, typical, self.state, stage.petsc_options, coarser)
+        self.linear = symbolic.degree(residual, [self.state]) <= 1
         self._residual = vector_assembler(
-            _at_zero(residual, model.state) if self.linear else residual, compiler
+            _at_zero(residual, self.state) if self.linear else residual, compiler
         )
         self._newton = None
         if self._residual is not None and not self.linear:
-            self._newton = Newton(self._residual, self.jacobian, model.state)
+            self._newton = Newton(self._residual, self.jacobian, self.state)
         lagrangian = ufl.replace(residual, {residual.arguments()[0]: adjoint})
-        self._by_control = vector_assembler(symbolic.derivative(lagrangian, model.control), compiler)
-        self._by_previous = None
-        if model.evolution is not None:
-            by_previous = symbolic.derivative(lagrangian, model.evolution.previous)
-            self._by_previous = vector_assembler(by_previous, compiler)
-        self.controlled = self._by_control is not None or self.conditions.controlled
+        self._partials = Derivatives(lagrangian, by, compiler)
+        self.sources = {*self._partials.assemblers, *self.conditions.sources}
 
     def solve(self, batch: Realizations, values: Values, guess: Array) -> Array:
         """The state of each realization. Newton's method starts from `guess`."""
@@ -101,34 +88,27 @@ class Equation:
             rhs = rhs - self.jacobian.coupling.lift(system.coupling, prescribed)
         return system.solve(rhs)
 
-    def pull_back(self, batch: Realizations, values: Values, source: Rows) -> Sensitivities:
-        """The derivatives of `source[i] @ state[i]`, by one adjoint solve."""
-        adjoints = np.zeros((batch.count, self._size))
+    def pull_back(self, batch: Realizations, values: Values, source: Array) -> Partials:
+        """The derivatives of `source[i] @ state[i]`, by one adjoint solve. A batch of one serves all rows."""
+        adjoints = np.zeros((max(batch.count, len(source)), self._size))
         sources = np.broadcast_to(source, adjoints.shape)
         free = self.jacobian.free
         system = None
         if len(free):
             system = self.jacobian.loaded(batch, values)
-            adjoints[:, free] = system.solve(-sources[:, free], transpose=True)
-        by_control = self._through_conditions(values, sources, system, adjoints)
-        values = {**values, self._adjoint: adjoints}
-        if self._by_control is not None:
-            by_control = by_control + self._by_control(values)
-        by_previous = 0.0 if self._by_previous is None else self._by_previous(values)
-        return Sensitivities(by_control, by_previous)
+            rhs = -sources[:, free].reshape(-1, batch.count, len(free))
+            adjoints[:, free] = np.concatenate([system.solve(rows, transpose=True) for rows in rhs])
+        partials = self._partials({**values, self._adjoint: adjoints})
+        if self.conditions.sources:
+            partials.add(self.conditions.pull_back(values, self._reaction(sources, system, adjoints)))
+        return partials
 
-    def _through_conditions(
-        self, values: Values, sources: Array, system: LinearSystem | None, adjoints: Array
-    ) -> Rows:
-        """The part of the derivatives by the control that passes through the Dirichlet values."""
-        if not self.conditions.controlled:
-            return 0.0
-        reaction = sources[:, self.conditions.fixed]
-        if system is not None:
-            reaction = reaction + self.jacobian.coupling.reaction(
-                system.coupling, adjoints[:, self.jacobian.free]
-            )
-        return self.conditions.pull_back(values, reaction)
+    def _reaction(self, sources: Array, system: LinearSystem | None, adjoints: Array) -> Array:
+        """The derivatives by the Dirichlet values."""
+        direct = sources[:, self.conditions.fixed]
+        if system is None:
+            return direct
+        return direct + self.jacobian.coupling.reaction(system.coupling, adjoints[:, self.jacobian.free])
 
 
 def _at_zero(form: ufl.Form, function: fem.Function) -> ufl.Form | None:

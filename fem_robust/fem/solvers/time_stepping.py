@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-from fem_robust.adapter import Array, Solution
-from fem_robust.fem.assembly.assemblers import Rows, Values
-from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.functionals import Functional
-from fem_robust.fem.modeling.model import Evolution, Model, states_of, step_length
+from fem_robust.adapter import Array
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.functionals import Partials
+from fem_robust.fem.assembly.quantities import Quantity
+from fem_robust.fem.modeling.model import Evolution
+from fem_robust.fem.solvers.dirichlet import DirichletConditions
 from fem_robust.fem.solvers.equation import Equation
 from fem_robust.fem.solvers.pool import Realizations
-from fem_robust.fem.spaces.nodal_values import nodal_values
+from fem_robust.fem.spaces.nodal_values import NodalValues
+
+if TYPE_CHECKING:
+    from fem_robust.fem.controls.timeline import Timeline
+    from fem_robust.fem.controls.vector import ControlVector
 
 Advance = Callable[[int, Array], Array]
 
@@ -30,12 +33,20 @@ class Step(NamedTuple):
     state: Array
 
 
-class _Partials(NamedTuple):
-    """The derivatives of the cost that one step adds."""
+class Trajectory(NamedTuple):
+    """A batch, marched to the final time.
 
-    by_state: Rows
-    by_previous: Rows
-    by_control: Rows
+    Attributes:
+        values: The variables of the last step.
+        costs: The running cost of each realization, integrated over time.
+        first: The initial states.
+        backwards: Gives each step, from the last to the first.
+    """
+
+    values: Values
+    costs: Array
+    first: Array
+    backwards: Callable[[], Iterator[Step]]
 
 
 def sweep(advance: Advance, start: int, stop: int, state: Array, slots: int) -> dict[int, Array]:
@@ -65,100 +76,97 @@ def backwards(advance: Advance, stored: dict[int, Array], slots: int) -> Iterato
 
 
 class TimeStepper:
-    """Solves a model that has an evolution.
+    """Solves an equation step by step. Call it inside `Timeline.at_end`, which puts the time back.
+
+    Args:
+        evolution: That of the model.
+        equation: One step.
+        initial: The initial value.
+        running_cost: What is integrated along the way.
+        controls: Those of the level.
+        timeline: That of the level.
 
     Attributes:
-        initial: The initial value.
-        steered: Whether the initial value depends on the control.
+        start: The initial value, with the Dirichlet conditions that override it.
     """
 
     def __init__(
         self,
-        model: Model,
+        evolution: Evolution,
         equation: Equation,
-        cost: Functional,
-        running_cost: ufl.Form | None,
-        compiler: FormCompiler,
+        initial: NodalValues,
+        running_cost: Quantity,
+        controls: ControlVector,
+        timeline: Timeline,
     ) -> None:
-        assert model.evolution is not None
-        self._evolution: Evolution = model.evolution
-        self._state, self._previous, self._control = model.state, model.evolution.previous, model.control
-        self._equation, self._cost = equation, cost
-        space, value = model.state.function_space, model.evolution.initial
-        self.initial = nodal_values("Evolution: initial", space, value, None, compiler, model.control)
-        self._running = Functional(running_cost, [*states_of(model), model.control], compiler)
-        self._weights = _time_weights(model.evolution, running_cost)
+        self._evolution, self._equation, self._running = evolution, equation, running_cost
+        self._state, self._previous = equation.state, evolution.previous
+        self._controls, self._timeline = controls, timeline
+        self._rule = timeline.rule(running_cost.terminals)
         # A control must not gain a boundary value for half a step by breaking the conditions at the start.
-        self.steered = bool(self.initial.control_degree)
-        self._held = [part for part in equation.conditions.parts if self.steered and not part.control_degree]
-        held_dofs = np.concatenate([[], *(part.dofs for part in self._held)])
-        self._passes = np.isin(self.initial.dofs, held_dofs, invert=True)
+        steering = initial.sources.intersection(controls.functions)
+        held = [part for part in equation.conditions.parts if steering and not part.sources & steering]
+        self.start = DirichletConditions([initial, *held], len(self._state.x.array))
 
-    def solve(self, batch: Realizations, given: Values) -> Solution:
-        """March to the final time. `given` holds the control and the random inputs."""
-        steps = self._evolution.steps
+    def solve(self, batch: Realizations, control: Array, given: Values) -> Trajectory:
+        """March to the final time. `given` holds the random inputs and the states of the stages."""
+        steps, costs = self._evolution.steps, np.zeros(batch.count)
         first = np.empty((batch.count, len(self._state.x.array)))
-        for part in (self.initial, *self._held):
-            first[:, part.dofs] = part(self._at(0, given, first, first))
-        costs = np.zeros(batch.count) + self._weights[0] * self._running(self._at(0, given, first, first))
+        self.start.apply(self._at(0, control, given, first, first), first)
+
+        def add_cost(step: int, previous: Array, state: Array) -> None:
+            values = self._at(step, control, given, previous, state)
+            for side, weight in self._rule[step].items():
+                costs[:] += weight * self._running(values | self._controls.at(control, side))
 
         def advance(step: int, previous: Array) -> Array:
-            return self._equation.solve(batch, self._at(step, given, previous, previous), previous)
+            return self._equation.solve(batch, self._at(step, control, given, previous, previous), previous)
+
+        ends = [first, first]
 
         def advance_and_add(step: int, previous: Array) -> Array:
-            state = advance(step, previous)
-            values = self._at(step, given, previous, state)
-            running = self._weights[step] * self._running(values)
-            final = self._cost(values) if step == steps else 0
-            costs[:] += running + final
-            return state
+            ends[:] = previous, advance(step, previous)
+            add_cost(step, *ends)
+            return ends[1]
 
+        add_cost(0, first, first)
         slots = int(self._evolution.memory // first.nbytes)
         stored = sweep(advance_and_add, 0, steps, first, slots)
+        values = self._at(steps, control, given, *ends)
+        return Trajectory(values, costs, first, lambda: backwards(advance, stored, slots))
 
-        def derivatives(sources: Array | None) -> Array:
-            return self._adjoint(batch, given, backwards(advance, stored, slots), first, sources)
+    def pull_back(
+        self, batch: Realizations, control: Array, trajectory: Trajectory, partials: Partials, total: Array
+    ) -> None:
+        """Carry `partials` by the variables of the last step back to time 0, adding the running cost's.
 
-        return Solution(costs, derivatives, stored[steps])
+        Those by the controls go into `total`. Those by the states of the stages remain.
+        """
+        given, first = trajectory.values, trajectory.first
+        for step, previous, state in trajectory.backwards():
+            values = self._at(step, control, given, previous, state)
+            self._add_running(step, control, values, partials, total)
+            if self._state in partials:
+                partials.add(self._equation.pull_back(batch, values, partials.pop(self._state)))
+            self._controls.collect(partials, step, total)
+            if self._previous in partials:
+                partials[self._state] = partials.pop(self._previous)
+        values = self._at(0, control, given, first, first)
+        self._add_running(0, control, values, partials, total)
+        if self._state in partials:
+            partials.add(self.start.pull_back(values, partials.pop(self._state)))
+        self._controls.collect(partials, 0, total)
 
-    def _adjoint(
-        self, batch: Realizations, given: Values, steps: Iterator[Step], first: Array, sources: Array | None
-    ) -> Array:
-        total = np.zeros((batch.count, len(given[self._control])))
-        source: Rows = 0.0 if sources is None else sources
-        for step, previous, state in steps:
-            values = self._at(step, given, previous, state)
-            direct = self._partials(step, values)
-            through_step = self._equation.pull_back(batch, values, source + direct.by_state)
-            source = through_step.by_previous + direct.by_previous
-            total += through_step.by_control + direct.by_control
-        values = self._at(0, given, first, first)
-        direct = self._partials(0, values)
-        if self.steered:
-            at_start = np.broadcast_to(source + direct.by_state, first.shape)
-            total += self.initial.pull_back(values, at_start[:, self.initial.dofs] * self._passes)
-        return total + direct.by_control
+    def _add_running(
+        self, step: int, control: Array, values: Values, partials: Partials, total: Array
+    ) -> None:
+        for side, weight in self._rule[step].items():
+            own = Partials()
+            own.add(self._running.partials(values | self._controls.at(control, side)), weight)
+            self._controls.collect(own, side, total)
+            partials.add(own)
 
-    def _partials(self, step: int, values: Values) -> _Partials:
-        def by(function: fem.Function) -> Rows:
-            running = self._weights[step] * self._running.derivative(function, values)
-            final = self._cost.derivative(function, values) if step == self._evolution.steps else 0
-            return running + final
-
-        return _Partials(by(self._state), by(self._previous), by(self._control))
-
-    def _at(self, step: int, given: Values, previous: Array, state: Array) -> Values:
+    def _at(self, step: int, control: Array, given: Values, previous: Array, state: Array) -> Values:
         """The variables of a step. This also sets the time."""
-        if self._evolution.time is not None:
-            self._evolution.time.value = step * step_length(self._evolution)
-        return {**given, self._previous: previous, self._state: state}
-
-
-def _time_weights(evolution: Evolution, running_cost: ufl.Form | None) -> Array:
-    """The trapezoidal rule, or one weight for each step if the running cost holds the previous state."""
-    weights = np.full(evolution.steps + 1, float(step_length(evolution)))
-    if running_cost is not None and evolution.previous in running_cost.coefficients():
-        weights[0] = 0
-    else:
-        weights[[0, -1]] /= 2
-    return weights
+        self._timeline.go_to(step)
+        return {**given, **self._controls.at(control, step), self._previous: previous, self._state: state}

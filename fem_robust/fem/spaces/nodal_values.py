@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -16,7 +18,9 @@ from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import space_size, unrolled
+from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.jit import compile_expression
+from fem_robust.fem.modeling.integrals import is_zero
 from fem_robust.fem.modeling.model import GivenValue
 from fem_robust.fem.spaces.interpolation import numbers_at
 from fem_robust.fem.spaces.nodes import Component, Nodes, components
@@ -29,20 +33,18 @@ class NodalValues:
 
     Attributes:
         dofs: The degrees of freedom, in the order of the values.
-        control_degree: The polynomial degree of the values in the control.
+        sources: The functions that `pull_back` differentiates them by.
     """
 
-    control_degree: float = 0
-
-    def __init__(self, dofs: Indices) -> None:
-        self.dofs = dofs
+    def __init__(self, dofs: Indices, sources: Iterable[fem.Function] = ()) -> None:
+        self.dofs, self.sources = dofs, set(sources)
 
     def __call__(self, values: Values) -> Array:
         """The values, as one row or one for each realization."""
         raise NotImplementedError
 
-    def pull_back(self, values: Values, source: Array) -> Array:
-        """The derivatives of `source[i] @ self(values)[i]` by the control, if `control_degree` is not 0."""
+    def pull_back(self, values: Values, source: Array) -> Partials:
+        """The derivatives of `source[i] @ self(values)[i]`, if there are `sources`."""
         raise NotImplementedError
 
 
@@ -61,19 +63,18 @@ class LinearValues(NodalValues):
     """A sparse matrix times a function."""
 
     def __init__(
-        self, dofs: Indices, matrix: sp.csr_array, function: fem.Function, control: fem.Function
+        self, dofs: Indices, matrix: sp.csr_array, function: fem.Function, by: Collection[fem.Function]
     ) -> None:
-        super().__init__(dofs)
+        super().__init__(dofs, {function}.intersection(by))
         self._matrix, self._function = matrix, function
         self._transpose = sp.csr_array(matrix.T)
-        self.control_degree = int(function is control)
 
     def __call__(self, values: Values) -> Array:
         rows = values.get(self._function, self._function.x.array)
         return (self._matrix @ rows.T).T
 
-    def pull_back(self, values: Values, source: Array) -> Array:
-        return (self._transpose @ source.T).T
+    def pull_back(self, values: Values, source: Array) -> Partials:
+        return Partials({self._function: (self._transpose @ source.T).T})
 
 
 class ExpressionValues(NodalValues):
@@ -85,44 +86,67 @@ class ExpressionValues(NodalValues):
         nodes: list[Nodes],
         expression: Expr,
         compiler: FormCompiler,
-        control: fem.Function,
+        by: Collection[fem.Function],
     ) -> None:
-        super().__init__(np.concatenate([own.dofs for own in nodes]))
-        self._mesh, self._control = compiler.setup.mesh, control
-        used = symbolic.terminals(expression)
-        self._variables = [function for function in compiler.variables if function in used]
-        self._cells, slots = np.unique(np.concatenate([own.cells for own in nodes]), return_inverse=True)
         points, point = _reference_points(parts, nodes)
+        used = symbolic.terminals(expression)
+        slopes = {function: _slope(expression, function) for function in by if function in used}
+        slopes = {function: slope for function, slope in slopes.items() if not is_zero(slope)}
+        super().__init__(np.concatenate([own.dofs for own in nodes]), slopes)
+        self._mesh = compiler.setup.mesh
+        self._variables = [function for function in compiler.variables if function in used]
+        self._cells, self._slots = np.unique(
+            np.concatenate([own.cells for own in nodes]), return_inverse=True
+        )
         component = np.repeat(np.arange(len(parts)), [len(own.dofs) for own in nodes])
-        self._entries = (slots * len(points) + point) * len(parts) + component
+        self._entries = (self._slots * len(points) + point) * len(parts) + component
         self._value = compile_expression(expression, points)
-        self.control_degree = symbolic.degree(expression, [control])
-        if self.control_degree:
-            slope = ufl.derivative(expression, control, ufl.TestFunction(control.function_space))
-            self._slope = compile_expression(expand_derivatives(slope), points)
-            self._columns = unrolled(control.function_space)[self._cells[slots]]
+        self._slopes = {function: compile_expression(slope, points) for function, slope in slopes.items()}
+        varying = {*compiler.variables, compiler.time}
+        self._constant_slopes = {
+            function: self._matrices(function, {f: f.x.array.copy() for f in self._variables})
+            for function, slope in slopes.items()
+            if not symbolic.terminals(slope) & varying
+        }
 
     def __call__(self, values: Values) -> Array:
         return np.array([table.ravel()[self._entries] for table in self._each(self._value, values)])
 
-    def pull_back(self, values: Values, source: Array) -> Array:
-        size = len(self._control.x.array)
-        matrices = [
-            weighted(self._columns, table.reshape(-1, self._columns.shape[1])[self._entries], size)
-            for table in self._each(self._slope, values)
+    def pull_back(self, values: Values, source: Array) -> Partials:
+        partials = Partials()
+        for function in self._slopes:
+            known = self._constant_slopes.get(function)
+            matrices = self._matrices(function, values) if known is None else known
+            if len(matrices) == 1:
+                partials[function] = (matrices[0] @ source.T).T
+            else:
+                rows = np.broadcast_to(source, (len(matrices), source.shape[1]))
+                partials[function] = np.array([m @ row for m, row in zip(matrices, rows, strict=True)])
+        return partials
+
+    def _matrices(self, function: fem.Function, values: Values) -> list[sp.csc_array]:
+        """The transposed derivative of the values by a function, for each realization or for all."""
+        columns = unrolled(function.function_space)[self._cells[self._slots]]
+        return [
+            weighted(columns, table.reshape(-1, columns.shape[1])[self._entries], len(function.x.array)).T
+            for table in self._each(self._slopes[function], values)
         ]
-        if len(matrices) == 1:
-            return source @ matrices[0]
-        return np.array([row @ matrix for row, matrix in zip(source, matrices, strict=True)])
 
     def _each(self, expression: fem.Expression, values: Values) -> list[Array]:
         arrays = [np.atleast_2d(values[function]) for function in self._variables]
+        saved = [function.x.array.copy() for function in self._variables]
         tables = []
         for sample in range(max(map(len, arrays), default=1)):
             for function, rows in zip(self._variables, arrays, strict=True):
                 function.x.array[:] = rows[sample % len(rows)]
             tables.append(expression.eval(self._mesh, self._cells))
+        for function, array in zip(self._variables, saved, strict=True):
+            function.x.array[:] = array
         return tables
+
+
+def _slope(expression: Expr, function: fem.Function) -> Expr:
+    return expand_derivatives(ufl.derivative(expression, function, ufl.TestFunction(function.function_space)))
 
 
 def _reference_points(parts: list[Component], nodes: list[Nodes]) -> tuple[Array, Indices]:
@@ -139,9 +163,12 @@ def nodal_values(
     value: GivenValue,
     wanted: Indices | None,
     compiler: FormCompiler,
-    control: fem.Function,
+    by: Collection[fem.Function],
 ) -> NodalValues:
-    """Interpolate a user's `value` at the `wanted` degrees of freedom of a space, or at all."""
+    """Interpolate a user's `value` at the `wanted` degrees of freedom of a space, or at all.
+
+    It will be differentiated by the functions in `by`.
+    """
     parts = components(space, "state")
     points = compiler.setup.level_mesh.arrays.points
     nodes = [part.nodes(wanted) for part in parts]
@@ -157,14 +184,14 @@ def nodal_values(
     expression = expand_derivatives(value)
     if isinstance(expression, fem.Function) and compiler.setup.holds(expression):
         matrix = _evaluation(name, expression.function_space, space.mesh, nodes, weights)
-        return LinearValues(dofs, matrix, expression, control)
+        return LinearValues(dofs, matrix, expression, by)
     if any(domain != space.mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
         raise InputError(
             f"{name} must be an expression on level.mesh, or a boundary_space function by itself."
         )
     if isinstance(expression, ufl.classes.Zero):
         return ConstantValues(dofs, np.zeros(len(dofs)))
-    return ExpressionValues(parts, nodes, expression, compiler, control)
+    return ExpressionValues(parts, nodes, expression, compiler, by)
 
 
 def _evaluation(

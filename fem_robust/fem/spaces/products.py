@@ -28,6 +28,11 @@ def mass_matrix(space: fem.FunctionSpace, compiler: FormCompiler) -> sp.csr_arra
     return assembler(expand_derivatives(form), compiler).matrix({})
 
 
+def block_diagonal(blocks: list[sp.csr_array]) -> sp.csr_array:
+    """The matrix with these blocks on its diagonal."""
+    return blocks[0] if len(blocks) == 1 else sp.csr_array(sp.block_diag(blocks, format="csr"))
+
+
 class ControlProduct:
     """The L2 product of the controls. Up to first order it is lumped, so that restriction preserves bounds.
 

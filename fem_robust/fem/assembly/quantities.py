@@ -1,0 +1,88 @@
+"""A number for each realization, such as a cost: a functional, or a function of several."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import ufl
+from dolfinx import fem
+
+from fem_robust.adapter import Array
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.functionals import Functional, Partials
+
+
+class Nesting(NamedTuple):
+    """A scalar as prepared functionals, of which any is `None` if it is zero.
+
+    Attributes:
+        inner: The form of each integral, by the real function that stands for it in the forms after it.
+        outer: The form whose value is the scalar.
+    """
+
+    inner: dict[fem.Function, ufl.Form | None]
+    outer: ufl.Form | None
+
+    @property
+    def forms(self) -> list[ufl.Form | None]:
+        """All of them, in the order of their evaluation."""
+        return [*self.inner.values(), self.outer]
+
+    def is_quadratic(self, unknowns: Collection[fem.Function]) -> bool:
+        """Whether the scalar is a polynomial of at most second degree in some functions."""
+        powers: dict[fem.Function, ufl.core.expr.Expr] = {}
+
+        def degree(form: ufl.Form | None) -> float:
+            raised = ufl.replace(form, powers) if powers and form is not None else form
+            return symbolic.degree(raised, [*unknowns, *powers])
+
+        for symbol, form in self.inner.items():
+            if own := degree(form):
+                powers[symbol] = symbol ** int(min(own, 3))
+        return degree(self.outer) <= 2
+
+
+class Quantity:
+    """A `Nesting`, compiled with its derivatives by some functions. Each form is run for a batch at once.
+
+    Attributes:
+        terminals: The functions and constants in its forms.
+    """
+
+    def __init__(self, nesting: Nesting, by: Sequence[fem.Function], compiler: FormCompiler) -> None:
+        self.terminals = symbolic.terminals(*nesting.forms)
+        self._inner: dict[fem.Function, Functional] = {}
+        varying = list(by)
+        for symbol, form in nesting.inner.items():
+            self._inner[symbol] = Functional(form, varying, compiler)
+            if self._inner[symbol].partials.assemblers:
+                varying = [*varying, symbol]
+        self._outer = Functional(nesting.outer, varying, compiler)
+
+    def __call__(self, values: Values) -> Array:
+        """The value for each realization, or one for all."""
+        return self._outer(self.with_integrals(values))
+
+    def with_integrals(self, values: Values) -> Values:
+        """The values, with those of the functions that stand for integrals."""
+        for symbol, functional in self._inner.items():
+            values = {**values, symbol: functional(values)[:, None]}
+        return values
+
+    def partials(self, values: Values) -> Partials:
+        """The derivatives, by the chain rule from the outside in. Those by the integrals are left out."""
+        partials = self.all_partials(self.with_integrals(values))
+        for symbol in self._inner:
+            partials.pop(symbol, None)
+        return partials
+
+    def all_partials(self, values: Values) -> Partials:
+        """The derivatives, also by the integrals, at values that hold those."""
+        partials = self._outer.partials(values)
+        for symbol, functional in reversed(self._inner.items()):
+            if symbol in partials:
+                partials.add(functional.partials(values), partials[symbol])
+        return partials

@@ -1,0 +1,105 @@
+"""A user's bounds on the controls, and their values for each entry."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
+
+import numpy as np
+from dolfinx import fem
+
+from fem_robust.adapter import Array, require_ordered
+from fem_robust.errors import InputError
+from fem_robust.fem.controls.user_values import entries_of, label_of, require_known
+from fem_robust.fem.controls.vector import Control, ControlVector
+from fem_robust.fem.modeling.meshes import LevelMesh
+from fem_robust.fem.modeling.model import PointValue, control_label
+from fem_robust.fem.modeling.naming import naming
+from fem_robust.fem.spaces.products import is_nodal
+
+Bound: TypeAlias = PointValue | fem.Function | Sequence[PointValue | fem.Function]
+Pair: TypeAlias = Sequence[Bound | None]
+
+
+class Sides(NamedTuple):
+    """The two bounds of a control, infinite where the user gave none."""
+
+    lower: Bound
+    upper: Bound
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The sides of the controls that are `named`, and those `common` to all others. `None` bounds nothing."""
+
+    common: Sides | None
+    named: dict[str, Sides | None]
+
+    @classmethod
+    def parse(cls, bounds: Pair | Mapping[str, Pair | None] | None) -> Bounds:
+        """Check the argument of `Problem`."""
+        if isinstance(bounds, Mapping):
+            return cls(None, {name: _sides(name, pair) for name, pair in bounds.items()})
+        if not (_is_pair(bounds) and any(isinstance(side, Mapping) for side in bounds)):
+            return cls(_sides("", bounds), {})
+        names = [name for side in bounds if isinstance(side, Mapping) for name in side]
+        by_name = {name: [s.get(name) if isinstance(s, Mapping) else s for s in bounds] for name in names}
+        common = [None if isinstance(side, Mapping) else side for side in bounds]
+        return cls(_sides("", common), cls.parse(by_name).named)
+
+    def of(self, control: Control) -> Sides | None:
+        """The sides of one control."""
+        return self.named.get(control.name, self.common)
+
+    def limits(self, controls: ControlVector, mesh: LevelMesh) -> tuple[Array, Array] | None:
+        """The lower and the upper bound of each entry of the vector, unless nothing is bounded."""
+        require_known("bounds", self.named, controls.names)
+        bounded = {control: sides for control in controls if (sides := self.of(control)) is not None}
+        if not bounded:
+            return None
+        lower, upper = np.full(controls.size, -np.inf), np.full(controls.size, np.inf)
+        for control, sides in bounded.items():
+            lower[control.entries], upper[control.entries] = _entries(control, sides, mesh)
+        return lower, upper
+
+
+def _is_pair(value: Any) -> TypeGuard[Sequence[Any]]:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def _sides(name: str, pair: Pair | None) -> Sides | None:
+    if pair is None:
+        return None
+    if not _is_pair(pair):
+        raise InputError(
+            f"{label_of('bounds', name)} must be a pair (lower, upper), not {pair!r}. Several controls take "
+            "a dict of pairs by name, and a side for a schedule may be a list with an entry for each piece."
+        )
+    if all(side is None for side in pair):
+        return None
+    lower = -math.inf if pair[0] is None else pair[0]
+    upper = math.inf if pair[1] is None else pair[1]
+    if isinstance(lower, int | float) and isinstance(upper, int | float):
+        _require_ordered(name, lower, upper)
+    return Sides(lower, upper)
+
+
+def _entries(control: Control, sides: Sides, mesh: LevelMesh) -> tuple[Array, Array]:
+    label = label_of("bounds", control.name)
+    if not is_nodal(control.function.function_space):
+        others = " Bound the other controls alone, with a dict by name." if control.name else ""
+        raise InputError(
+            f"bounds need a control of degree 0 or 1, or a real element, and the {control.label} has a "
+            f"higher degree: it overshoots its nodal values.{others}"
+        )
+    lower, upper = (entries_of(label, side, control, mesh) for side in sides)
+    _require_ordered(control.name, lower, upper)
+    return lower, upper
+
+
+def _require_ordered(name: str, lower: Array | float, upper: Array | float) -> None:
+    with naming(control_label(name)) if name else contextlib.nullcontext():
+        require_ordered(lower, upper)

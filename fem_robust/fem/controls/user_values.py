@@ -1,0 +1,102 @@
+"""What a user gives for one control, as a start, a bound or a candidate, and its entries on a level."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fem.controls.vector import Control, time_transfer
+from fem_robust.fem.modeling.locating import values_at
+from fem_robust.fem.modeling.meshes import LevelMesh
+from fem_robust.fem.spaces import serialization
+from fem_robust.fem.spaces.interpolation import interpolate
+
+
+def require_known(argument: str, given: Mapping[str, Any], names: Collection[str]) -> None:
+    """Refuse a dict that names something other than the model's controls."""
+    for name in given:
+        if "" in names:
+            raise InputError(
+                f"{argument} names the control {name!r}, but the model's control has no name. "
+                "Leave out the dict, or give the model's control as one."
+            )
+        if name not in names:
+            known = ", ".join(map(repr, names))
+            raise InputError(f"{argument} names the unknown control {name!r}. The model has {known}.")
+
+
+def label_of(argument: str, name: str) -> str:
+    """What messages call the part of an argument that belongs to a control."""
+    return f"{argument}[{name!r}]" if name else argument
+
+
+def pieces_of(label: str, value: Any, control: Control) -> list[Any] | None:
+    """The value for each piece of a schedule, or `None` if one value serves all."""
+    listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    if not (control.scheduled and listed):
+        return None
+    numbers = _numbers(value)
+    if numbers is None or numbers.shape != control.function.ufl_shape:
+        return list(value)
+    if len(value) == control.pieces and not isinstance(value, tuple) and np.any(numbers != numbers.flat[0]):
+        raise InputError(
+            f"{label} may mean one entry for each of the {control.pieces} pieces, or for each component. "
+            "Give the components as a tuple, or give each piece all its components."
+        )
+    return None
+
+
+def require_fitting(label: str, value: Any, versions: Iterable[Control]) -> None:
+    """Refuse a list unless it has an entry for each piece of one of a control's `versions` by level."""
+    counts = set()
+    for control in versions:
+        pieces = pieces_of(label, value, control)
+        if pieces is None or len(pieces) == control.pieces:
+            return
+        counts.add(control.pieces)
+    known = " or ".join(map(str, sorted(counts)))
+    raise InputError(f"{label} has {len(value)} entries, but the schedule has {known} pieces.")
+
+
+def entries_of(label: str, value: Any, control: Control, mesh: LevelMesh) -> Array:
+    """The entries of a control for a user's value. A list for another number of pieces is averaged."""
+    pieces = pieces_of(label, value, control)
+    if pieces is None:
+        return np.tile(_piece(label, value, control, mesh), control.pieces)
+    if not pieces:
+        raise InputError(f"{label} is empty. Give one entry for each piece.")
+    rows = np.array([_piece(label, piece, control, mesh) for piece in pieces])
+    return (time_transfer(len(rows), control.pieces) @ rows).ravel()
+
+
+def _piece(label: str, value: Any, control: Control, mesh: LevelMesh) -> Array:
+    space = control.function.function_space
+    if isinstance(value, fem.Constant):
+        value = value.value.tolist()
+    numbers = _numbers(value)
+    if numbers is not None and numbers.size in (1, control.size):
+        return np.broadcast_to(numbers.ravel(), control.size)
+    if control.constant:
+        shape = control.function.ufl_shape
+        wanted = f"a number or an array of the shape {shape}" if shape else "a number"
+        raise InputError(f"{label} is for a fem.Constant, so it must be {wanted}, not {value!r}.")
+    if not isinstance(value, fem.Function):
+        return interpolate(label, value, space, mesh)
+    if serialization.same_nodes(value.function_space, space):
+        return value.x.array
+    return interpolate(label, lambda x: values_at(value, x.T).reshape(x.shape[1], -1).T, space, mesh)
+
+
+def _numbers(value: Any) -> Array | None:
+    """A number, or nested lists of them, as an array."""
+    if callable(value) or (isinstance(value, list | tuple) and any(map(callable, value))):
+        return None
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        return None

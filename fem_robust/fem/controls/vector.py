@@ -1,0 +1,156 @@
+"""Where each of a model's controls, and each piece of a schedule, sits in the optimizer's flat vector."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import basix.ufl
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fem_robust.adapter import Array, Indices
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.dofmaps import space_size, unrolled
+from fem_robust.fem.assembly.functionals import Partials
+from fem_robust.fem.assembly.snapshot import array_of
+from fem_robust.fem.modeling.model import (
+    Model,
+    Schedule,
+    control_label,
+    controls_of,
+    declared_controls,
+    step_length,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """One control on one level. Its entries are those of its pieces, one after the other.
+
+    Attributes:
+        name: Its key in the model's dict; empty if there is no dict.
+        given: The user's function or constant.
+        function: What stands for it in prepared forms. For a constant, that is a real function.
+        offset: Its first entry in the vector.
+        pieces: Their number; 1 if it is no schedule.
+        duration: The time that a schedule spans, and otherwise `None`.
+    """
+
+    name: str
+    given: fem.Function | fem.Constant
+    function: fem.Function
+    offset: int
+    pieces: int
+    duration: float | None
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return control_label(self.name)
+
+    @property
+    def constant(self) -> bool:
+        """Whether the user gave a `fem.Constant`."""
+        return isinstance(self.given, fem.Constant)
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether the user gave a `Schedule`."""
+        return self.duration is not None
+
+    @cached_property
+    def size(self) -> int:
+        """The number of entries of one piece."""
+        return space_size(self.function.function_space)
+
+    @property
+    def entries(self) -> slice:
+        """Those of all its pieces."""
+        return slice(self.offset, self.offset + self.pieces * self.size)
+
+    def rows(self, vector: Array) -> Array:
+        """A view of its part of a vector, with a row for each piece."""
+        return vector[self.entries].reshape(self.pieces, self.size)
+
+    def blocks(self) -> dict[str, Indices]:
+        """Its entries, or those of each part of a mixed control, by name."""
+        space, name = self.function.function_space, self.name if self.name else "control"
+        entries = np.arange(self.offset, self.entries.stop).reshape(self.pieces, self.size)
+        if not space.ufl_element().is_mixed:
+            return {name: entries.ravel()}
+        parts = [np.unique(unrolled(space.sub(i))) for i in range(space.num_sub_spaces)]
+        return {f"{name}[{i}]": entries[:, part].ravel() for i, part in enumerate(parts)}
+
+
+class ControlVector:
+    """The controls of a level, in the model's order. Steps count from 1, and step 0 is the start.
+
+    Attributes:
+        functions: The `function` of each.
+        size: The length of the vector.
+    """
+
+    def __init__(self, model: Model, mesh: Mesh) -> None:
+        evolution, declared = model.evolution, declared_controls(model)
+        self._steps = 1 if evolution is None else evolution.steps
+        self._controls: dict[str, Control] = {}
+        self.size = 0
+        for name, given in controls_of(model).items():
+            function = real_function(mesh, given.ufl_shape) if isinstance(given, fem.Constant) else given
+            schedule, pieces, duration = declared[name], 1, None
+            if isinstance(schedule, Schedule) and evolution is not None:
+                pieces = self._steps if schedule.pieces is None else schedule.pieces
+                duration = self._steps * step_length(evolution)
+            self._controls[name] = Control(name, given, function, self.size, pieces, duration)
+            self.size = self._controls[name].entries.stop
+        self.functions = [control.function for control in self]
+
+    def __iter__(self) -> Iterator[Control]:
+        return iter(self._controls.values())
+
+    def __getitem__(self, name: str) -> Control:
+        return self._controls[name]
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the controls."""
+        return list(self._controls)
+
+    def present_values(self) -> Array:
+        """The vector of what the user's functions and constants hold."""
+        return np.concatenate([np.tile(array_of(control.given), control.pieces) for control in self])
+
+    def piece(self, control: Control, step: int) -> int:
+        """The piece of a control that holds in a step."""
+        return max(step - 1, 0) * control.pieces // self._steps
+
+    def at(self, vector: Array, step: int) -> Values:
+        """The value of each control in a step."""
+        return {control.function: vector[self._entries(control, step)] for control in self}
+
+    def collect(self, partials: Partials, step: int, total: Array) -> None:
+        """Move the derivatives by the controls of a step out of `partials`, into the rows of `total`."""
+        for control in self:
+            if control.function in partials:
+                total[:, self._entries(control, step)] += partials.pop(control.function)
+
+    def _entries(self, control: Control, step: int) -> slice:
+        first = control.offset + self.piece(control, step) * control.size
+        return slice(first, first + control.size)
+
+
+def real_function(mesh: Mesh, shape: tuple[int, ...] = ()) -> fem.Function:
+    """A function that is a few numbers. Unlike a constant, UFL can differentiate by it."""
+    return fem.Function(fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), shape)))
+
+
+def time_transfer(source: int, target: int) -> sp.csr_array:
+    """The L2 projection from `source` equal pieces to `target`: each gets the mean over its interval."""
+    # In units of 1 / (source * target), the ends of all pieces are whole numbers.
+    ends = np.union1d(np.arange(source + 1) * target, np.arange(target + 1) * source)
+    places = ends[:-1] // source, ends[:-1] // target
+    return sp.csr_array((np.diff(ends) / source, places), shape=(target, source))

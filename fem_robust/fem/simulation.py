@@ -1,0 +1,180 @@
+"""From a control and a batch of random inputs to the costs, and back to their derivatives."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Collection, Iterator
+
+import numpy as np
+from dolfinx import fem
+
+from fem_robust.adapter import Array, Solution
+from fem_robust.errors import SolveError
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.functionals import Partials
+from fem_robust.fem.assembly.quantities import Quantity
+from fem_robust.fem.controls.timeline import Timeline
+from fem_robust.fem.formulation import Formulation
+from fem_robust.fem.modeling.model import Evolution, Stage
+from fem_robust.fem.modeling.naming import naming
+from fem_robust.fem.solvers.equation import Equation
+from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
+from fem_robust.fem.solvers.pool import Realizations
+from fem_robust.fem.solvers.stages import SharedStageSolver, StageSolver
+from fem_robust.fem.solvers.time_stepping import TimeStepper, Trajectory
+from fem_robust.fem.spaces.nodal_values import nodal_values
+from fem_robust.fem.state_vector import StateVector
+
+
+class Simulation:
+    """The equations of one level, solved in order, and their adjoints, solved in reverse.
+
+    Args:
+        formulation: That of the level.
+        compiler: Likewise.
+        states: Likewise.
+        typical: The controls at the start, and the median inputs.
+        coarser: The level below, for multigrid.
+
+    Attributes:
+        equations: Those of the stages, and last the model's own.
+        stepper: With an evolution, what solves the last.
+        typical: As given, with the stages solved and with the first guess of the model's own state.
+    """
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        compiler: FormCompiler,
+        states: StateVector,
+        typical: Values,
+        coarser: Simulation | None,
+    ) -> None:
+        self._formulation, self._compiler, self._states = formulation, compiler, states
+        self._controls, evolution = formulation.controls, formulation.model.evolution
+        self.timeline = Timeline(evolution, self._controls)
+        self.typical = {state: state.x.array.copy() for state in formulation.states} | typical
+        self.equations: list[Equation] = []
+        self._solvers: list[StageSolver] = []
+        self.stepper: TimeStepper | None = None
+        *stages, own = formulation.stages
+        for index, stage in enumerate(stages):
+            with naming(f"stages[{index}]"):
+                self._add_solver(stage, self._add_equation(stage, coarser))
+                self._solve_typical(self._solvers[-1])
+        equation = self._add_equation(own, coarser)
+        if evolution is None:
+            self._add_solver(own, equation)
+        else:
+            self.stepper = self._time_stepper(evolution, equation)
+        self._cost = Quantity(formulation.cost, formulation.controlled, compiler)
+
+    @property
+    def jacobians(self) -> list[Jacobian]:
+        """Those of the equations."""
+        return [equation.jacobian for equation in self.equations]
+
+    def batch(self, inputs: dict[str, Array], count: int, median: bool) -> Realizations:
+        """Wrap the values of the random inputs."""
+        values = {self._compiler.setup.inputs[name]: array for name, array in inputs.items()}
+        return Realizations(values, count, median, *(jacobian.pool for jacobian in self.jacobians))
+
+    def solve(self, control: Array, batch: Realizations) -> Solution:
+        """The costs of a batch, with the function that solves its adjoints."""
+        trajectory = None
+        with self._solving():
+            values = self._forward(self._solvers, control, batch)
+            if self.stepper is not None:
+                trajectory = self.stepper.solve(batch, control, values)
+                values = trajectory.values
+            costs = self._cost(values) + (0 if trajectory is None else trajectory.costs)
+
+        def derivatives(sources: Array | None) -> Array:
+            with self._solving():
+                partials = self._cost.partials(values)
+                if sources is not None:
+                    partials.add(self._states.partials(sources))
+                return self._backward(control, batch, values, trajectory, partials)
+
+        states = self._states.pack(values, batch.count)
+        return Solution(np.broadcast_to(costs, batch.count), derivatives, states)
+
+    def deterministic(self, control: Array, wanted: Collection[fem.Function | fem.Constant]) -> Values:
+        """The controls, and the states of the stages that nothing random reaches if any is `wanted`."""
+        random = set(self._formulation.random)
+        solvers = [
+            solver for solver in self._solvers[: len(self.equations) - 1] if solver.state not in random
+        ]
+        needed = any(solver.state in wanted for solver in solvers)
+        return self._forward(solvers if needed else [], control, self.batch({}, 1, median=False))
+
+    def pull_back_deterministic(self, values: Values, partials: Partials) -> Array:
+        """Turn the derivatives of one number by `deterministic` values into those by the control."""
+        total = np.zeros((1, self._controls.size))
+        self._through_stages(self.batch({}, 1, median=False), values, partials, total)
+        return total[0]
+
+    @contextlib.contextmanager
+    def _solving(self) -> Iterator[None]:
+        # A wild trial step may overflow. Whoever asked for it finds values that are not finite.
+        with np.errstate(all="ignore"), self.timeline.at_end():
+            yield
+
+    def _forward(self, solvers: list[StageSolver], control: Array, batch: Realizations) -> Values:
+        values = batch.values | self._controls.at(control, 0)
+        for solver in solvers:
+            values[solver.state] = solver.solve(batch, values)
+        return values
+
+    def _backward(
+        self,
+        control: Array,
+        batch: Realizations,
+        values: Values,
+        trajectory: Trajectory | None,
+        partials: Partials,
+    ) -> Array:
+        """The derivatives by the control of whatever quantity has these `partials` at the end."""
+        total = np.zeros((batch.count, self._controls.size))
+        if self.stepper is not None and trajectory is not None:
+            self.stepper.pull_back(batch, control, trajectory, partials, total)
+        self._through_stages(batch, values, partials, total)
+        return total
+
+    def _through_stages(self, batch: Realizations, values: Values, partials: Partials, total: Array) -> None:
+        for solver in reversed(self._solvers):
+            solver.pull_back(batch, values, partials)
+        self._controls.collect(partials, 0, total)
+
+    def _add_equation(self, stage: Stage, coarser: Simulation | None) -> Equation:
+        formulation, below = self._formulation, None
+        if coarser is not None:
+            jacobian = coarser.equations[len(self.equations)].jacobian
+            below = CoarserLevel(jacobian, self._states.interpolations[stage.state])
+        by = [function for function in formulation.controlled if function is not stage.state]
+        equation = Equation(stage, formulation.adjoints[stage.state], by, self._compiler, self.typical, below)
+        if coarser is None and self._compiler.tuned and equation.linear:
+            equation.jacobian.require_regular(self.typical)
+        self.equations.append(equation)
+        return equation
+
+    def _add_solver(self, stage: Stage, equation: Equation) -> None:
+        guess, read = stage.state.x.array.copy(), self._formulation.reads(stage)
+        if stage.state in set(self._formulation.random) or not self._compiler.tuned:
+            self._solvers.append(StageSolver(equation, guess))
+        else:
+            variables = [function for function in self._compiler.variables if function in read]
+            self._solvers.append(SharedStageSolver(equation, guess, variables))
+
+    def _solve_typical(self, solver: StageSolver) -> None:
+        """Later operators are analysed at this state. At its first guess, such as 0, they may be singular."""
+        with contextlib.suppress(SolveError), np.errstate(all="ignore"):
+            self.typical[solver.state] = solver.solve(self.batch({}, 1, median=False), self.typical).ravel()
+
+    def _time_stepper(self, evolution: Evolution, equation: Equation) -> TimeStepper:
+        formulation, compiler, by = self._formulation, self._compiler, self._formulation.controlled
+        space = equation.state.function_space
+        initial = nodal_values("Evolution: initial", space, formulation.initial, None, compiler, by)
+        running_cost = Quantity(formulation.running_cost, by, compiler)
+        return TimeStepper(evolution, equation, initial, running_cost, self._controls, self.timeline)

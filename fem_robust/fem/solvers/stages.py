@@ -1,0 +1,56 @@
+"""Equations that are solved once for a realization, or once for all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dolfinx import fem
+
+from fem_robust.adapter import Array
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.functionals import Partials
+from fem_robust.fem.solvers.equation import Equation
+from fem_robust.fem.solvers.pool import Realizations
+
+
+class StageSolver:
+    """Solves an equation for each realization, from `guess`."""
+
+    def __init__(self, equation: Equation, guess: Array) -> None:
+        self.state = equation.state
+        self._equation, self._guess = equation, guess
+
+    def solve(self, batch: Realizations, values: Values) -> Array:
+        """The states, given the controls, the random inputs and the earlier stages."""
+        return self._equation.solve(batch, values, self._guess)
+
+    def pull_back(self, batch: Realizations, values: Values, partials: Partials) -> None:
+        """Replace the derivatives by the state with those by what it depends on."""
+        source = partials.pop(self.state, None)
+        if source is not None and self._equation.sources:
+            partials.add(self._equation.pull_back(batch, values, source))
+
+
+class SharedStageSolver(StageSolver):
+    """For an equation that nothing random reaches. All batches share one state and one factorization.
+
+    The state is solved for again when one of the variables that it `reads` has changed.
+    """
+
+    def __init__(self, equation: Equation, guess: Array, reads: Sequence[fem.Function]) -> None:
+        super().__init__(equation, guess)
+        self._reads = reads
+        self._single = Realizations({}, 1, True, equation.jacobian.pool)
+        self._key: list[bytes] | None = None
+        self._kept = guess
+
+    def solve(self, batch: Realizations, values: Values) -> Array:
+        """See `StageSolver`."""
+        key = [values[function].tobytes() for function in self._reads]
+        if key != self._key:
+            self._kept, self._key = super().solve(self._single, values)[0], key
+        return self._kept
+
+    def pull_back(self, batch: Realizations, values: Values, partials: Partials) -> None:
+        """See `StageSolver`."""
+        super().pull_back(self._single, values, partials)

@@ -1,0 +1,82 @@
+"""The states of a level as the core sees them: one flat vector, with the model's own state first."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from fem_robust.adapter import Array
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.assembly.functionals import Partials
+from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.spaces import transfer
+from fem_robust.fem.spaces.products import block_diagonal, mass_matrix
+
+# What DOLFINx calls a function that the user has not named.
+_UNNAMED = "f"
+
+
+class StateVector:
+    """Packs the states of a model and its stages.
+
+    Attributes:
+        functions: The states by name. The model's own has the empty name.
+        interpolations: For each state, its prolongation from the coarser level, if there is one.
+    """
+
+    def __init__(self, model: Model, compiler: FormCompiler, coarser: StateVector | None) -> None:
+        self._compiler = compiler
+        self.functions = {"": model.state}
+        for index, stage in enumerate(model.stages):
+            name = stage.state.name
+            while name == _UNNAMED or name in self.functions:
+                name = f"stage_{index}" if name in (_UNNAMED, "") else f"{name}_{index}"
+            self.functions[name] = stage.state
+        self._ends = np.cumsum([space_size(self.space(name)) for name in self.functions])
+        self.interpolations: dict[fem.Function, sp.csr_array] = {}
+        if coarser is not None:
+            vertices = compiler.setup.level_mesh.interpolation
+            for coarse, fine in zip(coarser.functions.values(), self.functions.values(), strict=True):
+                spaces = coarse.function_space, fine.function_space
+                self.interpolations[fine] = transfer.prolongation(*spaces, vertices, "state")
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return int(self._ends[-1])
+
+    def space(self, name: str) -> fem.FunctionSpace:
+        """The space of a part of the vector."""
+        return self.functions[name].function_space
+
+    def split(self, vectors: Array) -> dict[str, Array]:
+        """The parts of a vector, or of each row, by name."""
+        return dict(zip(self.functions, np.split(vectors, self._ends[:-1], axis=-1), strict=True))
+
+    def pack(self, values: Values, count: int) -> Array:
+        """The vector of each realization."""
+        parts = [values[function] for function in self.functions.values()]
+        rows = [np.broadcast_to(part, (count, part.shape[-1])) for part in parts]
+        return rows[0] if len(rows) == 1 else np.hstack(rows)
+
+    def partials(self, sources: Array) -> Partials:
+        """The derivatives of `sources[i] @ pack(values)[i]`."""
+        parts = self.split(sources)
+        return Partials({self.functions[name]: rows for name, rows in parts.items() if rows.any()})
+
+    @cached_property
+    def prolongation(self) -> sp.csr_array | None:
+        """That of the vector; `None` on the coarsest level."""
+        return block_diagonal(list(self.interpolations.values())) if self.interpolations else None
+
+    @cached_property
+    def mass(self) -> sp.csr_array:
+        """The L2 product of the model's own state. The stages have no weight in it."""
+        mass = mass_matrix(self.space(""), self._compiler).copy()
+        mass.resize((self.size, self.size))
+        return mass
