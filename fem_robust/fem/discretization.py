@@ -20,9 +20,9 @@ from fem_robust.fem.controls import usage
 from fem_robust.fem.controls.geometry import ControlGeometry
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.formulation import Formulation
+from fem_robust.fem.linear.selection import MULTIGRID_SIZE
 from fem_robust.fem.penalty import Penalty
 from fem_robust.fem.simulation import Simulation
-from fem_robust.fem.solvers.selection import MULTIGRID_SIZE
 from fem_robust.fem.spaces import transfer
 from fem_robust.fem.spaces.products import block_diagonal
 from fem_robust.fem.state_vector import StateVector

@@ -16,7 +16,6 @@ from fem_robust.fem.controls import user_values
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.multilevel import MultilevelModel
 from fem_robust.fem.solvers.pool import Realizations
-from fem_robust.fem.solvers.sparsity import magnitude
 from fem_robust.fem.spaces import serialization
 from fem_robust.meshing.layout import Layout
 from fem_robust.view import View
@@ -89,7 +88,10 @@ class FunctionView(View):
     def fixed_sample(self) -> Realizations:
         """See `View`. It does not pass through the samplers, which may change."""
         built = self._levels[0]
-        inputs = {name: values + magnitude(values) / 16 for name, values in built.medians.items()}
+        inputs = {
+            name: values + (abs(values).max() if values.any() else 1.0) / 16
+            for name, values in built.medians.items()
+        }
         return built.simulation.batch(inputs, 1, median=False)
 
     def unwrap(self, name: str, control: Any, level: int, *, complete: bool = False) -> tuple[int, Array]:

@@ -154,7 +154,7 @@ class Simulation:
             below = CoarserLevel(jacobian, self._states.interpolations[stage.state])
         by = [function for function in formulation.controlled if function is not stage.state]
         equation = Equation(stage, formulation.adjoints[stage.state], by, self._compiler, self.typical, below)
-        if coarser is None and self._compiler.tuned and equation.linear:
+        if coarser is None and self._compiler.tuned:
             equation.jacobian.require_regular(self.typical)
         self.equations.append(equation)
         return equation

@@ -15,7 +15,7 @@ from dolfinx.fem.petsc import LinearProblem
 from ufl import dx, grad, inner
 
 import fem_robust as fr
-from fem_robust.fem.solvers import selection
+from fem_robust.fem.linear import selection
 
 
 def solution(problem, level, seed=0):
@@ -64,7 +64,7 @@ def test_petsc_options_replace_the_solver():
     options = {"ksp_type": "gmres", "pc_type": "ilu"}
     ours, batch = solution(fr.Problem(zoo.poisson(petsc_options=options), zoo.square()), 1)
     (system,) = batch.systems.values()
-    assert (system.ksp(0).getType(), system.ksp(0).pc.getType()) == ("gmres", "ilu")
+    assert (system.last.ksp.getType(), system.last.ksp.pc.getType()) == ("gmres", "ilu")
     np.testing.assert_allclose(ours.states, solution(zoo.problem("source"), 1)[0].states, atol=1e-9)
 
 
@@ -110,3 +110,43 @@ def test_data_that_changes_between_runs_is_taken_in():
     for weight in weights:
         weight.value = 3.0
     assert fr.evaluate(problem, 1.0).cost == pytest.approx(before + 2, rel=1e-3)
+
+
+def test_a_symmetric_solver_without_a_transpose_gives_the_adjoint():
+    ours = solution(
+        fr.Problem(zoo.poisson(petsc_options={"ksp_type": "cg", "pc_type": "sor"}), zoo.square()), 1
+    )
+    plain = solution(zoo.problem("source"), 1)
+    np.testing.assert_allclose(ours[0].derivatives(None), plain[0].derivatives(None), rtol=1e-6, atol=1e-12)
+
+
+def test_an_iterative_solver_resolves_a_field_beneath_its_offset(monkeypatch):
+    def model(level):
+        plain = zoo.poisson()(level)
+        return dataclasses.replace(plain, bcs=[level.dirichlet(plain.state.function_space, 1e7)])
+
+    variation = solution(fr.Problem(zoo.poisson(), zoo.square(3)), 2)[0].states
+    monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 100)
+    states = solution(fr.Problem(model, zoo.square(3)), 2)[0].states
+    np.testing.assert_allclose(states - 1e7, variation, atol=1e-6)
+
+
+def test_an_entry_that_matters_only_for_a_large_control_is_kept():
+    def cost(unit):
+        def model(level):
+            y, u, v, _, _ = zoo.parts(level)
+            residual = (inner(grad(y), grad(v)) + u / fem.Constant(level.mesh, unit) * y * v - v) * dx
+            return fr.Model(y, u, residual, y * dx, bcs=[level.dirichlet(y.function_space, 0.0)])
+
+        return fr.evaluate(fr.Problem(model, zoo.square(1)), 50 * unit).cost
+
+    assert cost(1e20) == pytest.approx(cost(1.0), rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["stokes", "semilinear"])
+def test_a_result_does_not_depend_on_earlier_solves(name):
+    fresh, used = zoo.problem(name), zoo.problem(name)
+    solution(used, 1, seed=1)[0].derivatives(None)
+    np.testing.assert_array_equal(
+        solution(used, 1)[0].derivatives(None), solution(fresh, 1)[0].derivatives(None)
+    )

@@ -12,12 +12,12 @@ from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Values, vector_assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Derivatives, Partials
+from fem_robust.fem.linear.systems import LinearSystem
 from fem_robust.fem.modeling.model import Stage
 from fem_robust.fem.solvers.dirichlet import DirichletConditions, condition_values
 from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
 from fem_robust.fem.solvers.newton import Newton
 from fem_robust.fem.solvers.pool import Realizations
-from fem_robust.fem.solvers.systems import LinearSystem
 
 
 class Equation:
@@ -63,22 +63,20 @@ class Equation:
         )
         self._newton = None
         if self._residual is not None and not self.linear:
-            self._newton = Newton(self._residual, self.jacobian, self.state)
+            self._newton = Newton(self._residual, self.jacobian, self.conditions)
         lagrangian = ufl.replace(residual, {residual.arguments()[0]: adjoint})
         self._partials = Derivatives(lagrangian, by, compiler)
         self.sources = {*self._partials.assemblers, *self.conditions.sources}
 
     def solve(self, batch: Realizations, values: Values, guess: Array) -> Array:
         """The state of each realization. Newton's method starts from `guess`."""
+        free = self.jacobian.free
+        if self._newton is not None and len(free):
+            return self._newton.solve(batch, values, guess)
         states = np.empty((batch.count, self._size))
         self.conditions.apply(values, states)
-        free = self.jacobian.free
-        if not len(free):
-            return states
-        prescribed = states[:, self.conditions.fixed]
-        if self._newton is not None:
-            return self._newton.solve(batch, values, guess, prescribed)
-        states[:, free] = self._solve_linear(batch, values, prescribed)
+        if len(free):
+            states[:, free] = self._solve_linear(batch, values, states[:, self.conditions.fixed])
         return states
 
     def _solve_linear(self, batch: Realizations, values: Values, prescribed: Array) -> Array:
@@ -96,8 +94,7 @@ class Equation:
         system = None
         if len(free):
             system = self.jacobian.loaded(batch, values)
-            rhs = -sources[:, free].reshape(-1, batch.count, len(free))
-            adjoints[:, free] = np.concatenate([system.solve(rows, transpose=True) for rows in rhs])
+            adjoints[:, free] = system.solve(-sources.take(free, axis=1), transpose=True)
         partials = self._partials({**values, self._adjoint: adjoints})
         if self.conditions.sources:
             partials.add(self.conditions.pull_back(values, self._reaction(sources, system, adjoints)))

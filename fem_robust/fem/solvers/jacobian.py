@@ -1,8 +1,9 @@
-"""The Jacobian of a level on its free degrees of freedom, and when it must be assembled again."""
+"""The Jacobian of an equation on its free degrees of freedom, and when it must be assembled again."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import contextlib
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,19 +11,25 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
+from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 from fem_robust.fem.assembly.assemblers import Values, assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.linear import null_modes, sparsity
+from fem_robust.fem.linear.block_matrix import Structure
+from fem_robust.fem.linear.selection import MatrixTraits, SolverChoice, choose_solvers, pivoting_solvers
+from fem_robust.fem.linear.solver_options import SolverOptions
+from fem_robust.fem.linear.systems import LinearSystem
+from fem_robust.fem.linear.unknowns import Fields
 from fem_robust.fem.modeling.model import PetscOptions
-from fem_robust.fem.solvers import sparsity
-from fem_robust.fem.solvers.pool import Realizations, SystemPool
-from fem_robust.fem.solvers.selection import MatrixTraits, SolverChoice, choose_solvers, pivoting_solver
-from fem_robust.fem.solvers.solver_options import SolverOptions
-from fem_robust.fem.solvers.systems import LinearSystem
+from fem_robust.fem.solvers.pinning import remedy
+from fem_robust.fem.solvers.pool import PlainPool, Realizations, SystemPool
 from fem_robust.meshing.arrays import Indices
 
 # Multigrid factors the first level that has no more unknowns than this.
 _COARSE_GRID_SIZE = 1_500
+# A time at which no ramp or sine vanishes, as they do at 0.
+_GENERIC_TIME = 0.618034
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class CoarserLevel:
 
 
 class Jacobian:
-    """The derivative of the residual by the state.
+    """The derivative of the residual by the state. If the compiler is not tuned, it takes no shortcut.
 
     Args:
         form: Its prepared form.
@@ -46,9 +53,10 @@ class Jacobian:
         coarser: The level below, for multigrid.
 
     Attributes:
-        fixed: As given.
         free: The other degrees of freedom, in the order of the matrix's rows.
-        coupling: The block between those and the fixed ones.
+        fields: Those of the whole state.
+        medians: The typical values of the random inputs.
+        coupling: The block between the free and the fixed degrees of freedom.
         multigrid: Whether samples are solved by multigrid.
         pool: The linear systems that batches are solved in.
     """
@@ -63,50 +71,49 @@ class Jacobian:
         options: PetscOptions | None,
         coarser: CoarserLevel | None,
     ) -> None:
-        self.coarser, self.fixed = coarser, fixed
-        self._level = compiler.setup.index
+        self.compiler, self.fixed, self.state, self.coarser = compiler, fixed, state, coarser
+        self.options = {} if options is None else {str(key).lstrip("-"): options[key] for key in options}
+        self.fields = Fields.of(state.function_space)
+        self.medians = {function: typical[function] for function in compiler.setup.inputs.values()}
         self._assemble = assembler(form, compiler)
-        variables = set(self._assemble.variables)
-        inputs = set(compiler.setup.inputs.values())
-        self._random = bool(variables & inputs)
-        self._varying = [function for function in self._assemble.variables if function not in inputs]
-        self._state = state
+        self._varying = [function for function in self._assemble.variables if function not in self.medians]
+        self._random = len(self._varying) < len(self._assemble.variables)
         self._time = compiler.time if compiler.depends_on_time(form) else None
 
-        matrix = sparsity.generic_matrix(self._assemble, typical)
-        free = np.setdiff1d(np.arange(matrix.shape[0]), fixed, assume_unique=True).astype(np.int32)
-        block = matrix[free][:, free]
-        traits = MatrixTraits(
-            size=len(free),
-            dimension=compiler.setup.level_mesh.dimension,
-            symmetric=sparsity.is_symmetric(block),
-            positive=bool(np.all(block.diagonal() > 0)),
-            refined=coarser is not None,
-            options=options,
-        )
+        free = np.setdiff1d(np.arange(len(state.x.array)), fixed, assume_unique=True).astype(np.int32)
+        pattern, traits = self._examine(typical, free)
+        block = pattern[free][:, free]
         if traits.preordered:
             order = sparsity.fill_reducing_order(block, traits.dimension)
             free, block = free[order], block[order][:, order]
         self.free: Indices = free
-        self._pattern = sparsity.pattern_of(block)
-        self.coupling = sparsity.Coupling(matrix[free][:, fixed].tocoo())
-        self._select_entries(fixed)
+        self._places = np.argsort(np.concatenate([free, fixed]))
+        fields = Fields(self.fields.labels[free])
+        self._structure = Structure(sparsity.pattern_of(block), fields, compiler.setup.index)
+        self.coupling = sparsity.Coupling(pattern[free][:, fixed].tocoo())
+        self._select_entries()
 
-        choice = self._choose(traits, typical)
-        self.multigrid: bool = choice.multigrid
-        lasting = not self._varying and self._time is None
-        self.pool = SystemPool(self._pattern, choice, self._level, random=self._random, lasting=lasting)
+        self._choice = self._choose(traits, typical)
+        self.multigrid: bool = self._choice.multigrid
+        self.pool = self._pool(traits)
 
     def require_regular(self, typical: Values) -> None:
-        """Refuse an operator that is singular at the start."""
-        finite = np.isfinite(self._assemble(typical)).all()
-        if len(self.free) and finite and self._trial(pivoting_solver(), typical) is None:
+        """Refuse an operator that is singular whatever its variables, or a linear one that starts so."""
+        if not len(self.free) or self._is_regular(typical):
+            return
+        singular = f"The operator is singular on level {self._structure.level}"
+        with self._generic(typical) as values:
+            if not self._is_regular(values):
+                space, mesh = self.state.function_space, self.compiler.setup.level_mesh
+                advice = remedy(self._structure, self._assemble(values), self.free, space, mesh)
+                raise InputError(f"{singular}. {advice}")
+        if self.state not in self._varying and self._time is None:
             hint = " Set the control to a valid start inside the model." if self._varying else ""
-            raise InputError(
-                f"The operator is singular on level {self._level}, at the median inputs.{hint} "
-                "Check that the boundary conditions fix every null mode, such as a constant, a rigid motion "
-                "or a pressure."
-            )
+            raise InputError(f"{singular} at the median inputs, though not near them.{hint}")
+
+    def whole(self, on_free: Array, on_fixed: Array) -> Array:
+        """Rows in the numbering of the state, from their two parts."""
+        return np.concatenate([on_free, on_fixed], axis=1).take(self._places, axis=1)
 
     def loaded(self, batch: Realizations, values: Values) -> LinearSystem:
         """The system of a batch at `values`. It is assembled and factored only if those changed it."""
@@ -126,12 +133,47 @@ class Jacobian:
             None if self._time is None else float(self._time.value),
         )
 
-    def _select_entries(self, fixed: Indices) -> None:
+    def _examine(self, typical: Values, free: Indices) -> tuple[sp.csr_array, MatrixTraits]:
+        """The entries of the whole matrix, and what its free block is like.
+
+        The entries hold for all values. The traits may not, if the form is not affine, but the check of
+        each solution then turns to another solver.
+        """
+        if self._assemble.affine and self.compiler.tuned:
+            parts = sparsity.affine_parts(self._assemble, typical)
+            pattern = sparsity.significant(parts, self.fields)
+        else:
+            with self._generic(typical) as values:
+                pattern = self._assemble.matrix(values)
+            parts = [pattern]
+        fields = Fields(self.fields.labels[free])
+        return pattern, MatrixTraits(
+            size=len(free),
+            dimension=self.compiler.setup.level_mesh.dimension,
+            symmetric=all(sparsity.is_symmetric(part[free][:, free], fields) for part in parts),
+            positive=bool(np.any([part.diagonal()[free] > 0 for part in parts], axis=0).all()),
+            refined=self.coarser is not None,
+            tuned=self.compiler.tuned,
+            options=self.options,
+        )
+
+    @contextlib.contextmanager
+    def _generic(self, typical: Values) -> Iterator[Values]:
+        """Values of the variables in general position, with the time set to one too."""
+        time = np.zeros(()) if self._time is None else self._time.value
+        before, time[...] = time.copy(), _GENERIC_TIME
+        try:
+            with np.errstate(all="ignore"):
+                yield sparsity.generic_values(self._assemble, typical)
+        finally:
+            time[...] = before
+
+    def _select_entries(self) -> None:
         """Make the assembler return the entries of the pattern, and then those of the coupling."""
-        rows, columns = self._pattern.tocoo().coords
+        rows, columns = self._structure.pattern.tocoo().coords
         self._assemble.select(
             self.free[np.concatenate([rows, self.coupling.rows])],
-            np.concatenate([self.free[columns], fixed[self.coupling.columns]]),
+            np.concatenate([self.free[columns], self.fixed[self.coupling.columns]]),
         )
         self._assemble.precompute()
 
@@ -139,6 +181,12 @@ class Jacobian:
         prolongations = self._prolongations() if traits.suits_multigrid else []
         proven = self.coarser is not None and self.coarser.jacobian.multigrid
         return choose_solvers(traits, prolongations, proven, lambda solver: self._trial(solver, typical))
+
+    def _pool(self, traits: MatrixTraits) -> SystemPool:
+        if not self.compiler.tuned:
+            return PlainPool(self._structure, self._choice, traits)
+        lasting = not self._varying and self._time is None
+        return SystemPool(self._structure, self._choice, random=self._random, lasting=lasting)
 
     def _prolongations(self) -> list[sp.csr_array]:
         """Those between the free degrees of freedom of multigrid's levels, from the coarsest up."""
@@ -154,10 +202,18 @@ class Jacobian:
 
     def _trial(self, solver: SolverOptions, values: Values) -> int | None:
         """The iterations that a solver takes for a random right-hand side, or `None` if it fails."""
-        system = LinearSystem(self._pattern, 1, [solver], self._level)
-        self.load(system, values)
+        system = LinearSystem(self._structure, 1, [solver])
         try:
-            system.solve(np.random.default_rng(0).uniform(size=len(self.free)))
+            self.load(system, values)
+            system.solve(null_modes.generic_load(system.matrix))
         except SolveError:
             return None
-        return system.ksp(0).getIterationNumber()
+        return system.last.ksp.getIterationNumber()
+
+    def _is_regular(self, values: Values) -> bool:
+        """A matrix with NaN passes, since the first solve has the right words for it."""
+        entries = self._assemble(values)
+        if not np.isfinite(entries).all():
+            return True
+        tries = [self._choice.usual, pivoting_solvers()] if self.options else [self._choice.usual]
+        return any(null_modes.is_regular(self._structure, entries, solvers) for solvers in tries)

@@ -1,117 +1,190 @@
-"""Newton's method with a line search, through PETSc's SNES, on all realizations of a batch at once."""
+"""The nonlinear solve: Newton's method on a whole batch, and fallbacks for each realization that fails."""
 
 from __future__ import annotations
 
+import dataclasses
 import weakref
-from collections.abc import Callable
-from dataclasses import dataclass
-
-from petsc4py import PETSc
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.fem.assembly.assemblers import Assembler, Values
+from fem_robust.fem.linear.plain_system import PlainSystem
+from fem_robust.fem.linear.systems import LinearSystem
+from fem_robust.fem.solvers.damped_newton import Strategy, iterate
+from fem_robust.fem.solvers.dirichlet import DirichletConditions
 from fem_robust.fem.solvers.jacobian import Jacobian
-from fem_robust.fem.solvers.petsc_objects import petsc_message, reason_name
+from fem_robust.fem.solvers.nonlinear import NonlinearSystem
 from fem_robust.fem.solvers.pool import Realizations
-from fem_robust.fem.solvers.systems import LinearSystem
+from fem_robust.fem.solvers.snes import Snes
+
+_FULL_STEPS = Strategy(monotone=False, iterations=40, setbacks=4)
+_DAMPED = Strategy(monotone=True, iterations=40, setbacks=2)
+# A point on the path only has to be near enough for the next.
+_CORRECTOR = Strategy(monotone=False, iterations=7, setbacks=1, tolerance=1e-4)
+_FINISH = Strategy(monotone=False, iterations=10, setbacks=4)
+_MOST_POINTS = 30
+# Continuation has met a fold when its step is below this share of the way that it has come.
+_LEAST_PROGRESS = 0.01
+_MOST_POLISHING = 30
 
 
-@dataclass(frozen=True)
-class _Callbacks:
-    """The arguments of `newton` that SNES calls."""
+class _Path(NamedTuple):
+    """The solution that continuation has found, if any, and the last share of the way that it came before."""
 
-    residual: Callable[[Array], Array]
-    load: Callable[[Array], None]
-
-
-class _Newton:
-    """An SNES around one of a system's solvers. Its callbacks hold no reference to it or to the system."""
-
-    def __init__(self, system: LinearSystem, attempt: int) -> None:
-        # It has one entry during a solve, and none otherwise.
-        callbacks: list[_Callbacks] = []
-
-        def residual(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-            f.array[:] = callbacks[0].residual(x.array_r).ravel()
-
-        def jacobian(snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
-            callbacks[0].load(x.array_r)
-
-        self.callbacks = callbacks
-        self.x, f = system.matrix.createVecs()
-        self.snes = PETSc.SNES().create(PETSc.COMM_SELF)
-        self.snes.setOptionsPrefix(system.solvers[attempt].prefix)
-        self.snes.setKSP(system.ksp(attempt))
-        self.snes.setFunction(residual, f)
-        self.snes.setJacobian(jacobian, system.matrix)
-        self.snes.setFromOptions()
-
-
-_SOLVERS: weakref.WeakKeyDictionary[LinearSystem, dict[int, _Newton]] = weakref.WeakKeyDictionary()
+    states: Array | None
+    reached: float
 
 
 class Newton:
-    """Solves a nonlinear equation for each realization of a batch."""
+    """Solves a nonlinear equation for each realization of a batch.
 
-    def __init__(self, residual: Assembler, jacobian: Jacobian, state: fem.Function) -> None:
-        self._residual, self._jacobian, self._state = residual, jacobian, state
+    The fallbacks depend only on the realization and on the arguments, never on an earlier solve.
+    """
 
-    def solve(self, batch: Realizations, values: Values, guess: Array, prescribed: Array) -> Array:
-        """The whole states, from a `guess` for all or for each, with `prescribed` values where fixed."""
-        system, free = self._jacobian.pool.system(batch), self._jacobian.free
-        states = np.broadcast_to(guess, (batch.count, guess.shape[-1])).copy()
-        states[:, self._jacobian.fixed] = prescribed
-        values = {**values, self._state: states}
+    def __init__(self, residual: Assembler, jacobian: Jacobian, conditions: DirichletConditions) -> None:
+        self._residual, self._jacobian, self._conditions = residual, jacobian, conditions
+        self._by_snes = any(name.startswith(("snes_", "npc_")) for name in jacobian.options)
+        self._snes: weakref.WeakKeyDictionary[LinearSystem, Snes] = weakref.WeakKeyDictionary()
+        self._median: tuple[Hashable, Array | None] = None, None
 
-        def residual(x: Array) -> Array:
-            states[:, free] = x.reshape(batch.count, -1)
-            return self._residual(values)[:, free]
-
-        def load(x: Array) -> None:
-            states[:, free] = x.reshape(batch.count, -1)
-            self._jacobian.load(system, values)
-
-        states[:, free] = newton(system, states[:, free], residual, load)
+    def solve(self, batch: Realizations, values: Values, guess: Array) -> Array:
+        """The whole states, from one `guess` for all or a row for each."""
+        with np.errstate(all="ignore"):
+            equations = self._equations(batch, values)
+            start = (
+                guess if guess.ndim == 2 and len(guess) == batch.count else np.tile(guess, (batch.count, 1))
+            )
+            outcome = iterate(equations, self._snes_or(equations, start), _FULL_STEPS)
+            states = outcome.states
+            for sample in np.flatnonzero(~outcome.converged).tolist():
+                # The linear solve that stopped the batch may have failed for another realization.
+                retry = outcome.error is not None and batch.count > 1
+                states[sample] = self._rescue(_one_of(values, sample), _row(guess, sample), retry)
+            states[:, self._jacobian.fixed] = equations.prescribed
+            if isinstance(equations.system, PlainSystem):
+                return _polished(equations, equations.system, states)
         return states
 
+    def _equations(self, batch: Realizations, values: Values) -> NonlinearSystem:
+        jacobian = self._jacobian
+        states = np.empty((batch.count, len(jacobian.fields.labels)))
+        self._conditions.apply(values, states)
+        prescribed = states.take(jacobian.fixed, axis=1)
+        return NonlinearSystem(self._residual, jacobian, jacobian.pool.system(batch), values, prescribed)
 
-def newton(
-    system: LinearSystem, guess: Array, residual: Callable[[Array], Array], load: Callable[[Array], None]
-) -> Array:
-    """Find the zero of `residual`. `load` puts the Jacobians into the system. Both get a flat array."""
-    solvers = _SOLVERS.setdefault(system, {})
-    for attempt in range(len(system.solvers)):
-        if attempt not in solvers:
-            solvers[attempt] = _Newton(system, attempt)
-        solver = solvers[attempt]
-        solver.x.array[:] = guess.ravel()
-        solver.callbacks.append(_Callbacks(residual, load))
-        try:
-            solver.snes.solve(None, solver.x)
-        except PETSc.Error as error:
-            del solvers[attempt]
-            system.reset()
-            cause = petsc_message(error)
-            continue
-        except BaseException:
-            solvers.clear()
-            system.reset()
-            raise
-        finally:
-            solver.callbacks.clear()
-        if solver.snes.getConvergedReason() > 0 and np.isfinite(solver.x.array_r).all():
-            return solver.x.array_r.reshape(guess.shape).copy()
-        cause = reason_name(solver.snes)
-        if cause != "DIVERGED_LINEAR_SOLVE" and not system.solvers[attempt].symmetric:
+    def _alone(self, values: Values) -> NonlinearSystem:
+        return self._equations(Realizations({}, 1, False), values)
+
+    def _snes_or(self, equations: NonlinearSystem, start: Array) -> Array:
+        """The result of the user's SNES, if any. It stops by one norm over all, so it is only a start."""
+        if not self._by_snes:
+            return start
+        system = equations.system
+        snes = self._snes.pop(system) if system in self._snes else Snes(system)
+        states = snes.solve(equations, start)
+        if states is not None:
+            self._snes[system] = snes
+            return states
+        if snes.cause == "DIVERGED_MAX_IT" and "snes_max_it" in self._jacobian.options:
+            raise self._failure(f"{snes.cause}, by snes_max_it in petsc_options")
+        return start
+
+    def _rescue(self, values: Values, guess: Array, retry: bool) -> Array:
+        """Solve for one realization: by damped steps, from the median's state, or by continuation."""
+        equations, start = self._alone(values), np.atleast_2d(guess)
+        if not np.isfinite(equations.residual(start)).all():
+            raise self._failure("the residual holds NaN or infinity at the first guess")
+        for strategy in (_FULL_STEPS, _DAMPED) if retry else (_DAMPED,):
+            outcome = iterate(equations, start, strategy)
+            if outcome.converged[0]:
+                return outcome.states[0]
+        nearby = self._median_state(values, guess)
+        if nearby is not None and (path := _continued(equations, nearby, first=1.0)).states is not None:
+            return path.states[0]
+        path = _continued(equations, start, first=0.25)
+        if path.states is not None:
+            return path.states[0]
+        if path.reached > 0:
+            raise self._failure(
+                f"continuation from the first guess got {path.reached:.0%} of the way. Beyond that there may "
+                "be no solution, or none on a mesh this coarse"
+            )
+        if outcome.error is not None:
+            raise self._failure("a linear solve failed: the Jacobian may be singular, or hold NaN")
+        raise self._failure("also with damped steps and with continuation")
+
+    def _median_state(self, values: Values, guess: Array) -> Array | None:
+        """The state for median inputs, if all else is common to the realizations and it can be found."""
+        medians, time = self._jacobian.medians, self._jacobian.compiler.time
+        common = [guess, *(array for function, array in values.items() if function not in medians)]
+        is_median = all(np.all(values[function] == array) for function, array in medians.items())
+        if is_median or any(array.ndim > 1 for array in common):
+            return None
+        key = *(array.tobytes() for array in common), None if time is None else float(time.value)
+        if key != self._median[0]:
+            self._median = key, _continued(self._alone(values | medians), guess[None], first=1.0).states
+        return self._median[1]
+
+    def _failure(self, cause: str) -> SolveError:
+        return SolveError(
+            f"Newton's method diverged on level {self._jacobian.compiler.setup.index} ({cause}). "
+            "Give the state a better first guess, or start from another control."
+        )
+
+
+def _continued(equations: NonlinearSystem, start: Array, first: float) -> _Path:
+    """Follow Newton's homotopy, which takes away the residual of `start` bit by bit, `first` at first.
+
+    From rest, this raises the loads and the Dirichlet values together.
+    """
+    residual = equations.residual(start)
+    gaps = equations.prescribed - start[:, equations.jacobian.fixed]
+    x, reached, step = start, 0.0, first
+    for _ in range(_MOST_POINTS):
+        left = max(0.0, 1 - reached - step)
+        prescribed = equations.prescribed - left * gaps
+        outcome = iterate(
+            dataclasses.replace(equations, prescribed=prescribed, target=left * residual), x, _CORRECTOR
+        )
+        if outcome.converged[0] and left == 0:
+            outcome = iterate(equations, outcome.states, _FINISH)
+            return _Path(outcome.states if outcome.converged[0] else None, reached)
+        if outcome.converged[0]:
+            x, reached, step = outcome.states, 1 - left, 2 * step
+        else:
+            step = min(step, 1 - reached) / 4
+        if step < _LEAST_PROGRESS * max(reached, _LEAST_PROGRESS):
             break
-    solvers.clear()
-    system.reset()
-    hint = "Its Jacobian may be singular there. " if "LINEAR_SOLVE" in cause else ""
-    raise SolveError(
-        f"Newton's method diverged on level {system.level} ({cause}). {hint}"
-        "Give the state a better first guess, or start from another control."
-    )
+    return _Path(None, reached)
+
+
+def _polished(equations: NonlinearSystem, system: PlainSystem, states: Array) -> Array:
+    """For the reference, go on with plain steps while they shrink, whatever the stopping test has said."""
+    fields, free = equations.jacobian.fields, equations.jacobian.free
+    previous = np.full((len(states), fields.count), np.inf)
+    for _ in range(_MOST_POLISHING):
+        equations.linearize(states)
+        step = equations.correction(states, equations.residual(states), 0.0, first=True)
+        states += step
+        sizes = fields.largest(step)
+        if not np.any((sizes < previous) & (sizes > 1e-10 * fields.largest(states))):
+            break
+        previous = sizes
+    if system.error:
+        # The last step is the rounding of the residual itself, which the matrix does not show.
+        states += step
+        states[:, free] += system.disturbance(states[:, free])
+    return states
+
+
+def _one_of(values: Values, sample: int) -> Values:
+    return {function: _row(array, sample) for function, array in values.items()}
+
+
+def _row(array: Array, sample: int) -> Array:
+    """What one realization has of an array. It keeps its dimensions, which tell whether all share it."""
+    return array if array.ndim == 1 else array[[sample % len(array)]]

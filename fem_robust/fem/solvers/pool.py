@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import scipy.sparse as sp
-
 from fem_robust.fem.assembly.assemblers import Values
-from fem_robust.fem.solvers.selection import SolverChoice
-from fem_robust.fem.solvers.systems import LinearSystem
+from fem_robust.fem.linear.block_matrix import Structure
+from fem_robust.fem.linear.plain_system import PlainSystem
+from fem_robust.fem.linear.selection import MatrixTraits, SolverChoice
+from fem_robust.fem.linear.systems import SLACK, LinearSystem
 
 _POOL_BYTES = 120e6
 # Only a few sizes of batch come back, so the systems for the rest would pile up.
 _MOST_SHARED = 4
+# By dimension: the unknowns above which SciPy's LU takes longer than many tuned solves.
+_PLAIN_SIZE = {1: 1_000_000, 2: 20_000, 3: 3_000}
 
 
 class Realizations:
@@ -42,20 +44,17 @@ class SystemPool:
     """The linear systems of one Jacobian.
 
     Args:
-        pattern: That of one realization's matrix.
+        structure: That of one realization's matrix.
         choice: Its solvers.
-        level: For error messages.
         random: Whether the matrix depends on a random input.
         lasting: Whether it depends on nothing else. If both hold, each batch keeps a system of its own.
     """
 
-    def __init__(
-        self, pattern: sp.csr_array, choice: SolverChoice, level: int, *, random: bool, lasting: bool
-    ) -> None:
-        self._pattern, self._choice, self._level = pattern, choice, level
+    def __init__(self, structure: Structure, choice: SolverChoice, *, random: bool, lasting: bool) -> None:
+        self._structure, self._choice = structure, choice
         self._lasting = lasting
         self._per_batch = random and lasting
-        self._bytes_each = int(12 * (2 + choice.fill) * pattern.nnz)
+        self._bytes_each = int(12 * (2 + choice.fill) * structure.pattern.nnz)
         self._spare: list[LinearSystem] = []
         self._shared: dict[tuple[int, bool], LinearSystem] = {}
 
@@ -87,9 +86,29 @@ class SystemPool:
 
     def _acquire(self, batch: Realizations) -> LinearSystem:
         if batch.median and self._lasting and self._choice.repeated is not None:
-            return LinearSystem(self._pattern, batch.count, self._choice.repeated, self._level)
+            return LinearSystem(self._structure, batch.count, self._choice.repeated)
         for system in reversed(self._spare):
             if system.count == batch.count:
                 self._spare.remove(system)
                 return system
-        return LinearSystem(self._pattern, batch.count, self._choice.usual, self._level)
+        return LinearSystem(self._structure, batch.count, self._choice.usual)
+
+
+class PlainPool(SystemPool):
+    """The systems of the reference comparison, which keep nothing from one solve to the next."""
+
+    def __init__(self, structure: Structure, choice: SolverChoice, traits: MatrixTraits) -> None:
+        super().__init__(structure, choice, random=False, lasting=False)
+        self._large = traits.size > _PLAIN_SIZE[traits.dimension]
+        self._error = 0.0
+        # A user's iterative solver may stop where it likes, as long as its result is accepted.
+        first = choice.usual[0]
+        self._tolerance = first.accuracy / SLACK if traits.options and not first.direct else first.tolerance
+
+    def disturb(self) -> None:
+        """From now on, add to each solution a hundredth of the error that the tuned path may make."""
+        self._error = self._tolerance
+        self._shared.clear()
+
+    def _acquire(self, batch: Realizations) -> LinearSystem:
+        return PlainSystem(self._structure, batch.count, self._choice.usual, self._large, self._error)

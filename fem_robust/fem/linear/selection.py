@@ -10,8 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
+from fem_robust.fem.linear.petsc_objects import SCIPY_FACTOR
+from fem_robust.fem.linear.solver_options import SolverOptions
 from fem_robust.fem.modeling.model import PetscOptions
-from fem_robust.fem.solvers.solver_options import SolverOptions
 
 # By dimension: the unknowns above which multigrid beats a factorization, and above which MUMPS beats
 # PETSc's own factorization.
@@ -19,16 +20,34 @@ MULTIGRID_SIZE = {1: np.inf, 2: 30_000, 3: 1_500}
 _NATIVE_SIZE = {1: np.inf, 2: 150_000, 3: 3_000}
 # Multigrid that needs more iterations than this does not suit the operator.
 _MOST_ITERATIONS = 50
-# The relative tolerance of iterative solves. Ill-conditioned costs, such as fluxes, amplify their errors.
-_RTOL = 1e-9
-_PIVOTING: PetscOptions = (
-    {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    if PETSc.Sys.hasExternalPackage("mumps")
-    else {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_nonzeros_along_diagonal": None}
-)
+# The packages that pivot, best first, with their options.
+PIVOTING: dict[str, PetscOptions] = {
+    name: options
+    for name, package, options in [
+        ("mumps", "mumps", {"mat_mumps_icntl_14": 100}),
+        ("umfpack", "suitesparse", {}),
+        ("superlu", "superlu", {}),
+        ("mkl_pardiso", "mkl_pardiso", {}),
+        ("superlu_dist", "superlu_dist", {}),
+    ]
+    if PETSc.Sys.hasExternalPackage(package)
+}
+_SCIPY: PetscOptions = {
+    "ksp_type": "preonly",
+    "pc_type": "python",
+    "pc_python_type": SCIPY_FACTOR,
+}
+# PETSc's own threshold for a zero pivot is absolute, and would refuse a model in small units.
+_FACTOR: PetscOptions = {"ksp_type": "preonly", "pc_factor_zeropivot": 0}
+_NEWTON: PetscOptions = {
+    "snes_rtol": 1e-11,
+    "snes_stol": 1e-8,
+    "snes_atol": 1e-150,
+    "snes_max_it": 60,
+    "snes_divergence_tolerance": -3,
+}
 _MULTIGRID: PetscOptions = {
     "ksp_type": "cg",
-    "ksp_rtol": _RTOL,
     "ksp_max_it": 100,
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
@@ -37,6 +56,7 @@ _MULTIGRID: PetscOptions = {
     "mg_levels_pc_type": "sor",
     "mg_coarse_pc_type": "cholesky",
     "mg_coarse_pc_factor_mat_ordering_type": "nd",
+    "mg_coarse_pc_factor_zeropivot": 0,
 }
 
 # Solves once with a solver, at typical values. Returns its iterations, or `None` if it failed.
@@ -53,7 +73,8 @@ class MatrixTraits:
         symmetric: Whether the matrix is.
         positive: Whether its whole diagonal is.
         refined: Whether there is a coarser level.
-        options: The user's PETSc options, which replace the choice.
+        tuned: Whether shortcuts are allowed.
+        options: The user's PETSc options, without dashes. If there are any, they replace the choice.
     """
 
     size: int
@@ -61,7 +82,8 @@ class MatrixTraits:
     symmetric: bool
     positive: bool
     refined: bool
-    options: PetscOptions | None
+    tuned: bool
+    options: PetscOptions
 
     @property
     def small(self) -> bool:
@@ -77,7 +99,8 @@ class MatrixTraits:
     @property
     def preordered(self) -> bool:
         """Whether the rows are put in a fill-reducing order before PETSc sees them."""
-        return self.size > 0 and self.small and not self.suits_multigrid and not self.options
+        chosen = self.tuned and not self.options
+        return chosen and self.size > 0 and self.small and not self.suits_multigrid
 
 
 @dataclass(frozen=True)
@@ -108,41 +131,52 @@ def choose_solvers(
         proven: Whether multigrid has worked on the coarser level.
         trial: Tries a solver on the matrix.
     """
-    direct = [_user_solver(traits.options)] if traits.options else _factorizations(traits)
+    direct = _user_solvers(traits) if traits.options else _factorizations(traits)
     # With a kept factor each solve is several times cheaper than multigrid, which repays factoring.
     repeated = direct if traits.small else None
     if prolongations:
-        multigrid = SolverOptions(_MULTIGRID, prolongations, accuracy=1e-4, symmetric=True)
+        multigrid = SolverOptions(_MULTIGRID, prolongations, symmetric=True)
         if proven or _converges_quickly(trial(multigrid)):
             return SolverChoice([multigrid, *direct], repeated, multigrid=True, fill=3)
     fill = np.log2(traits.size + 2) * (0.1, 0.4, 1.0)[traits.dimension - 1]
     return SolverChoice(direct, repeated, multigrid=False, fill=fill)
 
 
-def pivoting_solver() -> SolverOptions:
-    """The factorization that takes any regular matrix."""
-    return SolverOptions(_PIVOTING, accuracy=1e-4)
+def pivoting_solvers() -> list[SolverOptions]:
+    """The factorizations that take any regular matrix."""
+    return [SolverOptions(options, equilibrated=True) for options in _pivoting_options()]
 
 
-def _user_solver(options: PetscOptions) -> SolverOptions:
-    given = {str(name).lstrip("-"): value for name, value in options.items()}
-    defaults: PetscOptions = {}
+def _pivoting_options() -> list[PetscOptions]:
+    """Those of PETSc's best package. SciPy stands in for it, or behind one that fixes its pivots ahead."""
+    if not PIVOTING:
+        return [_SCIPY]
+    name, options = next(iter(PIVOTING.items()))
+    best = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": name, **options}
+    return [best, _SCIPY] if name in ("mkl_pardiso", "superlu_dist") else [best]
+
+
+def _user_solvers(traits: MatrixTraits) -> list[SolverOptions]:
+    given = traits.options
+    defaults: list[PetscOptions] = [{}]
     if "pc_type" not in given:
-        defaults = _PIVOTING
+        defaults = _pivoting_options()
     elif given["pc_type"] in ("lu", "cholesky"):
-        defaults = {"ksp_type": "preonly"}
-    return SolverOptions({"ksp_rtol": _RTOL, **defaults, **given}, accuracy=1e-3)
+        defaults = [_FACTOR]
+    # The same solver comes again in case the matrix is symmetric only at first.
+    return [
+        SolverOptions({**_NEWTON, **default, **given}, symmetric=symmetric, equilibrated=True, accuracy=1e-3)
+        for default in defaults
+        for symmetric in ([True, False] if traits.symmetric else [False])
+    ]
 
 
 def _factorizations(traits: MatrixTraits) -> list[SolverOptions]:
     if not (traits.positive and traits.small):
-        return [pivoting_solver()]
-    native = {
-        "ksp_type": "preonly",
-        "pc_type": "cholesky" if traits.symmetric else "lu",
-        "pc_factor_mat_ordering_type": "natural" if traits.preordered else "nd",
-    }
-    return [SolverOptions(native, symmetric=traits.symmetric), pivoting_solver()]
+        return pivoting_solvers()
+    native = {**_FACTOR, "pc_factor_mat_ordering_type": "natural" if traits.preordered else "nd"}
+    cholesky = [SolverOptions({**native, "pc_type": "cholesky"}, symmetric=True)] if traits.symmetric else []
+    return [*cholesky, SolverOptions({**native, "pc_type": "lu"}), *pivoting_solvers()]
 
 
 def _converges_quickly(iterations: int | None) -> bool:

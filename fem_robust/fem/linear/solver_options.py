@@ -11,16 +11,14 @@ from petsc4py import PETSc
 import scipy.sparse as sp
 
 from fem_robust.errors import InputError
+from fem_robust.fem.linear.petsc_objects import SCIPY_FACTOR, petsc_matrix, petsc_message, repeated
 from fem_robust.fem.modeling.model import PetscOptions
-from fem_robust.fem.solvers.petsc_objects import petsc_matrix, petsc_message, repeated
 
-_NEWTON: PetscOptions = {
-    "snes_rtol": 1e-11,
-    "snes_stol": 1e-8,
-    "snes_atol": 1e-150,
-    "snes_max_it": 60,
-    "snes_divergence_tolerance": -3,
-}
+# The relative tolerance of iterative solves. Ill-conditioned costs, such as fluxes, amplify their errors.
+_ITERATIVE_TOLERANCE = 1e-9
+_DIRECT_TOLERANCE = 1e-12
+# The packages whose factors PETSc can also solve with in transposed form.
+_TRANSPOSING = ("petsc", "mumps", "umfpack", "superlu")
 _PREFIXES = itertools.count()
 
 
@@ -29,22 +27,39 @@ class SolverOptions:
 
     Attributes:
         prolongations: For `PCMG`, from the coarsest level up.
-        accuracy: The largest relative residual that is accepted from this solver.
         symmetric: Whether it takes the matrix to be symmetric. The residual shows if that was wrong.
+        equilibrated: Whether it gets the matrix without units, as it compares entries of different fields.
+        accuracy: The largest relative residual that is accepted from it, if there is no better solver.
+        direct: Whether it is a factorization.
+        transposes: Whether it solves with the transposed matrix too.
+        tolerance: The relative residual that it aims at.
+        adjustable: Whether that may be loosened where less is needed.
     """
 
     def __init__(
         self,
         options: PetscOptions,
         prolongations: Sequence[sp.csr_array] = (),
-        accuracy: float = 1e-7,
+        *,
         symmetric: bool = False,
+        equilibrated: bool = False,
+        accuracy: float = 1e-4,
     ) -> None:
         self.prefix = f"fem_robust_{next(_PREFIXES)}_"
         self.prolongations = list(prolongations)
-        self.accuracy, self.symmetric = accuracy, symmetric
+        self.symmetric, self.equilibrated, self.accuracy = symmetric, equilibrated, accuracy
+        factors = (
+            options.get("pc_type") in ("lu", "cholesky") or options.get("pc_python_type") == SCIPY_FACTOR
+        )
+        self.direct = factors and options.get("ksp_type") == "preonly"
+        package = options.get("pc_factor_mat_solver_type", "petsc")
+        self.transposes = symmetric or (factors and package in _TRANSPOSING)
+        self.tolerance = _DIRECT_TOLERANCE if self.direct else _given_tolerance(options)
+        self.adjustable = not self.direct and "ksp_rtol" not in options
         self._matrices: dict[int, list[PETSc.Mat]] = {}
-        entries = {self.prefix + name: value for name, value in {**_NEWTON, **options}.items()}
+        entries = {
+            self.prefix + name: value for name, value in {"ksp_rtol": self.tolerance, **options}.items()
+        }
         database = PETSc.Options()
         for name, value in entries.items():
             database[name] = value
@@ -71,6 +86,14 @@ class SolverOptions:
         pc.setMGLevels(len(self.prolongations) + 1)
         for level, prolongation in enumerate(self._matrices[count], 1):
             pc.setMGInterpolation(level, prolongation)
+
+
+def _given_tolerance(options: PetscOptions) -> float:
+    given = options.get("ksp_rtol", _ITERATIVE_TOLERANCE)
+    try:
+        return float(str(given))
+    except ValueError:
+        raise InputError(f"petsc_options: ksp_rtol must be a number, not {given!r}.") from None
 
 
 def _forget(names: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""PETSc's matrices from SciPy's, and its failures in words."""
+"""Between PETSc and SciPy: matrices and factors. And PETSc's failures in words."""
 
 from __future__ import annotations
 
@@ -6,6 +6,29 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+SCIPY_FACTOR = f"{__name__}.SciPyFactor"
+
+
+class SciPyFactor:
+    """SciPy's LU as a preconditioner, for a PETSc without a package that pivots. PETSc sets the names."""
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Factor the matrix."""
+        matrix = pc.getOperators()[1]
+        try:
+            self._factor = splu(sp.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.size).tocsc())
+        except RuntimeError:
+            self._factor = None
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, form: str = "N") -> None:
+        """Solve. A singular matrix gives NaN."""
+        x.array_w[:] = np.nan if self._factor is None else self._factor.solve(b.array_r, form)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with the transposed matrix."""
+        self.apply(pc, b, x, "T")
 
 
 def petsc_message(error: PETSc.Error) -> str:

@@ -1,0 +1,96 @@
+"""The matrices of a batch, as the blocks of one diagonal PETSc matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from fem_robust.adapter import Array
+from fem_robust.fem.linear.equilibration import equilibrate
+from fem_robust.fem.linear.petsc_objects import petsc_matrix, repeated
+from fem_robust.fem.linear.unknowns import Fields
+from fem_robust.meshing.arrays import Indices
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What all matrices of one Jacobian have in common.
+
+    Attributes:
+        pattern: That of one realization's matrix, with sorted indices.
+        fields: Those of its rows, and of its columns.
+        level: For error messages.
+    """
+
+    pattern: sp.csr_array
+    fields: Fields
+    level: int
+
+    @cached_property
+    def pairs(self) -> Indices:
+        """For each entry, the number of its pair of fields."""
+        rows, columns = self.pattern.tocoo().coords
+        return self.fields.labels[rows] * self.fields.count + self.fields.labels[columns]
+
+
+class BlockMatrix:
+    """`count` matrices of one structure. Vectors are arrays with a row for each.
+
+    Attributes:
+        sparse: The whole matrix, for SciPy.
+        petsc: The same numbers, for PETSc.
+        values: The same again, with a row for each block. Change them by `assign`.
+        version: Rises when they change.
+    """
+
+    def __init__(self, structure: Structure, count: int) -> None:
+        self.structure, self.count = structure, count
+        self.sparse = repeated(structure.pattern, count)
+        self.petsc = petsc_matrix(self.sparse)
+        self.values = self.sparse.data.reshape(count, -1)
+        self.version = 0
+        self._absolute: sp.csr_array | None = None
+
+    def assign(self, values: Array) -> None:
+        """Take new entries: a row for each block, or one for all."""
+        self.values[:] = values
+        self.version += 1
+        self._absolute = None
+        self.petsc.assemble()
+        self.petsc.stateIncrease()
+
+    @cached_property
+    def _transposed(self) -> sp.csc_array:
+        transposed = self.sparse.T
+        transposed.data = self.sparse.data
+        return transposed
+
+    def multiply(self, x: Array, transpose: bool) -> Array:
+        """The products `A x`."""
+        matrix = self._transposed if transpose else self.sparse
+        return (matrix @ x.ravel()).reshape(x.shape)
+
+    def terms(self, x: Array, transpose: bool) -> Array:
+        """The products `|A| |x|`, to which the rounding errors in `A x` are proportional."""
+        if self._absolute is None:
+            arrays = np.abs(self.sparse.data), self.sparse.indices, self.sparse.indptr
+            self._absolute = sp.csr_array(arrays, shape=self.sparse.shape)
+        matrix = self._absolute.T if transpose else self._absolute
+        return (matrix @ np.abs(x).ravel()).reshape(x.shape)
+
+    def scales(self, symmetric: bool = False) -> tuple[Array, Array]:
+        """Those of each field's rows, and of its columns, that equilibrate each block."""
+        fields, pairs = self.structure.fields, self.structure.pairs
+        sums = [np.bincount(pairs, np.abs(values), fields.count**2) for values in self.values]
+        rows, columns = equilibrate(np.reshape(sums, (self.count, fields.count, -1)), fields.sizes)
+        if symmetric:
+            rows = columns = np.sqrt(rows) * np.sqrt(columns)
+        return rows, columns
+
+    def scaled(self, rows: Array, columns: Array) -> Array:
+        """The entries after such a scaling."""
+        factors = (rows[:, :, None] * columns[:, None, :]).reshape(self.count, -1)
+        return self.values * factors.take(self.structure.pairs, axis=1)

@@ -1,0 +1,75 @@
+"""One of PETSc's solvers, applied to the matrices of a batch without any check of the result."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.fem.linear.block_matrix import BlockMatrix
+from fem_robust.fem.linear.petsc_objects import petsc_message, reason_name
+from fem_robust.fem.linear.solver_options import SolverOptions
+
+
+class BreakdownError(Exception):
+    """A solver has failed, for the reason in the message. It is not to be used again."""
+
+
+class Inverse:
+    """A KSP that follows a matrix as it changes, and keeps its symbolic factorization.
+
+    Args:
+        matrix: The matrices.
+        solver: The options.
+        transposed: Whether to work on a transposed copy, for a solver that has no transposed solve.
+    """
+
+    def __init__(self, matrix: BlockMatrix, solver: SolverOptions, transposed: bool) -> None:
+        self.solver = solver
+        self._matrix, self._transposed = matrix, transposed
+        self._equilibrates = solver.equilibrated and matrix.structure.fields.count > 1
+        self._scaled = BlockMatrix(matrix.structure, matrix.count) if self._equilibrates else matrix
+        self._scales: tuple[Array, Array]
+        self._version = -1
+        self.ksp = solver.create_ksp(self._scaled.petsc, matrix.count)
+        self._x, self._b = matrix.petsc.createVecs()
+
+    def __call__(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
+        """Solve for each row. Only an iterative solver heeds the relative `tolerance`."""
+        if self._version != self._matrix.version:
+            self._follow_matrix()
+        solve = self._solve if self.solver.direct else self._iterate
+        if not self._equilibrates:
+            return solve(rhs, transpose, tolerance)
+        before, after = self._scales[::-1] if transpose else self._scales
+        return solve(rhs * before, transpose, tolerance) * after
+
+    def _follow_matrix(self) -> None:
+        if self._equilibrates:
+            rows, columns = self._matrix.scales(self.solver.symmetric)
+            self._scaled.assign(self._matrix.scaled(rows, columns))
+            labels = self._matrix.structure.fields.labels
+            self._scales = rows.take(labels, axis=1), columns.take(labels, axis=1)
+        if self._transposed:
+            transposed = self._scaled.petsc.transpose(PETSc.Mat())
+            self.ksp = self.solver.create_ksp(transposed, self._matrix.count)
+        self._version = self._matrix.version
+
+    def _iterate(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
+        # The solver stops by one norm, in which a large sample would hide a small one.
+        sizes = np.abs(rhs).max(axis=1, keepdims=True)
+        self.ksp.setTolerances(rtol=tolerance)
+        self._x.zeroEntries()
+        return self._solve(rhs / np.where(sizes > 0, sizes, 1), transpose, tolerance) * sizes
+
+    def _solve(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
+        self._b.array_w[:] = rhs.ravel()
+        forward = not transpose or self._transposed or self.solver.symmetric
+        try:
+            (self.ksp.solve if forward else self.ksp.solveTranspose)(self._b, self._x)
+        except PETSc.Error as error:
+            raise BreakdownError(petsc_message(error)) from None
+        if self.ksp.getConvergedReason() < 0:
+            raise BreakdownError(reason_name(self.ksp))
+        return self._x.array_r.reshape(rhs.shape).copy()

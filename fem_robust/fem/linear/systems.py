@@ -1,0 +1,134 @@
+"""The linear systems of a batch. Each solution is checked, sample by sample and field by field."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.errors import SolveError
+from fem_robust.fem.linear.block_matrix import BlockMatrix, Structure
+from fem_robust.fem.linear.inverse import BreakdownError, Inverse
+from fem_robust.fem.linear.solver_options import SolverOptions
+
+# The residual that a stable factorization leaves, as a share of the terms that cancel in it.
+ROUNDING = 1e-13
+# A solver stops by a norm of its own, so a field's true residual may exceed its tolerance by this factor.
+SLACK = 100
+_MOST_REFINEMENTS = 3
+
+
+class LinearSystem:
+    """`count` matrices of one structure, with their factors.
+
+    Args:
+        structure: That of one block.
+        count: The number of blocks.
+        solvers: The solvers to try in turn.
+
+    Attributes:
+        matrix: The matrices.
+        key: What they depend on, if they may be used again.
+        coupling: Their entries in the columns of prescribed degrees of freedom.
+        last: The solver that gave the last solution.
+    """
+
+    def __init__(self, structure: Structure, count: int, solvers: Sequence[SolverOptions]) -> None:
+        self.count, self.solvers = count, solvers
+        self.matrix = BlockMatrix(structure, count)
+        self.key: Hashable = None
+        self.coupling = np.empty((count, 0))
+        self.last: Inverse
+        self._fields, self._level = structure.fields, structure.level
+        self._inverses: dict[tuple[SolverOptions, bool], Inverse] = {}
+
+    def load(self, entries: Array, key: Hashable = None) -> None:
+        """Take new matrices: rows of `entries`, with the coupling after the block's own."""
+        if not np.isfinite(entries).all():
+            raise SolveError(
+                f"The operator on level {self._level} holds NaN or infinity for some realization."
+            )
+        width = self.matrix.values.shape[1]
+        self.key = None
+        self.matrix.assign(entries[:, :width])
+        self.coupling = entries[:, width:].copy()
+        self.key = key
+
+    def solve(self, rhs: Array, *, transpose: bool = False, enough: float = 0.0) -> Array:
+        """Solve for each row of `rhs`. Iterations may stop at a relative error that is `enough`.
+
+        A single row serves all matrices, and a single matrix all rows.
+        """
+        if len(rhs) < self.count:
+            rhs = np.repeat(rhs, self.count, axis=0)
+        if len(rhs) > self.count:
+            return np.concatenate([self._solve(row[None], transpose, enough) for row in rhs])
+        return self._solve(rhs, transpose, enough)
+
+    def _solve(self, rhs: Array, transpose: bool, enough: float) -> Array:
+        with np.errstate(all="ignore"):
+            loads = self._fields.norms(rhs)
+            if not np.isfinite(loads).all():
+                raise SolveError(f"A right-hand side on level {self._level} holds NaN or infinity.")
+            for solver in self.solvers:
+                key = solver, transpose and not solver.transposes
+                if key not in self._inverses:
+                    self._inverses[key] = Inverse(self.matrix, *key)
+                self.last = self._inverses[key]
+                tolerance = max(solver.tolerance, enough) if solver.adjustable else solver.tolerance
+                try:
+                    return self._refined(rhs, loads, transpose, tolerance)
+                except BreakdownError as error:
+                    # PETSc may have left its vectors locked, and its factors half made.
+                    del self._inverses[key]
+                    cause = str(error)
+        raise SolveError(
+            f"A linear solve on level {self._level} diverged ({cause}). "
+            "The operator may be singular for some realization or control, or the solver may not suit it."
+        )
+
+    def solve_again(self, rhs: Array, enough: float) -> Array:
+        """Solve with matrices that have just been solved with. Their factors need no new check."""
+        if not self.last.solver.direct:
+            return self.solve(rhs, enough=enough)
+        try:
+            return self.last(rhs, False, self.last.solver.tolerance)
+        except BreakdownError:
+            self._inverses.clear()
+            return self.solve(rhs, enough=enough)
+
+    def _refined(self, rhs: Array, loads: Array, transpose: bool, tolerance: float) -> Array:
+        """Solve, and solve again for the residual of each field that is not yet right."""
+        inverse, fields = self.last, self._fields
+        x = inverse(rhs, transpose, tolerance)
+        sizes, share = loads, tolerance if inverse.solver.direct else tolerance * self._variation(x)
+        for refinement in range(_MOST_REFINEMENTS + 1):
+            residual = rhs - self.matrix.multiply(x, transpose)
+            defects = fields.norms(residual)
+            met = defects <= SLACK * share * sizes
+            if met.all():
+                return x
+            # A field without a load of its own, or with a tiny one, is driven by the others.
+            terms = fields.norms(self.matrix.terms(x, transpose))
+            met |= defects <= np.maximum(ROUNDING, share / SLACK) * terms
+            if met.all() or refinement == _MOST_REFINEMENTS or not np.isfinite(defects).all():
+                break
+            if refinement == 0:
+                # One that is exactly zero has no terms either, and can only be seen to converge.
+                sizes = np.maximum(loads, defects)
+            x += inverse(np.where(met[:, fields.labels], 0, residual), transpose, tolerance)
+        accuracy = inverse.solver.accuracy
+        if inverse.solver is self.solvers[-1]:
+            met |= defects <= accuracy * sizes
+        # A singular matrix gives a solution so large that any residual looks like rounding.
+        allowed = max(accuracy, SLACK**2 * tolerance) * loads
+        balanced = ((defects <= allowed) & (loads > 0)).any(axis=1) | ~loads.any(axis=1)
+        if not (met.all() and balanced.all()):
+            raise BreakdownError("a large residual")
+        return x
+
+    def _variation(self, x: Array) -> Array:
+        """Below 1 for a field whose offset dwarfs its range, and fills its load with what tells nothing."""
+        largest, ranges = self._fields.extents(x)
+        return np.fmin(1, 10 * ranges / largest).clip(ROUNDING)

@@ -1,0 +1,118 @@
+"""Newton's method on problems that need its fallbacks, or that defeat a plain stopping test."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import pytest
+import ufl
+import zoo
+from dolfinx import fem
+from ufl import dx, grad, inner
+
+import fem_robust as fr
+from fem_robust.fem.solvers import newton
+from fem_robust.fem.solvers.damped_newton import Strategy
+from fem_robust.fem.solvers.jacobian import Jacobian
+
+NEVER = Strategy(monotone=False, iterations=0, setbacks=0)
+
+
+def beam(lift=None):
+    """A neo-Hookean cantilever under its weight. With `lift`, its free end is moved up by that much."""
+
+    def model(level):
+        V = fem.functionspace(level.mesh, ("Lagrange", 1, (2,)))
+        y, u, v = fem.Function(V), fem.Function(fem.functionspace(level.mesh, zoo.P1)), ufl.TestFunction(V)
+        F = ufl.Identity(2) + grad(y)
+        stress = level.random("stiffness", zoo.NUMBER) * (F + (ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T)
+        bcs = [level.dirichlet(V, 0.0, on="left")]
+        if lift is not None:
+            bcs.append(level.dirichlet(V, (-lift / 2, lift), on="right"))
+        return fr.Model(y, u, (inner(stress, grad(v)) + u * v[1]) * dx(degree=1), y[1] * dx, bcs=bcs)
+
+    return fr.Problem(model, fr.MeshHierarchy.box((20, 2), 1, lower=(0, 0), upper=(1, 0.1)))
+
+
+def reaction(term):
+    """-y'' + term(y) = k u on the unit interval."""
+
+    def model(level):
+        V = fem.functionspace(level.mesh, zoo.P1)
+        y, u, v, k = fem.Function(V), fem.Function(V), ufl.TestFunction(V), level.random("k", zoo.NUMBER)
+        residual = (inner(grad(y), grad(v)) + (term(y) - k * u) * v) * dx
+        return fr.Model(y, u, residual, y * dx, bcs=[level.dirichlet(V, 0.0)])
+
+    return fr.Problem(model, fr.MeshHierarchy.box((64,), 1))
+
+
+def states(problem, load, normals=(0.5,)):
+    batch = problem.realize(0, np.array(normals)[:, None])[0]
+    return problem.solve(0, problem.initial(0) + load, batch).states
+
+
+@pytest.fixture
+def jacobians(monkeypatch):
+    """Gains an entry for each Jacobian that is assembled."""
+    calls, load = [], Jacobian.load
+    monkeypatch.setattr(Jacobian, "load", lambda *arguments: calls.append(load(*arguments)))
+    return calls
+
+
+def test_a_beam_bends_by_a_third_of_its_length_in_full_steps(jacobians):
+    assert states(beam(), 0.02)[0, 1::2].min() < -1 / 3
+    assert len(jacobians) < 15
+
+
+@pytest.mark.parametrize(
+    ("skipped", "normal"),
+    [(["_FULL_STEPS"], 0.5), (["_FULL_STEPS", "_DAMPED"], 0.5), (["_FULL_STEPS", "_DAMPED"], 0)],
+)
+def test_each_fallback_finds_the_same_state(skipped, normal, monkeypatch):
+    right = states(beam(), 0.02, [normal])
+    for name in skipped:
+        monkeypatch.setattr(newton, name, NEVER)
+    np.testing.assert_allclose(states(beam(), 0.02, [normal]), right, atol=1e-10)
+
+
+def test_a_prescribed_displacement_does_not_turn_cells_inside_out():
+    assert states(beam(lift=0.5), 0.0)[0, 1::2].max() == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_hard_realization_depends_neither_on_its_batch_nor_on_earlier_solves():
+    problem = beam()
+    alone = states(problem, 0.1, [-6.0])
+    np.testing.assert_allclose(states(problem, 0.1, [9.0, -6.0, 0.0])[1], alone[0], atol=1e-9)
+    np.testing.assert_array_equal(states(problem, 0.1, [-6.0]), alone)
+
+
+def test_a_strain_near_the_rounding_of_the_residual_is_found():
+    problem = beam()
+    tiny, small = (states(problem, load)[0, 1::2].min() / load for load in (1e-12, 1e-6))
+    assert tiny == pytest.approx(small, rel=1e-3)
+
+
+def test_a_step_that_overflows_is_shortened():
+    problem, load = reaction(lambda y: ufl.exp(y) - 1), 1e6
+    assert np.median(states(problem, load, [0.0])) == pytest.approx(np.log(1 + load), rel=1e-8)
+
+
+def test_a_switch_that_is_flat_at_both_ends_of_a_step_is_not_taken_for_rounding():
+    def model(level):
+        V = fem.functionspace(level.mesh, zoo.P1)
+        y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        heater = ufl.max_value(0, ufl.min_value(1, 10 * (1 - y)))
+        return fr.Model(
+            y,
+            u,
+            (level.random("k", zoo.NUMBER) * inner(grad(y), grad(v)) + (y - u * heater) * v) * dx,
+            y * dx,
+        )
+
+    np.testing.assert_allclose(states(fr.Problem(model, zoo.line(1)), 2.0), 20 / 21, rtol=1e-10)
+
+
+def test_a_load_beyond_a_fold_fails_after_bounded_work_and_tells_where_it_is(jacobians):
+    problem = reaction(lambda y: -ufl.exp(y))
+    with pytest.raises(fr.SolveError, match=r"got \d+% of the way"):
+        states(problem, 100.0, np.linspace(-1, 1, 50))
+    assert len(jacobians) < 250
