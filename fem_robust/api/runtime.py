@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from fem_robust.adapter import Adapter, complete
 from fem_robust.parallel.launchers import world
 from fem_robust.parallel.ranks import Ranks
+from fem_robust.parallel.solo import attempt_alone
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -27,5 +28,6 @@ def ranks_of(comm: MPI.Intracomm | None) -> Iterator[Ranks]:
 def prepare(problem: object, ranks: Ranks) -> Adapter:
     """Check an adapter. Rank 0 goes first, in case a user's model compiles forms of its own. Collective."""
     adapter = complete(problem)
-    ranks.on_root(lambda: adapter.dimension(0))
+    ranks.on_root(lambda: attempt_alone(lambda: adapter.dimension(0)))
+    adapter.dimension(0)  # All together, since a model may gather distributed data.
     return adapter

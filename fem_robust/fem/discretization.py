@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
@@ -41,6 +42,7 @@ class Discretization:
         formulation: The level's model, checked.
         medians: The median of each random input, by name.
         start: The control to start from.
+        bounded: The names of the controls that have bounds.
         coarser: The next coarser discretization.
         tuned: If false, DOLFINx assembles every form.
 
@@ -56,6 +58,7 @@ class Discretization:
         formulation: Formulation,
         medians: dict[str, Array],
         start: Array,
+        bounded: Collection[str],
         coarser: Discretization | None,
         tuned: bool,
     ) -> None:
@@ -79,7 +82,8 @@ class Discretization:
         self.prolongations: dict[str, sp.csr_array] = {}
         if coarser is not None:
             self.prolongations = {
-                control.name: self._prolongation(control, coarser) for control in self.controls
+                control.name: self._prolongation(control, control.name in bounded, coarser)
+                for control in self.controls
             }
 
     def untuned(self) -> Simulation:
@@ -123,7 +127,7 @@ class Discretization:
     def _effects(self) -> list[Array] | None:
         """The derivatives of the median cost, and of that plus the sum of the state, if they can be had."""
         simulation, sources = self.simulation, np.zeros((1, self.states.size))
-        self.states.split(sources)[""][:, simulation.jacobians[-1].free] = 1
+        self.states.split(sources)[""][:, self.states.set_by(simulation.jacobians[-1].free)] = 1
         control = usage.generic_control(self.controls, self.start)
         try:
             solution = simulation.solve(control, simulation.batch(self.medians, 1, median=False))
@@ -156,7 +160,7 @@ class Discretization:
         read = None if function in symbolic.terminals(formulation.initial) else self._read_entries(control)
         return ControlGeometry(control, self._compiler, acting + self._smoothing(control), read)
 
-    def _prolongation(self, control: Control, coarser: Discretization) -> sp.csr_array:
+    def _prolongation(self, control: Control, bounded: bool, coarser: Discretization) -> sp.csr_array:
         coarse = coarser.controls[control.name]
         spaces = coarse.function.function_space, control.function.function_space
         if control.constant:
@@ -166,4 +170,5 @@ class Discretization:
         else:
             interpolation = transfer.prolongation(*spaces, self.setup.level_mesh.interpolation, control.label)
         geometry, below = self.geometries[control.name], coarser.geometries[control.name]
-        return geometry.prolongation(interpolation, below, coarser.idle_entries(coarse))
+        averaging = bounded or not self.quadratic or self._read_entries(control).any()
+        return geometry.prolongation(interpolation, below, coarser.idle_entries(coarse), bool(averaging))

@@ -107,7 +107,7 @@ class FunctionView(View):
             part = built.start[built.controls[key].entries]
             if key in given:
                 label = user_values.label_of(name, key)
-                part = user_values.entries_of(label, given[key], built.controls[key], built.setup.level_mesh)
+                part = user_values.entries_of(label, given[key], built.controls[key], built.setup)
             for finer in range(own + 1, common + 1):
                 part = self._levels[finer].prolongations[key] @ part
             parts.append(part)

@@ -7,21 +7,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
 from fem_robust.fem.controls.bounds import Bounds
 from fem_robust.fem.controls.user_values import label_of, require_fitting
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.discretization import Discretization
 from fem_robust.fem.formulation import Formulation
+from fem_robust.fem.frozen import checked_model
 from fem_robust.fem.modeling.hierarchy import MeshHierarchy, nested_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.locating import containing_cells, values_at
 from fem_robust.fem.modeling.model import Model
-from fem_robust.fem.modeling.naming import advising
 from fem_robust.fem.validation import check_dependencies, check_refinement, check_spaces
 from fem_robust.fields.inputs import RandomInputs
-from fem_robust.meshing.refinement import typical_edge
 
 
 class MultilevelModel:
@@ -66,7 +63,7 @@ class MultilevelModel:
             sides = self._bounds.of(control)
             for side in () if sides is None else sides:
                 require_fitting(label_of("bounds", control.name), side, self.versions(control.name, level))
-        return self._bounds.limits(built.controls, built.setup.level_mesh)
+        return self._bounds.limits(built.controls, built.setup)
 
     def refresh(self) -> None:
         """Take in the constants and functions that the user has changed. The model function is not called."""
@@ -84,11 +81,8 @@ class MultilevelModel:
             self.built.append(self._build(len(self.built)))
 
     def _build(self, index: int) -> Discretization:
-        setup = LevelSetup(self.meshes[index], index)
-        with advising():
-            model = self._model(Level(setup))
-        if not isinstance(model, Model):
-            raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")
+        setup = LevelSetup(self.meshes[index], index, self.built[-1].setup if self.built else None)
+        model = checked_model(self._model, setup)
         self._declare_inputs(setup)
         check_spaces(model, setup)
         formulation = Formulation(model, setup)
@@ -96,7 +90,7 @@ class MultilevelModel:
         if self.built:
             check_refinement(self.built[-1].formulation, formulation)
         start = formulation.controls.present_values()
-        limits = self._bounds.limits(formulation.controls, setup.level_mesh)
+        limits = self._bounds.limits(formulation.controls, setup)
         return self._discretize(formulation, start if limits is None else np.clip(start, *limits))
 
     def _declare_inputs(self, setup: LevelSetup) -> None:
@@ -107,12 +101,14 @@ class MultilevelModel:
         self._inputs = RandomInputs(
             setup.laws,
             lambda level: meshes[level].vertex_points,
-            typical_edge(meshes.coarsest),
-            evaluate=values_at,
-            inside=lambda points: containing_cells(meshes[0].mesh, points) >= 0,
+            meshes.spacing,
+            box=meshes.box,
+            evaluate=setup.sources.values_at,
+            inside=meshes[0].domain_holds,
         )
 
     def _discretize(self, formulation: Formulation, start: Array) -> Discretization:
         coarser = self.built[-1] if self.built else None
         medians = self._inputs.medians(formulation.setup.index)
-        return Discretization(formulation, medians, start, coarser, self._tuned)
+        bounded = {control.name for control in formulation.controls if self._bounds.of(control) is not None}
+        return Discretization(formulation, medians, start, bounded, coarser, self._tuned)

@@ -13,6 +13,7 @@ from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
 from fem_robust.fem.controls.bounds import Bounds, Pair
 from fem_robust.fem.controls.vector import Control
+from fem_robust.fem.frozen import require_state_in_cost
 from fem_robust.fem.function_view import FunctionView
 from fem_robust.fem.modeling.hierarchy import MeshHierarchy
 from fem_robust.fem.modeling.level import Level
@@ -68,6 +69,9 @@ class Problem(Adapter):
     def control_space(self, level: int) -> Space:
         """See `Adapter`. Every run starts here, so this takes in data that has changed since the last."""
         self._multilevel.refresh()
+        if level == 0 and not Risk.parse(self.risk).state_weight:
+            formulation = self._multilevel[0].formulation
+            require_state_in_cost(formulation.forms, formulation.states)
         return self._multilevel[level].control_space
 
     def state_space(self, level: int) -> Space:
@@ -142,7 +146,7 @@ class Problem(Adapter):
 
     def notes(self) -> list[str]:
         """See `Adapter`."""
-        return [*self._multilevel.meshes.coarsest.notes, *self._multilevel.inputs(0).notes()]
+        return [*self._multilevel.meshes.notes(), *self._multilevel.inputs(0).notes()]
 
 
 def _control_text(control: Control) -> str:

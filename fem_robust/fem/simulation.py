@@ -149,9 +149,10 @@ class Simulation:
 
     def _add_equation(self, stage: Stage, coarser: Simulation | None) -> Equation:
         formulation, below = self._formulation, None
-        if coarser is not None:
+        interpolation = self._states.own_interpolation(stage.state)
+        if coarser is not None and interpolation is not None:
             jacobian = coarser.equations[len(self.equations)].jacobian
-            below = CoarserLevel(jacobian, self._states.interpolations[stage.state])
+            below = CoarserLevel(jacobian, interpolation)
         by = [function for function in formulation.controlled if function is not stage.state]
         equation = Equation(stage, formulation.adjoints[stage.state], by, self._compiler, self.typical, below)
         if coarser is None and self._compiler.tuned:

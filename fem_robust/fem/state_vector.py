@@ -11,18 +11,20 @@ from dolfinx import fem
 from fem_robust.adapter import Array
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.assembly.dofmaps import Mask, space_size
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.spaces import transfer
+from fem_robust.fem.spaces.embedding import Embedding
 from fem_robust.fem.spaces.products import block_diagonal, mass_matrix
+from fem_robust.meshing.arrays import Indices
 
 # What DOLFINx calls a function that the user has not named.
 _UNNAMED = "f"
 
 
 class StateVector:
-    """Packs the states of a model and its stages.
+    """Packs the states of a model and its stages, each in the nodal space of its `Embedding`.
 
     Attributes:
         functions: The states by name. The model's own has the empty name.
@@ -37,13 +39,14 @@ class StateVector:
             while name == _UNNAMED or name in self.functions:
                 name = f"stage_{index}" if name in (_UNNAMED, "") else f"{name}_{index}"
             self.functions[name] = stage.state
+        self._embeddings = {name: Embedding(state.function_space) for name, state in self.functions.items()}
         self._ends = np.cumsum([space_size(self.space(name)) for name in self.functions])
         self.interpolations: dict[fem.Function, sp.csr_array] = {}
         if coarser is not None:
             vertices = compiler.setup.level_mesh.interpolation
-            for coarse, fine in zip(coarser.functions.values(), self.functions.values(), strict=True):
-                spaces = coarse.function_space, fine.function_space
-                self.interpolations[fine] = transfer.prolongation(*spaces, vertices, "state")
+            for old, (name, state) in zip(coarser.functions, self.functions.items(), strict=True):
+                spaces = coarser.space(old), self.space(name)
+                self.interpolations[state] = transfer.prolongation(*spaces, vertices, "state")
 
     @property
     def size(self) -> int:
@@ -52,7 +55,18 @@ class StateVector:
 
     def space(self, name: str) -> fem.FunctionSpace:
         """The space of a part of the vector."""
-        return self.functions[name].function_space
+        return self._embeddings[name].space
+
+    def own_interpolation(self, state: fem.Function) -> sp.csr_array | None:
+        """The prolongation of a state's own entries, if it has one: multigrid suits only nodal elements."""
+        nodal = any(self.space(name) is state.function_space for name in self.functions)
+        return self.interpolations.get(state) if nodal else None
+
+    def set_by(self, dofs: Indices) -> Mask:
+        """The entries of the model's own part that depend on these degrees of freedom alone."""
+        others = np.random.default_rng(0).uniform(1, 2, space_size(self.functions[""].function_space))
+        others[dofs] = 0
+        return self._embeddings[""].apply(others) == 0
 
     def split(self, vectors: Array) -> dict[str, Array]:
         """The parts of a vector, or of each row, by name."""
@@ -60,14 +74,16 @@ class StateVector:
 
     def pack(self, values: Values, count: int) -> Array:
         """The vector of each realization."""
-        parts = [values[function] for function in self.functions.values()]
+        parts = [self._embeddings[name].apply(values[state]) for name, state in self.functions.items()]
         rows = [np.broadcast_to(part, (count, part.shape[-1])) for part in parts]
         return rows[0] if len(rows) == 1 else np.hstack(rows)
 
     def partials(self, sources: Array) -> Partials:
         """The derivatives of `sources[i] @ pack(values)[i]`."""
-        parts = self.split(sources)
-        return Partials({self.functions[name]: rows for name, rows in parts.items() if rows.any()})
+        parts = {name: rows for name, rows in self.split(sources).items() if rows.any()}
+        return Partials(
+            {self.functions[name]: self._embeddings[name].transposed(parts[name]) for name in parts}
+        )
 
     @cached_property
     def prolongation(self) -> sp.csr_array | None:

@@ -16,7 +16,7 @@ from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Model, Stage, control_label, controls_of, states_of, step_length
 from fem_robust.fem.simulation import Simulation
 from fem_robust.fem.spaces import transfer
-from fem_robust.fem.spaces.nodes import components
+from fem_robust.fem.spaces.nodes import components, pieces
 
 
 def check_spaces(model: Model, setup: LevelSetup) -> None:
@@ -27,7 +27,7 @@ def check_spaces(model: Model, setup: LevelSetup) -> None:
     for state in states_of(model):
         if state.function_space.mesh is not setup.mesh:
             raise InputError("The state must live on level.mesh. Create it inside the model function.")
-        components(state.function_space, "state")
+        pieces(state.function_space, "state")
     for name, given in controls_of(model).items():
         if isinstance(given, fem.Constant):
             continue

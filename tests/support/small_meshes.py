@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
+from scipy.spatial import Delaunay
 
 import fem_robust as fr
 from fem_robust.fem.assembly import symbolic
@@ -59,3 +60,28 @@ def tagged_square():
         Group(0, 9, "corner", np.array([[3]])),
     ]
     return fr.MeshHierarchy(MeshArrays("triangle", points, cells, tuple(groups)), 4)
+
+
+def triangulated(points, groups=lambda points, edges: ()):
+    """The Delaunay mesh of some points. `groups` makes those of the mesh from its boundary edges."""
+    mesh = Delaunay(points)
+    return MeshArrays("triangle", points, mesh.simplices, tuple(groups(points, mesh.convex_hull)))
+
+
+def disk(rings):
+    """The unit disk, with the groups "rim" and "north". No two of these are nested."""
+    points = [np.zeros((1, 2))]
+    for ring in range(1, rings + 1):
+        angles = np.linspace(0, 2 * np.pi, 6 * ring, endpoint=False) + (rings - ring) / rings
+        points.append(ring / rings * np.column_stack([np.cos(angles), np.sin(angles)]))
+
+    def groups(points, edges):
+        return Group(1, 1, "rim", edges), Group(1, 2, "north", edges[points[edges, 1].mean(axis=1) > 0])
+
+    return triangulated(np.concatenate(points), groups)
+
+
+def graded_square(cells):
+    """The unit square, refined towards the origin."""
+    ticks = np.linspace(0, 1, cells + 1) ** 1.7
+    return triangulated(np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2))

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import basix.ufl
+import more_models
 import numpy as np
 import scipy.stats
 import ufl
@@ -265,6 +266,7 @@ MODELS = {
     "schedules": (schedules, line),
     "stages": (stages, line),
     "integrals": (integrals, line),
+    **more_models.MODELS,
 }
 
 

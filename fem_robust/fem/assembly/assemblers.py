@@ -7,6 +7,7 @@ each realization, or a single one that all share. Results have one row if no var
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from fem_robust.adapter import Array
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import Mask, space_size
 from fem_robust.fem.assembly.kernels import Kernel, kernels_of
+from fem_robust.fem.assembly.points import PointKernel, point_kernels
+from fem_robust.fem.modeling.measures import POINTS
 from fem_robust.meshing.arrays import Indices
 
 Values = dict[fem.Function, Array]
@@ -33,7 +36,6 @@ class Assembler:
     """A form that is ready to be assembled. Calling it returns an array (realizations or 1, `size`)."""
 
     def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
-        self._parts = compiler.compile(form)
         self.variables = [function for function in form.coefficients() if function in compiler.variables]
         self.affine = compiler.affine(form)
         self._shape = [space_size(argument.ufl_function_space()) for argument in form.arguments()]
@@ -65,6 +67,10 @@ class Assembler:
 
 class DolfinxAssembler(Assembler):
     """DOLFINx's own assembly, one realization at a time."""
+
+    def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
+        super().__init__(form, compiler)
+        self._parts = compiler.compile(form)
 
     def __call__(self, values: Values) -> Array:
         out = np.zeros((self._count(values), self.size))
@@ -139,7 +145,7 @@ class BatchAssembler(Assembler):
         super().__init__(form, compiler)
         self._variable_set = set(self.variables)
         self._terms: list[_Term] = []
-        for part in self._parts:
+        for part in compiler.compile(form):
             for kernel in kernels_of(part, compiler.setup):
                 scatter = kernel.dofs[0] if self._shape else np.zeros(kernel.count, np.int32)
                 self._terms.append(_Term(kernel, part.form.coefficients(), part.compiled, scatter))
@@ -156,16 +162,14 @@ class BatchAssembler(Assembler):
 
     def pattern(self) -> sp.csr_array:
         """The entries that a matrix may have."""
-        pairs = [_pairs(term.kernel) for term in self._terms]
-        rows, columns = map(np.concatenate, zip(*pairs, strict=True))
-        return _sparse(np.ones(len(rows), bool), rows, columns, self._shape)
+        return _pattern([term.kernel for term in self._terms], self._shape)
 
     def select(self, rows: Indices, columns: Indices) -> None:
         """Make a matrix's assembler return these entries, in this order."""
         self.size = len(rows)
-        places = _sparse(np.arange(1, self.size + 1, dtype=np.int32), rows, columns, self._shape)
-        for term in self._terms:
-            term.scatter = places[_pairs(term.kernel)] - np.int32(1)
+        places = _places([term.kernel for term in self._terms], rows, columns, self._shape)
+        for term, scatter in zip(self._terms, places, strict=True):
+            term.scatter = scatter
 
     def precompute(self) -> None:
         """If the form is affine, and not huge, replace its kernels by a constant and sparse matrices."""
@@ -201,11 +205,72 @@ class BatchAssembler(Assembler):
         return is_variable[term.kernel.owners]
 
 
+class PointAssembler(Assembler):
+    """A form with integrals over points. DOLFINx has none, so they are assembled alike on both paths."""
+
+    def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
+        super().__init__(form, compiler)
+        others = [integral for integral in form.integrals() if integral.integral_type() != POINTS]
+        self._others = assembler(ufl.Form(others), compiler) if others else None
+        self._kernels = point_kernels(ufl.Form(form.integrals_by_type(POINTS)), compiler.setup)
+        if len(self._shape) < 2:
+            self._aim([k.dofs[0].ravel() if self._shape else np.zeros(k.count, int) for k in self._kernels])
+
+    def __call__(self, values: Values) -> Array:
+        variables = {function: values[function] for function in self.variables}
+        out = np.zeros((self._count(values), self.size))
+        if self._others is not None:
+            out += self._others(values)
+        for kernel, (places, scatter) in zip(self._kernels, self._scatters, strict=True):
+            out[:, places] += (scatter @ kernel.tensors(variables).T).T
+        return out
+
+    def pattern(self) -> sp.csr_array:
+        """The entries that a matrix may have."""
+        own = _pattern(self._kernels, self._shape)
+        return own if self._others is None else own + self._others.pattern()
+
+    def select(self, rows: Indices, columns: Indices) -> None:
+        """Make a matrix's assembler return these entries, in this order."""
+        self.size = len(rows)
+        self._aim(_places(self._kernels, rows, columns, self._shape))
+        if self._others is not None:
+            self._others.select(rows, columns)
+
+    def precompute(self) -> None:
+        """Do now whatever work the calls can share."""
+        if self._others is not None:
+            self._others.precompute()
+
+    def _aim(self, targets: list[Indices]) -> None:
+        """Keep for each kernel the few places that it adds to, and the matrix that sums its entries there."""
+        self._scatters = []
+        for target in targets:
+            kept = np.flatnonzero(target >= 0)
+            places, rows = np.unique(target[kept], return_inverse=True)
+            self._scatters.append(
+                (places, _sparse(np.ones(len(kept)), rows, kept, [len(places), len(target)]))
+            )
+
+
 def _sparse(data: np.ndarray, rows: Indices, columns: Indices, shape: list[int]) -> sp.csr_array:
     return sp.coo_array((data, (rows, columns)), shape=shape).tocsr()
 
 
-def _pairs(kernel: Kernel) -> tuple[Indices, Indices]:
+def _pattern(kernels: Sequence[Kernel | PointKernel], shape: list[int]) -> sp.csr_array:
+    rows, columns = map(np.concatenate, zip(*map(_pairs, kernels), strict=True))
+    return _sparse(np.ones(len(rows), bool), rows, columns, shape)
+
+
+def _places(
+    kernels: Sequence[Kernel | PointKernel], rows: Indices, columns: Indices, shape: list[int]
+) -> list[Indices]:
+    """For each entry of each kernel's element matrices, its place among some entries, or -1."""
+    places = _sparse(np.arange(1, len(rows) + 1, dtype=np.int32), rows, columns, shape)
+    return [places[_pairs(kernel)] - np.int32(1) for kernel in kernels]
+
+
+def _pairs(kernel: Kernel | PointKernel) -> tuple[Indices, Indices]:
     """The row and the column of each entry of each element matrix."""
     rows, columns = kernel.dofs
     return np.repeat(rows, columns.shape[1]), np.tile(columns, rows.shape[1]).ravel()
@@ -213,6 +278,8 @@ def _pairs(kernel: Kernel) -> tuple[Indices, Indices]:
 
 def assembler(form: ufl.Form, compiler: FormCompiler) -> Assembler:
     """An assembler for a prepared form. A matrix's still needs `select`, to fix its entries."""
+    if form.integrals_by_type(POINTS):
+        return PointAssembler(form, compiler)
     if compiler.tuned:
         return BatchAssembler(form, compiler)
     return DolfinxAssembler(form, compiler)

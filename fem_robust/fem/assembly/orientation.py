@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from basix.finite_element import FiniteElement
 from dolfinx import fem
 from scipy.linalg import block_diag
 from ufl import AbstractFiniteElement
@@ -39,18 +40,23 @@ def orientations(space: fem.FunctionSpace, cells: Indices) -> Indices:
 
 
 def transformation(element: AbstractFiniteElement, orientation: int) -> Array:
-    """The matrix T. Where it is a permutation, DOLFINx has put it into the numbering instead."""
+    """The matrix T of a whole element, which may be mixed or blocked."""
     if element.is_mixed:
         return block_diag(*(transformation(sub, orientation) for sub in element.sub_elements))
     if element.is_real:
         return np.eye(element.reference_value_size)
-    if element.is_quadrature or element.basix_element.dof_transformations_are_permutations:
+    if element.is_quadrature:
         return np.eye(element.dim)
-    scalar = element.basix_element
-    matrix = np.eye(scalar.dim)
-    scalar.T_apply(matrix.reshape(-1), scalar.dim, orientation)
+    return np.kron(basis_change(element.basix_element, orientation), np.eye(element.block_size)).astype(float)
+
+
+def basis_change(element: FiniteElement, orientation: int) -> Array:
+    """The matrix T of a Basix element. If it is a permutation, DOLFINx has put it into the numbering."""
+    matrix = np.eye(element.dim)
+    if not element.dof_transformations_are_permutations:
+        element.T_apply(matrix.reshape(-1), element.dim, orientation)
     matrix[np.abs(matrix) < _ROUNDING] = 0
-    return np.kron(matrix, np.eye(element.block_size)).astype(float)
+    return matrix
 
 
 @dataclass(frozen=True)

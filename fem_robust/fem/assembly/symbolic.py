@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import ufl
@@ -17,31 +16,12 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.model import GivenValue, Model, running_cost_of
+from fem_robust.fem.modeling.model import GivenValue
 
 _LINEAR = (
     *(classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor),
     *(classes.Grad, classes.Restricted, classes.Variable, classes.Conj, classes.Real),
 )
-
-
-@dataclass(frozen=True)
-class PreparedForms:
-    """The forms of a model after `prepared`."""
-
-    residual: ufl.Form
-    cost: ufl.Form | None
-    penalty: ufl.Form | None
-    running_cost: ufl.Form | None
-
-    @classmethod
-    def of(cls, model: Model, setup: LevelSetup) -> PreparedForms:
-        """Prepare each form of a model."""
-        given = model.residual, model.cost, model.penalty, running_cost_of(model)
-        return cls(*(prepared(form, setup) for form in given))
-
-    def __iter__(self) -> Iterator[ufl.Form | None]:
-        return iter((self.residual, self.cost, self.penalty, self.running_cost))
 
 
 def prepared(form: ufl.Form | None, setup: LevelSetup) -> ufl.Form | None:

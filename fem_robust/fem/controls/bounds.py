@@ -15,7 +15,7 @@ from fem_robust.adapter import Array, require_ordered
 from fem_robust.errors import InputError
 from fem_robust.fem.controls.user_values import entries_of, label_of, require_known
 from fem_robust.fem.controls.vector import Control, ControlVector
-from fem_robust.fem.modeling.meshes import LevelMesh
+from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import PointValue, control_label
 from fem_robust.fem.modeling.naming import naming
 from fem_robust.fem.spaces.products import is_nodal
@@ -54,7 +54,7 @@ class Bounds:
         """The sides of one control."""
         return self.named.get(control.name, self.common)
 
-    def limits(self, controls: ControlVector, mesh: LevelMesh) -> tuple[Array, Array] | None:
+    def limits(self, controls: ControlVector, setup: LevelSetup) -> tuple[Array, Array] | None:
         """The lower and the upper bound of each entry of the vector, unless nothing is bounded."""
         require_known("bounds", self.named, controls.names)
         bounded = {control: sides for control in controls if (sides := self.of(control)) is not None}
@@ -62,7 +62,7 @@ class Bounds:
             return None
         lower, upper = np.full(controls.size, -np.inf), np.full(controls.size, np.inf)
         for control, sides in bounded.items():
-            lower[control.entries], upper[control.entries] = _entries(control, sides, mesh)
+            lower[control.entries], upper[control.entries] = _entries(control, sides, setup)
         return lower, upper
 
 
@@ -87,7 +87,7 @@ def _sides(name: str, pair: Pair | None) -> Sides | None:
     return Sides(lower, upper)
 
 
-def _entries(control: Control, sides: Sides, mesh: LevelMesh) -> tuple[Array, Array]:
+def _entries(control: Control, sides: Sides, setup: LevelSetup) -> tuple[Array, Array]:
     label = label_of("bounds", control.name)
     if not is_nodal(control.function.function_space):
         others = " Bound the other controls alone, with a dict by name." if control.name else ""
@@ -95,7 +95,7 @@ def _entries(control: Control, sides: Sides, mesh: LevelMesh) -> tuple[Array, Ar
             f"bounds need a control of degree 0 or 1, or a real element, and the {control.label} has a "
             f"higher degree: it overshoots its nodal values.{others}"
         )
-    lower, upper = (entries_of(label, side, control, mesh) for side in sides)
+    lower, upper = (entries_of(label, side, control, setup) for side in sides)
     _require_ordered(control.name, lower, upper)
     return lower, upper
 

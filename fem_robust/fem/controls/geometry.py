@@ -42,11 +42,13 @@ class ControlGeometry:
             lengths = sp.eye_array(control.pieces) * (control.duration / control.pieces)
             self.mass = sp.kron(lengths, self.mass, format="csr")
 
-    def prolongation(self, interpolation: sp.csr_array, coarser: ControlGeometry, idle: Mask) -> sp.csr_array:
+    def prolongation(
+        self, interpolation: sp.csr_array, coarser: ControlGeometry, idle: Mask, averaging: bool
+    ) -> sp.csr_array:
         """In space and in time. See `ControlProduct.prolongation`."""
         matrix = interpolation
         if self._product is not None and coarser._product is not None:
-            matrix = self._product.prolongation(interpolation, coarser._product, idle)
+            matrix = self._product.prolongation(interpolation, coarser._product, idle, averaging)
         if not self.control.scheduled:
             return matrix
         return sp.kron(time_transfer(coarser.control.pieces, self.control.pieces), matrix, format="csr")

@@ -11,8 +11,7 @@ from dolfinx import fem
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem.controls.vector import Control, time_transfer
-from fem_robust.fem.modeling.locating import values_at
-from fem_robust.fem.modeling.meshes import LevelMesh
+from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.spaces import serialization
 from fem_robust.fem.spaces.interpolation import interpolate
 
@@ -63,18 +62,18 @@ def require_fitting(label: str, value: Any, versions: Iterable[Control]) -> None
     raise InputError(f"{label} has {len(value)} entries, but the schedule has {known} pieces.")
 
 
-def entries_of(label: str, value: Any, control: Control, mesh: LevelMesh) -> Array:
+def entries_of(label: str, value: Any, control: Control, setup: LevelSetup) -> Array:
     """The entries of a control for a user's value. A list for another number of pieces is averaged."""
     pieces = pieces_of(label, value, control)
     if pieces is None:
-        return np.tile(_piece(label, value, control, mesh), control.pieces)
+        return np.tile(_piece(label, value, control, setup), control.pieces)
     if not pieces:
         raise InputError(f"{label} is empty. Give one entry for each piece.")
-    rows = np.array([_piece(label, piece, control, mesh) for piece in pieces])
+    rows = np.array([_piece(label, piece, control, setup) for piece in pieces])
     return (time_transfer(len(rows), control.pieces) @ rows).ravel()
 
 
-def _piece(label: str, value: Any, control: Control, mesh: LevelMesh) -> Array:
+def _piece(label: str, value: Any, control: Control, setup: LevelSetup) -> Array:
     space = control.function.function_space
     if isinstance(value, fem.Constant):
         value = value.value.tolist()
@@ -86,10 +85,13 @@ def _piece(label: str, value: Any, control: Control, mesh: LevelMesh) -> Array:
         wanted = f"a number or an array of the shape {shape}" if shape else "a number"
         raise InputError(f"{label} is for a fem.Constant, so it must be {wanted}, not {value!r}.")
     if not isinstance(value, fem.Function):
-        return interpolate(label, value, space, mesh)
+        return interpolate(label, value, space, setup.level_mesh)
     if serialization.same_nodes(value.function_space, space):
         return value.x.array
-    return interpolate(label, lambda x: values_at(value, x.T).reshape(x.shape[1], -1).T, space, mesh)
+    source = setup.sources.of(value)
+    return interpolate(
+        label, lambda x: source.covering(x[: setup.mesh.geometry.dim].T).T, space, setup.level_mesh
+    )
 
 
 def _numbers(value: Any) -> Array | None:

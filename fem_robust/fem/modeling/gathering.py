@@ -13,7 +13,7 @@ from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import DIMENSIONS, Group, Indices, MeshArrays
 
 
-def gather(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> MeshArrays:
+def gather(mesh: Mesh, cell_tags: MeshTags | None = None, facet_tags: MeshTags | None = None) -> MeshArrays:
     """The whole mesh, in the order of its input, which does not depend on the partition. Collective."""
     if not isinstance(mesh, Mesh):
         raise InputError(f"mesh must be a DOLFINx mesh, not {mesh!r}. For a file, use MeshHierarchy.read.")
@@ -23,7 +23,7 @@ def gather(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) 
     nodes = np.asarray(geometry.input_global_indices)
     owned = geometry.dofmaps[0][: topology.index_map(topology.dim).size_local]
     corners = _corner_count(mesh, topology.dim)
-    cells = _everywhere(mesh, nodes[owned[:, :corners]])
+    cells = everywhere(mesh, nodes[owned[:, :corners]])
     vertices, cells = np.unique(cells[np.lexsort(cells.T)], return_inverse=True)
     groups = (
         *_groups(mesh, vertices, "cell_tags", cell_tags, topology.dim),
@@ -34,7 +34,23 @@ def gather(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) 
     return MeshArrays(cell_type, _points(mesh, vertices), cells.reshape(-1, corners), groups, notes)
 
 
-def _everywhere(mesh: Mesh, array: ArrayLike) -> np.ndarray:
+def owned_cells(mesh: Mesh) -> tuple[int, Indices]:
+    """How many cells this rank owns, and an order of those of all ranks that no partition changes."""
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    nodes = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:count]]
+    return count, np.lexsort(everywhere(mesh, nodes).T)
+
+
+def corners_of(mesh: Mesh, dimension: int) -> Array:
+    """The vertices (cells, vertices, coordinates) in that order. A flat mesh gets `dimension` coordinates."""
+    geometry, (count, order) = mesh.geometry, owned_cells(mesh)
+    nodes = geometry.dofmaps[0][:count, : _corner_count(mesh, mesh.topology.dim)]
+    corners = everywhere(mesh, geometry.x[nodes])[order, :, : geometry.dim].astype(float)
+    return corners if geometry.dim == dimension else _flattened(corners, dimension)
+
+
+def everywhere(mesh: Mesh, array: ArrayLike) -> np.ndarray:
+    """The arrays of all the mesh's ranks, one after another."""
     return np.concatenate(mesh.comm.allgather(np.asarray(array)))
 
 
@@ -45,14 +61,15 @@ def _corner_count(mesh: Mesh, dimension: int) -> int:
 def _points(mesh: Mesh, vertices: Indices) -> Array:
     """The coordinates of the input's `vertices`, less any along which a flat mesh is constant."""
     geometry = mesh.geometry
-    numbers, first = np.unique(_everywhere(mesh, geometry.input_global_indices), return_index=True)
+    numbers, first = np.unique(everywhere(mesh, geometry.input_global_indices), return_index=True)
     rows = first[np.searchsorted(numbers, vertices)]
-    points = _everywhere(mesh, geometry.x)[rows, : geometry.dim].astype(float)
-    extent = np.ptp(points, axis=0)
+    return _flattened(everywhere(mesh, geometry.x)[rows, : geometry.dim].astype(float), mesh.topology.dim)
+
+
+def _flattened(points: Array, dimension: int) -> Array:
+    extent = np.ptp(points.reshape(-1, points.shape[-1]), axis=0)
     varying = extent > 1e-12 * extent.max()
-    if varying.sum() == mesh.topology.dim:
-        points = points[:, varying]
-    return np.ascontiguousarray(points)
+    return np.ascontiguousarray(points[..., varying] if varying.sum() == dimension else points)
 
 
 def _groups(mesh: Mesh, vertices: Indices, name: str, tags: MeshTags | None, dimension: int) -> list[Group]:
@@ -66,8 +83,8 @@ def _groups(mesh: Mesh, vertices: Indices, name: str, tags: MeshTags | None, dim
     corners = _corner_count(mesh, dimension)
     local = dolfinx.mesh.entities_to_geometry(mesh, dimension, tags.indices)[:, :corners]
     nodes = np.asarray(mesh.geometry.input_global_indices)[local].reshape(-1, corners)
-    entities = np.sort(np.searchsorted(vertices, _everywhere(mesh, nodes)), axis=1)
-    values = _everywhere(mesh, tags.values)
+    entities = np.sort(np.searchsorted(vertices, everywhere(mesh, nodes)), axis=1)
+    values = everywhere(mesh, tags.values)
     return [
         Group(dimension, int(tag), None, np.unique(entities[values == tag], axis=0))
         for tag in np.unique(values)

@@ -1,4 +1,4 @@
-"""Nested meshes. Each rank holds all of them whole, and builds each when it is first needed."""
+"""The meshes of all levels. Each rank holds all of them whole, and builds each when it is first needed."""
 
 from __future__ import annotations
 
@@ -6,20 +6,29 @@ import hashlib
 import math
 import operator
 import os
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import NDArray
 
+from fem_robust.adapter import Array
 from fem_robust.errors import InputError, integer
+from fem_robust.fem.modeling.agreement import agreed
 from fem_robust.fem.modeling.gathering import gather
+from fem_robust.fem.modeling.locating import Locator
 from fem_robust.fem.modeling.meshes import LevelMesh
 from fem_robust.meshing import box
 from fem_robust.meshing.arrays import MeshArrays
-from fem_robust.meshing.refinement import refine, with_short_diagonals
+from fem_robust.meshing.refinement import refine, typical_edge, with_short_diagonals
 from fem_robust.parallel import memory
 
 FilePath = str | os.PathLike[str]
+# A file, a DOLFINx mesh, or one of those followed by its tags.
+MeshSource: TypeAlias = FilePath | Mesh | tuple[Any, ...]
 
 # Beyond any machine, so a hierarchy this large is refused even as the cap of an adaptive run.
 _MOST_CELLS = 2**40
@@ -27,15 +36,22 @@ _MOST_CELLS = 2**40
 _BYTES_PER_CELL = 1500
 
 
-class NestedMeshes:
-    """The library's side of a `MeshHierarchy`. Indexing gives the mesh of a level."""
+class LevelMeshes(ABC):
+    """The library's side of a `MeshHierarchy`. Indexing gives the mesh of a level.
 
-    def __init__(self, coarsest: MeshArrays, levels: int) -> None:
-        self.coarsest = with_short_diagonals(coarsest)
-        self._levels = levels
+    Attributes:
+        coarsest: The arrays of level 0.
+        spacing: The typical edge of the coarsest mesh if each level halves it, or else that of each level.
+        box: The lowest and the highest corner of all levels, if they may reach beyond the coarsest.
+    """
+
+    spacing: float | list[float]
+    box: Array | None = None
+
+    def __init__(self, given: list[MeshArrays], levels: int) -> None:
+        self._given, self._levels = given, levels
+        self.coarsest = given[0]
         self._built: list[LevelMesh] = []
-        if self._cell_count(levels - 1) > _MOST_CELLS:
-            self.require_memory(levels - 1)
 
     def __getitem__(self, level: int) -> LevelMesh:
         if level >= len(self._built):
@@ -53,15 +69,39 @@ class NestedMeshes:
             raise InputError(f"{what} is beyond the 32-bit indices of its matrices. Use fewer levels.")
 
     def describe(self) -> dict[str, str]:
-        """What identifies the coarsest mesh and its groups."""
-        mesh, digest = self.coarsest, hashlib.sha256()
-        for array in (mesh.points, mesh.cells, *(group.entities for group in mesh.groups)):
-            digest.update(np.ascontiguousarray(array, "<f8").tobytes())
-        return {"mesh": f"{len(mesh.cells)} {mesh.cell_type} cells, digest {digest.hexdigest()[:12]}"}
+        """What identifies the meshes that the user gave, and their groups."""
+        digest = hashlib.sha256()
+        for mesh in self._given:
+            for array in (mesh.points, mesh.cells, *(group.entities for group in mesh.groups)):
+                digest.update(np.ascontiguousarray(array, "<f8").tobytes())
+        cells = ", ".join(f"{len(mesh.cells)} {mesh.cell_type}" for mesh in self._given)
+        return {"mesh": f"{cells} cells, digest {digest.hexdigest()[:12]}"}
+
+    def notes(self) -> list[str]:
+        """What a user should know about how the meshes were read."""
+        return list(dict.fromkeys(note for mesh in self._given for note in mesh.notes))
+
+    @abstractmethod
+    def _next(self) -> LevelMesh:
+        """The first mesh that has not been built."""
+
+    @abstractmethod
+    def _cell_count(self, level: int) -> float:
+        """That of a level, which need not have been built."""
+
+
+class NestedMeshes(LevelMeshes):
+    """A mesh and its uniform refinements."""
+
+    def __init__(self, coarsest: MeshArrays, levels: int) -> None:
+        super().__init__([with_short_diagonals(coarsest)], levels)
+        self.spacing = typical_edge(self.coarsest)
+        if self._cell_count(levels - 1) > _MOST_CELLS:
+            self.require_memory(levels - 1)
 
     def _next(self) -> LevelMesh:
         if not self._built:
-            return LevelMesh(self.coarsest, None, None)
+            return LevelMesh(self.coarsest)
         coarser = self._built[-1]
         arrays, interpolation = refine(coarser.arrays)
         return LevelMesh(arrays, coarser, interpolation)
@@ -70,8 +110,35 @@ class NestedMeshes:
         return len(self.coarsest.cells) * 2.0 ** min(900, self.coarsest.dimension * level)
 
 
+class SeparateMeshes(LevelMeshes):
+    """Meshes of one domain that were generated apart. The domain is what any of them covers."""
+
+    def __init__(self, meshes: Sequence[MeshArrays]) -> None:
+        super().__init__(agreed(meshes), len(meshes))
+        self.spacing = [typical_edge(mesh) for mesh in meshes]
+        points = np.concatenate([mesh.points for mesh in meshes])
+        self.box = np.array([points.min(axis=0), points.max(axis=0)])
+        self._locators: dict[int, Locator] = {}
+
+    def _next(self) -> LevelMesh:
+        return LevelMesh(self._given[len(self._built)], domain_holds=self._holds)
+
+    def _cell_count(self, level: int) -> float:
+        return len(self._given[level].cells)
+
+    def _holds(self, points: Array) -> NDArray[np.bool_]:
+        held = np.zeros(len(points), bool)
+        for level, mesh in enumerate(self._given):
+            if held.all():
+                break
+            if level not in self._locators:
+                self._locators[level] = Locator(basix.CellType[mesh.cell_type], mesh.points[mesh.cells])
+            held[~held] = self._locators[level].holds(points[~held])
+        return held
+
+
 class MeshHierarchy:
-    """A mesh and its uniform refinements. These keep its boundary, even where the true one is curved.
+    """A mesh and its uniform refinements. These keep its boundary; `from_meshes` can follow a curved one.
 
     Collective on the mesh's communicator.
 
@@ -94,7 +161,7 @@ class MeshHierarchy:
     ) -> None:
         self.levels = integer("levels", levels, at_least=1)
         coarsest = mesh if isinstance(mesh, MeshArrays) else gather(mesh, cell_tags, facet_tags)
-        self._nested = NestedMeshes(coarsest, self.levels)
+        self._meshes: LevelMeshes = NestedMeshes(coarsest, self.levels)
 
     @classmethod
     def box(
@@ -125,6 +192,35 @@ class MeshHierarchy:
 
         return cls(read_mesh(path, tags), levels)
 
+    @classmethod
+    def from_meshes(cls, meshes: Iterable[MeshSource]) -> MeshHierarchy:
+        """Separately generated meshes of one domain, coarsest first. They need not be nested.
+
+        Each is a path, `(path, tags)` as for `read`, a DOLFINx mesh, or `(mesh, cell_tags, facet_tags)`.
+        All must have the same groups. Collective on the communicators of the DOLFINx meshes.
+        """
+        sources = list(meshes) if isinstance(meshes, Iterable) and not isinstance(meshes, str) else []
+        if not sources:
+            raise InputError(f"from_meshes takes a list of paths or DOLFINx meshes, not {meshes!r}.")
+        arrays = [_arrays(source) for source in sources]
+        hierarchy = cls(arrays[0], 1)
+        hierarchy.levels, hierarchy._meshes = len(arrays), SeparateMeshes(arrays)
+        return hierarchy
+
+
+def _arrays(source: MeshSource | MeshArrays) -> MeshArrays:
+    from fem_robust.meshing.formats.reading import read_mesh
+
+    if isinstance(source, MeshArrays):
+        return source
+    # What dolfinx.io.gmsh returns is such a tuple, with further entries.
+    mesh, *tags = source if isinstance(source, tuple) else (source,)
+    if isinstance(mesh, Mesh):
+        return gather(mesh, *tags[:2])
+    if not isinstance(mesh, str | os.PathLike):
+        raise InputError(f"from_meshes: each mesh must be a path or a DOLFINx mesh, not {mesh!r}.")
+    return read_mesh(mesh, *tags[:1])
+
 
 # The way in for the library, which adds no name to the public class.
-nested_meshes: Callable[[MeshHierarchy], NestedMeshes] = operator.attrgetter("_nested")
+nested_meshes: Callable[[MeshHierarchy], LevelMeshes] = operator.attrgetter("_meshes")

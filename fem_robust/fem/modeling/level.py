@@ -6,12 +6,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 from ufl import AbstractFiniteElement
 
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.data import Data
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.meshes import Region
 from fem_robust.fem.modeling.model import Dirichlet, GivenValue
+from fem_robust.fem.modeling.sources import ScatteredSource
+from fem_robust.fem.modeling.watching import RandomCoefficient
 from fem_robust.fields.laws import Law
 
 
@@ -35,6 +39,32 @@ class Level:
     def ds(self, region: Region | None = None) -> ufl.Measure:
         """The UFL measure of the boundary facets in `region`, or of all."""
         return self._setup.measures.of_region("exterior_facet", region)
+
+    def dP(self, where: ArrayLike | Region) -> ufl.Measure:
+        """The UFL measure that sums over points, for sensors and point sources. They need not be vertices.
+
+        `where` is a tuple of coordinates, an array (n, dimension), or the name or tag of a group of points.
+        """
+        return self._setup.measures.of_points(where)
+
+    def data(self, source: fem.Function | ArrayLike, values: ArrayLike | None = None) -> fem.Function:
+        """A coefficient on this level. It must cover the cells that it is used on.
+
+        With `dP` it has the source's own values, so `(y - data(points, values))**2 * dP(points)` is exact.
+
+        Args:
+            source: A `fem.Function` on any mesh, or scattered points (n, dimension).
+            values: For points, an array (n, ...) of their values, which are interpolated linearly.
+        """
+        if isinstance(source, fem.Function) == (values is not None):
+            raise InputError("data takes a fem.Function alone, or points and their values.")
+        if values is not None:
+            return Data(ScatteredSource(source, values, self.mesh.geometry.dim), self.mesh)
+        if isinstance(source, RandomCoefficient):
+            raise InputError(
+                f"data: a copy of the random input {source.name!r} would not vary. Use it itself."
+            )
+        return Data(self._setup.sources.of(source, together=self.index == 0), self.mesh)
 
     def dirichlet(self, V: fem.FunctionSpace, value: GivenValue, on: Region | None = None) -> Dirichlet:
         """A Dirichlet condition. Where conditions meet, the later one in `bcs` holds.

@@ -12,10 +12,12 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.data import Data
 from fem_robust.fem.modeling.domains import IntegrationDomains
-from fem_robust.fem.modeling.locating import values_at
-from fem_robust.fem.modeling.measures import Measures
+from fem_robust.fem.modeling.measures import POINTS, Measures
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
+from fem_robust.fem.modeling.sources import FunctionSources
+from fem_robust.fem.modeling.watching import RandomCoefficient
 from fem_robust.fields.inputs import describe_law, shape_of
 from fem_robust.fields.laws import Law, is_field
 from fem_robust.meshing.arrays import Indices
@@ -37,6 +39,7 @@ class LevelSetup:
     Attributes:
         mesh: The DOLFINx mesh of `level_mesh`.
         measures: The regions that forms integrate over.
+        sources: The functions on other meshes that this level and the coarser ones have read.
         boundaries: The meshes of the boundary spaces.
         inputs: The coefficient of each random input, by name.
         laws: The law of each, as the user gave it.
@@ -46,8 +49,11 @@ class LevelSetup:
         self.level_mesh, self.index = level_mesh, index
         self.mesh: Mesh = level_mesh.mesh
         self.measures: Measures = Measures(level_mesh, index, None if coarser is None else coarser.measures)
+        self.sources: FunctionSources = (
+            FunctionSources(self.mesh.geometry.dim) if coarser is None else coarser.sources
+        )
         self.boundaries: list[BoundaryMesh] = []
-        self.inputs: dict[str, fem.Function] = {}
+        self.inputs: dict[str, RandomCoefficient] = {}
         self.laws: dict[str, Law] = {}
 
     @property
@@ -62,11 +68,19 @@ class LevelSetup:
     def resolved(self, integral: ufl.Integral) -> ufl.Integral:
         """A user's integral, with its region among the numbered sets of its mesh."""
         if integral.ufl_domain() == self.mesh.ufl_domain():
-            return self.measures.resolved(integral)
+            return self._covered(self.measures.resolved(integral))
         for boundary in self.boundaries:
             if integral.ufl_domain() == boundary.mesh.ufl_domain():
                 return boundary.domains.resolved(integral)
         raise InputError("A form is defined on another mesh than level.mesh. Build it inside the model.")
+
+    def _covered(self, integral: ufl.Integral) -> ufl.Integral:
+        """Refuse an integral that reaches beyond its data. One over points finds that out for itself."""
+        if integral.integral_type() != POINTS:
+            for function in ufl.algorithms.extract_coefficients(integral):
+                if isinstance(function, Data):
+                    function.require_cover(self.measures.cells_touched(integral))
+        return integral
 
     def add_boundary(self, region: Region | None) -> Mesh:
         """A new mesh of the boundary facets in a region."""
@@ -82,14 +96,14 @@ class LevelSetup:
     def add_input(self, name: str, law: Law) -> fem.Function:
         """The coefficient of a random input, which is made when its name first appears."""
         if name not in self.inputs:
-            self.inputs[name] = fem.Function(self._input_space(name, law), name=name)
+            self.inputs[name] = RandomCoefficient(self._input_space(name, law), name=name)
             self.laws[name] = law
         elif self._describe(name, law) != self._describe(name, self.laws[name]):
             raise InputError(f"random: {name!r} is declared twice with different laws. Use two names.")
         return self.inputs[name]
 
     def _describe(self, name: str, law: Law) -> str:
-        return describe_law(name, law, self.level_mesh.vertex_points, values_at)
+        return describe_law(name, law, self.level_mesh.vertex_points, self.sources.values_at)
 
     def _input_space(self, name: str, law: Law) -> fem.FunctionSpace:
         if is_field(law):

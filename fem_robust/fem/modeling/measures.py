@@ -3,14 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 
+from fem_robust.adapter import Array
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.coordinates import as_points, box_text, point_text
 from fem_robust.fem.modeling.domains import FIRST_NUMBER, KINDS, IntegrationDomains, NumberedSets
+from fem_robust.fem.modeling.locating import NEIGHBOURING
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
 from fem_robust.meshing.arrays import Indices
+
+# UFL's integral type for points that are known only at run time.
+POINTS = "custom"
+
+
+class Points(NamedTuple):
+    """The points of a measure, each with its cell and its place in the reference cell."""
+
+    coordinates: Array
+    cells: Indices
+    reference: Array
+
+
+class _PointSets(list[Points]):
+    def ufl_id(self) -> int:
+        return id(self)
 
 
 class RegionMeasure(ufl.Measure):
@@ -47,6 +67,7 @@ class Measures:
 
     def __init__(self, mesh: LevelMesh, level: int, coarser: Measures | None) -> None:
         self._mesh, self._level = mesh, level
+        self._points = _PointSets()
         self.domains: IntegrationDomains = IntegrationDomains(
             mesh.mesh, None if coarser is None else coarser.domains
         )
@@ -61,9 +82,35 @@ class Measures:
         """The measure of some cells or facets."""
         return self._measure(kind, self.domains.number(kind, entities))
 
+    def of_points(self, where: Any) -> ufl.Measure:
+        """The measure that sums over points: their coordinates, or groups of them."""
+        mesh = self._mesh
+        if _names_groups(where):
+            points = mesh.arrays.points[mesh.entities(0).ravel()[self.entities("vertex", where)]]
+        else:
+            points = as_points("dP", where, mesh.arrays.points.shape[1])
+        located = mesh.locator.locate(points, NEIGHBOURING)
+        outside = (located.cells < 0) | ~mesh.domain_holds(points)
+        if outside.any():
+            raise InputError(
+                f"dP: the point {point_text(points[outside.argmax()])} lies outside the mesh, which reaches "
+                f"{box_text(mesh.arrays.points)}. Move it inside, or check its units."
+            )
+        self._points.append(Points(points, located.cells, located.reference))
+        number = FIRST_NUMBER + len(self._points) - 1
+        return RegionMeasure(
+            ufl.Measure(POINTS, mesh.mesh, number, subdomain_data=self._points), self.of_points
+        )
+
+    def points_of(self, integral: ufl.Integral) -> Points:
+        """The points of a resolved integral over points."""
+        return self._points[integral.subdomain_id() - FIRST_NUMBER]
+
     def resolved(self, integral: ufl.Integral) -> ufl.Integral:
         """An integral over the level's mesh, with its region taken from `domains`."""
         kind, tags, number = integral.integral_type(), integral.subdomain_data(), integral.subdomain_id()
+        if tags is self._points and number != "everywhere":
+            return integral
         if kind not in KINDS or number == "everywhere":
             return self.domains.resolved(integral)
         ours = self.domains.sets[kind]
@@ -80,6 +127,12 @@ class Measures:
     def cells_of(self, integral: ufl.Integral) -> Indices | None:
         """The cells of a resolved integral over cells, or `None` for all."""
         return self.domains.sets["cell"].get(integral.subdomain_id())
+
+    def cells_touched(self, integral: ufl.Integral) -> Indices | None:
+        """The cells in which a resolved integral, not over points, is evaluated; `None` for all."""
+        kind = integral.integral_type()
+        domain = self.domains.sets[kind].get(integral.subdomain_id())
+        return domain if domain is None or kind == "cell" else domain[::2]
 
     def facets_of(self, integral: ufl.Integral) -> Indices:
         """The facets of a resolved integral over the boundary."""
@@ -138,3 +191,10 @@ class Measures:
         else:
             label, remedy = repr(region), "Check that group in the mesh."
         return InputError(f"The region {label} is empty: it has no {what} on level {self._level}. {remedy}")
+
+
+def _names_groups(where: Any) -> bool:
+    """Several numbers are always coordinates."""
+    if isinstance(where, list | tuple | set):
+        return any(isinstance(part, str) for part in where)
+    return isinstance(where, str | int | np.integer)

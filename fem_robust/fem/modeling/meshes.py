@@ -16,11 +16,12 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
+from fem_robust.fem.modeling.locating import Locator
 from fem_robust.meshing.arrays import Group, Indices, MeshArrays
 from fem_robust.meshing.refinement import averages, containing
 
@@ -53,15 +54,25 @@ def padded(points: Array) -> Array:
 class LevelMesh:
     """A mesh as arrays and as a DOLFINx object.
 
+    Args:
+        arrays: The mesh.
+        coarser: The mesh that it refines, if it does.
+        interpolation: Takes values at the vertices of that mesh to this one's.
+        domain_holds: Tells which points lie in the domain, if that is larger than this mesh.
+
     Attributes:
-        interpolation: Takes values at the vertices of the `coarser` mesh to this one's.
-        to_coarsest: That matrix of this mesh and of each coarser one, from the finest down.
+        to_coarsest: The `interpolation` of this mesh and of each coarser one, from the finest down.
     """
 
     def __init__(
-        self, arrays: MeshArrays, coarser: LevelMesh | None, interpolation: sp.csr_array | None
+        self,
+        arrays: MeshArrays,
+        coarser: LevelMesh | None = None,
+        interpolation: sp.csr_array | None = None,
+        domain_holds: Callable[[Array], NDArray[np.bool_]] | None = None,
     ) -> None:
         self.arrays, self.interpolation = arrays, interpolation
+        self._domain_holds = domain_holds
         self.dimension = arrays.dimension
         self.groups: tuple[Group, ...] = arrays.groups if coarser is None else coarser.groups
         self.to_coarsest: list[sp.csr_array] = (
@@ -87,6 +98,15 @@ class LevelMesh:
         """The facets on the boundary."""
         self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+
+    @cached_property
+    def locator(self) -> Locator:
+        """Finds points in the cells of `mesh`."""
+        return Locator.of(self.mesh)
+
+    def domain_holds(self, points: Array) -> NDArray[np.bool_]:
+        """Whether each of the points (n, dimension) lies in the domain of the hierarchy."""
+        return self.locator.holds(points) if self._domain_holds is None else self._domain_holds(points)
 
     def entities(self, dimension: int) -> Indices:
         """The vertices of each of DOLFINx's entities of a dimension, in the numbering of the arrays."""

@@ -23,7 +23,8 @@ from fem_robust.fem.assembly.jit import compile_expression
 from fem_robust.fem.modeling.integrals import is_zero
 from fem_robust.fem.modeling.model import GivenValue
 from fem_robust.fem.spaces.interpolation import numbers_at
-from fem_robust.fem.spaces.nodes import Component, Nodes, components
+from fem_robust.fem.spaces.moments import Interpolation
+from fem_robust.fem.spaces.nodes import Component, Nodes, components, pieces
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import containing, weighted
 
@@ -145,6 +146,20 @@ class ExpressionValues(NodalValues):
         return tables
 
 
+class MomentValues(NodalValues):
+    """A sparse matrix times values at points."""
+
+    def __init__(self, dofs: Indices, matrix: sp.csr_array, at_points: NodalValues) -> None:
+        super().__init__(dofs, at_points.sources)
+        self._matrix, self._at_points = matrix, at_points
+
+    def __call__(self, values: Values) -> Array:
+        return (self._matrix @ self._at_points(values).T).T
+
+    def pull_back(self, values: Values, source: Array) -> Partials:
+        return self._at_points.pull_back(values, (self._matrix.T @ source.T).T)
+
+
 def _slope(expression: Expr, function: fem.Function) -> Expr:
     return expand_derivatives(ufl.derivative(expression, function, ufl.TestFunction(function.function_space)))
 
@@ -169,9 +184,22 @@ def nodal_values(
 
     It will be differentiated by the functions in `by`.
     """
-    parts = components(space, "state")
-    points = compiler.setup.level_mesh.arrays.points
-    nodes = [part.nodes(wanted) for part in parts]
+    interpolation = Interpolation.of(space, wanted)
+    at_points = _at_points(name, interpolation, value, compiler, by)
+    if interpolation.matrix is None:
+        return at_points
+    return MomentValues(interpolation.dofs, interpolation.matrix, at_points)
+
+
+def _at_points(
+    name: str,
+    interpolation: Interpolation,
+    value: GivenValue,
+    compiler: FormCompiler,
+    by: Collection[fem.Function],
+) -> NodalValues:
+    parts, nodes = interpolation.parts, interpolation.nodes
+    mesh, points = compiler.setup.mesh, compiler.setup.level_mesh.arrays.points
     dofs = np.concatenate([own.dofs for own in nodes])
     weights = [part.weights(own, len(points)) for part, own in zip(parts, nodes, strict=True)]
     if not isinstance(value, Expr):
@@ -182,16 +210,20 @@ def nodal_values(
             f"{name} has the shape {value.ufl_shape}, but its space has {len(parts)} components."
         )
     expression = expand_derivatives(value)
-    if isinstance(expression, fem.Function) and compiler.setup.holds(expression):
-        matrix = _evaluation(name, expression.function_space, space.mesh, nodes, weights)
+    if isinstance(expression, fem.Function) and compiler.setup.holds(expression) and _is_nodal(expression):
+        matrix = _evaluation(name, expression.function_space, mesh, nodes, weights)
         return LinearValues(dofs, matrix, expression, by)
-    if any(domain != space.mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
+    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
         raise InputError(
             f"{name} must be an expression on level.mesh, or a boundary_space function by itself."
         )
     if isinstance(expression, ufl.classes.Zero):
         return ConstantValues(dofs, np.zeros(len(dofs)))
     return ExpressionValues(parts, nodes, expression, compiler, by)
+
+
+def _is_nodal(function: fem.Function) -> bool:
+    return all(piece.nodal for piece in pieces(function.function_space, "value"))
 
 
 def _evaluation(

@@ -29,7 +29,7 @@ class Nodes(NamedTuple):
 
 @dataclass(frozen=True)
 class Component:
-    """One scalar component of a space.
+    """One Basix element of a space: a scalar component, unless it is not `nodal`.
 
     Attributes:
         element: Its Basix element. That of a real element is the piecewise constant one.
@@ -42,6 +42,17 @@ class Component:
     dofs: Indices
     vertices: Indices
     real: bool
+
+    @property
+    def nodal(self) -> bool:
+        """Whether it is scalar, and its degrees of freedom are its values at points."""
+        return self.element.value_size == 1 and self.element.interpolation_is_identity
+
+    def width(self, space: fem.FunctionSpace) -> int:
+        """The number of its values at a point of its space's mesh."""
+        if self.element.map_type == basix.MapType.identity:
+            return self.element.value_size
+        return space.mesh.geometry.dim ** len(self.element.value_shape)
 
     def nodes(self, wanted: Indices | None = None) -> Nodes:
         """Its degrees of freedom, or those among `wanted`."""
@@ -62,7 +73,12 @@ class Component:
         """The matrix that evaluates this component at points, given by their cells and vertex weights."""
         corners = self.vertices[cells]
         local = weights[np.repeat(np.arange(len(cells)), corners.shape[1]), corners.ravel()]
-        reference = local.reshape(corners.shape) @ basix.geometry(self.element.cell_type)
+        return self.evaluation_at(
+            cells, local.reshape(corners.shape) @ basix.geometry(self.element.cell_type), size
+        )
+
+    def evaluation_at(self, cells: Indices, reference: Array, size: int) -> sp.csr_array:
+        """The same, for points that are given by their cells and their places in the reference cell."""
         table = self.element.tabulate(0, reference)[0, :, :, 0]
         return _cleaned(weighted(self.dofs[cells], _snapped(table), size))
 
@@ -78,22 +94,34 @@ def _cleaned(matrix: sp.csr_array) -> sp.csr_array:
     return matrix
 
 
-def components(space: fem.FunctionSpace, name: str) -> list[Component]:
-    """The components of a space or a subspace, in the order of its values. `name` is for the error."""
+def pieces(space: fem.FunctionSpace, name: str) -> list[Component]:
+    """The Basix elements of a space or a subspace, in the order of its values. `name` is for the error."""
     element, size = space.ufl_element(), space.dofmap.bs
     if element.is_mixed or (element.num_sub_elements and size == 1 and not element.is_real):
-        return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i), name)]
+        return [part for i in range(space.num_sub_spaces) for part in pieces(space.sub(i), name)]
     if element.is_real:
-        scalar = basix.create_element(basix.ElementFamily.P, element.cell_type, 0, discontinuous=True)
-    else:
-        scalar = None if element.is_quadrature else element.basix_element
-    if scalar is None or scalar.value_size != 1 or not scalar.interpolation_is_identity:
+        single = basix.create_element(basix.ElementFamily.P, element.cell_type, 0, discontinuous=True)
+    elif element.is_quadrature or element.basix_element.interpolation_nderivs:
         raise InputError(
-            f"The {name} space must have Lagrange or real elements, which are nested across levels, "
-            f"not {element.family_name}."
+            f"The {name} space cannot have {element.family_name} elements, which cannot be interpolated from "
+            "values. Use Lagrange elements, continuous or not."
         )
+    else:
+        single = element.basix_element
     vertices, nodes = cell_vertices(space.mesh), space.dofmap.list
-    return [Component(scalar, size * nodes + i, vertices, element.is_real) for i in range(size)]
+    return [Component(single, size * nodes + i, vertices, element.is_real) for i in range(size)]
+
+
+def components(space: fem.FunctionSpace, name: str) -> list[Component]:
+    """The same, for a space whose elements must all be nodal."""
+    parts = pieces(space, name)
+    for part in parts:
+        if not part.nodal:
+            raise InputError(
+                f"The {name} space must have Lagrange or real elements, which are nested across levels, "
+                f"not {part.element.family.name}."
+            )
+    return parts
 
 
 def dof_points(space: fem.FunctionSpace, points: Array) -> Array:

@@ -13,6 +13,7 @@ from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import Mask
+from fem_robust.fem.spaces import nonnested
 from fem_robust.fem.spaces.nodes import components
 from fem_robust.meshing.arrays import Indices
 
@@ -110,18 +111,25 @@ class ControlProduct:
         corners = mesh.entities(mesh.dimension - 1)[mesh.boundary]
         return mesh.boundary[touched[corners].all(axis=1)]
 
-    def prolongation(self, interpolation: sp.csr_array, coarser: ControlProduct, idle: Mask) -> sp.csr_array:
+    def prolongation(
+        self, interpolation: sp.csr_array, coarser: ControlProduct, idle: Mask, averaging: bool
+    ) -> sp.csr_array:
         """The interpolation from the `coarser` level, less what must not be transferred.
 
         The `idle` entries of that level have no effect, as at a corner with another condition, while their
         neighbours on this level do. A coarse problem would see a slope there and no curvature, and run away.
+
+        With `averaging`, restriction must be an average. Between nested meshes it is one anyway.
         """
-        matrix = interpolation.copy()
+        nested = self._compiler.setup.level_mesh.interpolation is not None
+        apart = self.acting is not None and coarser.acting is not None
+        balance = not nested and (averaging or apart) and is_nodal(self._space)
+        matrix = nonnested.averaging_pattern(coarser._space, self._space) if balance else interpolation.copy()
         rows, columns = matrix.tocoo().coords
         if self.acting is not None and coarser.acting is not None:
             matrix.data[self.acting[rows] != coarser.acting[columns]] = 0
-            # This keeps restriction an average. It changes nothing where the support is made of coarse cells.
-            reached = matrix.T @ self.mass.diagonal()
-            matrix.data *= (coarser.mass.diagonal() / np.where(reached > 0, reached, 1))[columns]
+        if balance or apart:
+            # On nested meshes this changes nothing where the support is made of coarse cells.
+            nonnested.balance(matrix, coarser.mass.diagonal(), self.mass.diagonal(), with_rows=balance)
         matrix.data[idle[columns]] = 0
         return matrix

@@ -14,18 +14,24 @@ from dolfinx.mesh import Mesh
 
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly.dofmaps import space_size
+from fem_robust.fem.spaces import nonnested
 from fem_robust.fem.spaces.nodes import Component, components
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import averages, containing
 
 
 def prolongation(
-    coarse: fem.FunctionSpace, fine: fem.FunctionSpace, interpolation: sp.csr_array, name: str
+    coarse: fem.FunctionSpace, fine: fem.FunctionSpace, interpolation: sp.csr_array | None, name: str
 ) -> sp.csr_array:
-    """Interpolate from the space `coarse` to `fine`, given the `interpolation` between their vertices."""
+    """Interpolate from the space `coarse` to `fine`, given the `interpolation` between their vertices.
+
+    Without one, the meshes are not nested.
+    """
     sources, targets = components(coarse, name), components(fine, name)
     if len(sources) != len(targets) or coarse.mesh.topology.dim != fine.mesh.topology.dim:
         raise InputError(f"The {name} space is not nested across levels: its shape or its domain changes.")
+    if interpolation is None:
+        return nonnested.interpolation(coarse, fine, name)
     if fine.mesh.topology.dim == fine.mesh.geometry.dim:
         parents = _parents(coarse.mesh, fine.mesh)
     else:

@@ -1,0 +1,159 @@
+"""The integrals of `level.dP`: sums over points anywhere in the mesh, for a whole batch at once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import AbstractFiniteElement, classes
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fem.assembly.dofmaps import unrolled
+from fem_robust.fem.assembly.orientation import orientations, transformation
+from fem_robust.fem.assembly.pointwise import Leaf, Parameter, Program, Step, run, unsupported
+from fem_robust.fem.modeling.data import Data
+from fem_robust.fem.modeling.level_setup import LevelSetup
+from fem_robust.fem.modeling.measures import Points
+from fem_robust.meshing.arrays import Indices
+
+
+class PointKernel:
+    """Integrals that have the same steps, each with its own points and numbers.
+
+    Values have the axes (realization, point, test function, trial function), any of which may be 1 long.
+
+    Attributes:
+        dofs: For each argument of the form, the degrees of freedom at each point.
+    """
+
+    def __init__(
+        self, parts: Sequence[tuple[Program, Points]], arguments: Sequence[ufl.Argument], mesh: Mesh
+    ) -> None:
+        self._mesh, self._arguments = mesh, list(arguments)
+        self._programs = [program for program, _ in parts]
+        self._counts = [len(points.cells) for _, points in parts]
+        self._points = Points(*map(np.concatenate, zip(*(points for _, points in parts), strict=True)))
+        self.count = len(self._points.cells)
+        self.dofs = [self._dofs(argument.ufl_function_space()) for argument in arguments]
+        self._fixed: dict[Leaf, Array] = {}
+        self._tables: dict[Leaf, tuple[Indices, Array]] = {}
+        for step in self._programs[0].steps:
+            if isinstance(step, Leaf):
+                self._tabulate(step)
+
+    def tensors(self, values: Mapping[fem.Function, Array]) -> Array:
+        """The entries of all points' tensors, for each realization or for all. `values` has the variables."""
+
+        def value_of(step: Leaf | Parameter) -> Array:
+            if isinstance(step, Parameter):
+                numbers = [
+                    array[index] for array, index in (p.parameters[step.place] for p in self._programs)
+                ]
+                return _along_points(np.repeat(numbers, self._counts))
+            if step in self._fixed:
+                return self._fixed[step]
+            dofs, table = self._tables[step]
+            rows = np.atleast_2d(values.get(step.terminal, step.terminal.x.array))
+            return np.einsum("bpd,pd->bp", rows[:, dofs], table)[..., None, None]
+
+        result = run(self._programs[0].steps, value_of)
+        widths = [*(dofs.shape[1] for dofs in self.dofs), 1, 1][:2]
+        shape = len(result), self.count, *widths
+        return np.broadcast_to(result, shape).reshape(len(result), -1)
+
+    def _dofs(self, space: fem.FunctionSpace) -> Indices:
+        if space.mesh is not self._mesh or space.ufl_element().is_quadrature:
+            raise InputError(
+                "dP: a function of a boundary_space or a quadrature element has no point values."
+            )
+        return unrolled(space)[self._points.cells]
+
+    def _tabulate(self, leaf: Leaf) -> None:
+        terminal = leaf.terminal
+        if isinstance(terminal, classes.GeometricQuantity):
+            self._fixed[leaf] = _along_points(self._geometry(leaf))
+            return
+        if isinstance(terminal, Data) and (exact := self._exact(terminal, leaf)) is not None:
+            self._fixed[leaf] = _along_points(exact)
+            return
+        space = terminal.ufl_function_space()
+        dofs = self._dofs(space)
+        table = basis_at(space, self._points.cells, self._points.reference, leaf.component, leaf.derivatives)
+        if isinstance(terminal, ufl.Argument):
+            self._fixed[leaf] = np.expand_dims(table, (0, 3 - self._arguments.index(terminal)))
+        else:
+            self._tables[leaf] = dofs, table
+
+    def _exact(self, data: Data, leaf: Leaf) -> Array | None:
+        """Two sensors in one cell keep their own readings, which the interpolant could not hold."""
+        values = None if leaf.derivatives else data.exact(self._points.coordinates)
+        if values is None:
+            data.require_cover(self._points.cells)
+            return None
+        return values[:, _flat(leaf.component, data.ufl_shape)]
+
+    def _geometry(self, leaf: Leaf) -> Array:
+        quantity, component, derivatives = leaf
+        cell_type, geometry = self._mesh.basix_cell(), self._mesh.geometry
+        corners = geometry.x[geometry.dofmaps[0][self._points.cells]]
+        if isinstance(quantity, classes.SpatialCoordinate) and not derivatives:
+            return self._points.coordinates[:, component[0]]
+        if isinstance(quantity, classes.SpatialCoordinate | classes.Jacobian):
+            shapes = self._mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
+            table = _tabulated(shapes, self._points.reference, (*component[1:], *derivatives))
+            return (table * (corners - corners[:, :1])[..., component[0]]).sum(axis=1)
+        if isinstance(quantity, classes.CellVertices):
+            return corners[(..., *component)]
+        if isinstance(quantity, classes.CellEdgeVectors):
+            start, end = basix.topology(cell_type)[1][component[0]]
+            return corners[:, end, component[1]] - corners[:, start, component[1]]
+        if isinstance(quantity, classes.ReferenceCellVolume):
+            return np.array([basix.cell.volume(cell_type)])
+        raise unsupported(quantity)
+
+
+def basis_at(
+    space: fem.FunctionSpace,
+    cells: Indices,
+    reference: Array,
+    component: tuple[int, ...],
+    derivatives: tuple[int, ...] = (),
+) -> Array:
+    """A component of each basis function (points, functions), before it is mapped from the reference cell."""
+    element = space.ufl_element()
+    scalar, offset, stride = element.get_component_element(_flat(component, element.reference_value_shape))
+    table = np.zeros((len(cells), space.element.space_dimension))
+    own = _tabulated(scalar, reference, derivatives)
+    table[:, offset + stride * np.arange(own.shape[1])] = own
+    codes = orientations(space, cells)
+    for code in np.unique(codes[codes > 0]).tolist():
+        table[codes == code] = table[codes == code] @ transformation(element, code).T
+    return table
+
+
+def _flat(component: tuple[int, ...], shape: tuple[int, ...]) -> int:
+    return int(np.ravel_multi_index(component, shape)) if component else 0
+
+
+def _tabulated(scalar: AbstractFiniteElement, reference: Array, derivatives: tuple[int, ...]) -> Array:
+    counts = np.bincount(derivatives, minlength=reference.shape[1]).tolist()
+    return scalar.tabulate(len(derivatives), reference)[basix.index(*counts)].reshape(len(reference), -1)
+
+
+def _along_points(values: Array) -> Array:
+    return values.reshape(1, -1, 1, 1)
+
+
+def point_kernels(form: ufl.Form, setup: LevelSetup) -> list[PointKernel]:
+    """The kernels of a prepared form of integrals over points. One serves all that differ only in numbers."""
+    alike: dict[tuple[Step, ...], list[tuple[Program, Points]]] = defaultdict(list)
+    for integral in form.integrals():
+        program = Program(integral.integrand())
+        alike[tuple(program.steps)].append((program, setup.measures.points_of(integral)))
+    return [PointKernel(parts, form.arguments(), setup.mesh) for parts in alike.values()]

@@ -1,0 +1,164 @@
+"""A UFL integrand as a list of NumPy operations on scalars.
+
+Compiled kernels have their points built in. These operations take arrays instead, with an axis for the
+points and one for the batch, so a sensor can be anywhere and nothing is compiled.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+from ufl.core.expr import Expr
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+
+_FUNCTIONS: dict[type[Expr], Callable[..., Array]] = {
+    **{classes.Sum: operator.add, classes.Product: operator.mul, classes.Division: np.divide},
+    **{classes.Power: np.power, classes.Abs: np.abs, classes.Sqrt: np.sqrt},
+    **{classes.Exp: np.exp, classes.Ln: np.log, classes.Erf: scipy.special.erf},
+    **{classes.Sin: np.sin, classes.Cos: np.cos, classes.Tan: np.tan},
+    **{classes.Sinh: np.sinh, classes.Cosh: np.cosh, classes.Tanh: np.tanh},
+    **{classes.Asin: np.arcsin, classes.Acos: np.arccos, classes.Atan: np.arctan, classes.Atan2: np.arctan2},
+    **{classes.BesselJ: scipy.special.jv, classes.BesselY: scipy.special.yv},
+    **{classes.BesselI: scipy.special.iv, classes.BesselK: scipy.special.kv},
+    **{classes.MinValue: np.minimum, classes.MaxValue: np.maximum, classes.Conditional: np.where},
+    **{classes.EQ: np.equal, classes.NE: np.not_equal, classes.LT: np.less, classes.GT: np.greater},
+    **{classes.LE: np.less_equal, classes.GE: np.greater_equal, classes.NotCondition: np.logical_not},
+    **{classes.AndCondition: np.logical_and, classes.OrCondition: np.logical_or},
+}
+_TRANSPARENT = (classes.Variable, classes.Conj, classes.Real)
+
+
+class Leaf(NamedTuple):
+    """One component of a function, an argument or a geometric quantity, on the reference cell.
+
+    Attributes:
+        derivatives: The reference axes along which it is differentiated.
+    """
+
+    terminal: Expr
+    component: tuple[int, ...]
+    derivatives: tuple[int, ...]
+
+
+class Parameter(NamedTuple):
+    """A number or an entry of a constant, by its place in `Program.parameters`."""
+
+    place: int
+
+
+class Operation(NamedTuple):
+    """A function of the results of earlier steps."""
+
+    function: Callable[..., Array]
+    operands: tuple[int, ...]
+
+
+Step = Leaf | Parameter | Operation
+Bindings = dict[classes.Index, int]
+
+
+class Program:
+    """The steps that evaluate a scalar expression. Expressions that differ only in numbers have equal steps.
+
+    Attributes:
+        steps: The last one gives the result.
+        parameters: Each number, as an array and an index into it. That of a constant is its live value.
+    """
+
+    def __init__(self, expression: Expr) -> None:
+        self.steps: list[Step] = []
+        self.parameters: list[tuple[Array, tuple[int, ...]]] = []
+        self._known: dict[Hashable, int] = {}
+        self._visit(_lowered(expression), (), {})
+
+    def _visit(self, node: Expr, component: tuple[int, ...], bound: Bindings) -> int:
+        """The step that gives a component of a node, with its free indices `bound`."""
+        free = frozenset(pair for pair in bound.items() if pair[0].count() in node.ufl_free_indices)
+        key = node, component, free
+        if key not in self._known:
+            self._known[key] = self._translate(node, component, bound)
+        return self._known[key]
+
+    def _translate(self, node: Expr, component: tuple[int, ...], bound: Bindings) -> int:
+        operands = node.ufl_operands
+        if isinstance(node, classes.Indexed):
+            fixed = tuple(bound[i] if isinstance(i, classes.Index) else int(i) for i in operands[1])
+            return self._visit(operands[0], fixed, bound)
+        if isinstance(node, classes.ComponentTensor):
+            return self._visit(operands[0], (), bound | dict(zip(operands[1], component, strict=True)))
+        if isinstance(node, classes.ListTensor):
+            return self._visit(operands[component[0]], component[1:], bound)
+        if isinstance(node, classes.IndexSum):
+            terms = [
+                self._visit(operands[0], component, bound | {node.index(): i})
+                for i in range(node.dimension())
+            ]
+            return functools.reduce(lambda *pair: self._add(Operation(operator.add, pair)), terms)
+        if isinstance(node, _TRANSPARENT):
+            return self._visit(operands[0], component, bound)
+        if type(node) in _FUNCTIONS:
+            steps = tuple(self._visit(part, component if part.ufl_shape else (), bound) for part in operands)
+            return self._add(Operation(_FUNCTIONS[type(node)], steps))
+        return self._add(self._terminal(node, component))
+
+    def _terminal(self, node: Expr, component: tuple[int, ...]) -> Leaf | Parameter:
+        if isinstance(node, classes.Constant):
+            return self._parameter(node.value, component)
+        if isinstance(node, classes.Identity):
+            return self._parameter(np.eye(node.ufl_shape[0]), component)
+        if isinstance(node, classes.RealValue | classes.Zero):
+            return self._parameter(np.array(float(node)), ())
+        split = len(component)
+        while isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
+            split -= isinstance(node, classes.ReferenceGrad)
+            (node,) = node.ufl_operands
+        if not isinstance(node, classes.FormArgument | classes.GeometricQuantity):
+            raise unsupported(node)
+        return Leaf(node, component[:split], tuple(sorted(component[split:])))
+
+    def _parameter(self, array: Array, index: tuple[int, ...]) -> Parameter:
+        self.parameters.append((array, index))
+        return Parameter(len(self.parameters) - 1)
+
+    def _add(self, step: Step) -> int:
+        self.steps.append(step)
+        return len(self.steps) - 1
+
+
+def run(steps: Sequence[Step], value_of: Callable[[Leaf | Parameter], Array]) -> Array:
+    """The result of some steps. As in a kernel, what is undefined becomes NaN without a warning."""
+    results: list[Array] = []
+    with np.errstate(all="ignore"):
+        for step in steps:
+            if isinstance(step, Operation):
+                results.append(step.function(*(results[operand] for operand in step.operands)))
+            else:
+                results.append(value_of(step))
+    return results[-1]
+
+
+def unsupported(node: Expr) -> InputError:
+    """The error for something that has no value at a point inside a cell."""
+    return InputError(
+        f"dP: an integrand holds {type(node).__name__}, which has no value at a point in a cell."
+    )
+
+
+def _lowered(expression: Expr) -> Expr:
+    """An expression in terms of the reference cell, by the passes that UFL runs for a form compiler."""
+    expression = apply_function_pullbacks(apply_derivatives(apply_algebra_lowering(expression)))
+    for _ in range(2):
+        expression = apply_derivatives(apply_geometry_lowering(expression, (classes.Jacobian,)))
+    return expression

@@ -1,0 +1,219 @@
+"""Refuse data that a user expects to vary, but that was fixed when the model function ran."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fem import internals
+from fem_robust.fem.assembly.symbolic import terminals
+from fem_robust.fem.modeling.data import Data
+from fem_robust.fem.modeling.integrals import IntegralValue
+from fem_robust.fem.modeling.level import Level
+from fem_robust.fem.modeling.level_setup import LevelSetup
+from fem_robust.fem.modeling.meshes import padded
+from fem_robust.fem.modeling.model import (
+    GivenValue,
+    Model,
+    Scalar,
+    Stage,
+    controls_of,
+    given_values,
+    states_of,
+    step_length,
+    written,
+)
+from fem_robust.fem.modeling.naming import advising
+from fem_robust.fem.modeling.watching import USE_DATA, Copy, watched
+
+Terminal: TypeAlias = fem.Function | fem.Constant
+Written: TypeAlias = Scalar | GivenValue | None
+
+# A function of `x` is asked at this many times at most, to see whether it reads the time.
+_MOST_TIMES = 32
+_USE_UFL = "Write it as a UFL expression, with x = ufl.SpatialCoordinate(level.mesh)."
+
+
+@dataclass(frozen=True)
+class _Varying:
+    """Something that changes during a run.
+
+    Attributes:
+        label: What a message calls it.
+        trials: Contents that its array may take.
+        places: The forms and values in which a copy of it cannot be meant as fixed data.
+    """
+
+    label: str
+    terminal: Terminal
+    trials: Sequence[Array | float]
+    places: list[Written]
+
+    def is_read_by(self, call: Callable[[], ArrayLike]) -> bool:
+        """Whether the result of a Python function changes with it."""
+        before = _result(call)
+        if before is None or _result(call) != before:
+            return False
+        with _restored(_array(self.terminal)) as array:
+            for trial in self.trials:
+                array[...] = trial
+                if _result(call) != before:
+                    return True
+        return False
+
+
+def checked_model(function: Callable[[Level], Model], setup: LevelSetup) -> Model:
+    """Call a user's model function, and refuse a model that would not follow its inputs."""
+    with advising(), watched() as copies:
+        model = function(Level(setup))
+    if not isinstance(model, Model):
+        raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")
+    _check_data(model, setup)
+    if setup.index == 0:
+        for varying in _varying(model, setup):
+            _refuse_copies(varying, copies, model)
+            _refuse_readers(varying, padded(setup.level_mesh.arrays.points))
+        _refuse_unused_inputs(model, setup)
+    return model
+
+
+def require_state_in_cost(forms: list[ufl.Form], states: list[fem.Function]) -> None:
+    """Refuse a model, by its prepared forms, if no state has a bearing on what is minimized."""
+    if not terminals(*(form for form in forms if not form.arguments())).intersection(states):
+        raise InputError(
+            "The cost does not depend on the state. A number from fem.assemble_scalar, or a copy from "
+            "interpolate, is fixed when the model is built: write the cost in UFL, with "
+            "fr.integral(form) for the value of an integral."
+        )
+
+
+def _varying(model: Model, setup: LevelSetup) -> Iterator[_Varying]:
+    equations = [part for stage in _equations(model) for part in (stage.residual, *given_values(stage.bcs))]
+
+    def shaken(terminal: Terminal) -> list[Array | float]:
+        array = _array(terminal)
+        return [array + (1 + np.abs(array)) * np.random.default_rng(0).uniform(0.5, 1, array.shape)]
+
+    for name, coefficient in setup.inputs.items():
+        yield _Varying(f"the random input {name!r}", coefficient, shaken(coefficient), written(model))
+    # In a cost, a copy of the start may be a prior.
+    for control in controls_of(model).values():
+        yield _Varying("the control", control, shaken(control), equations)
+    evolution = model.evolution
+    if evolution is not None and evolution.time is not None:
+        end = step_length(evolution) * evolution.steps
+        times = np.linspace(0, end, min(evolution.steps, _MOST_TIMES) + 1).tolist()
+        yield _Varying(
+            "the time", evolution.time, times, [*equations, evolution.running_cost, evolution.running_penalty]
+        )
+
+
+def _check_data(model: Model, setup: LevelSetup) -> None:
+    """Refuse functions of other meshes, and data that leaves a gap in a Dirichlet or initial value."""
+    unknowns = [*states_of(model), *controls_of(model).values()]
+    if not all(setup.holds(item) for item in unknowns if isinstance(item, fem.Function)):
+        return  # Those are the cause, and have messages of their own.
+    for part in written(model):
+        for function in terminals(part):
+            if isinstance(function, fem.Function) and not setup.holds(function):
+                raise InputError(
+                    f"The function {function.name!r} lives on another mesh than level.mesh. {USE_DATA}"
+                )
+            if isinstance(function, Data) and not isinstance(part, ufl.Form):
+                function.require_cover(None)
+
+
+def _refuse_copies(varying: _Varying, copies: list[Copy], model: Model) -> None:
+    frozen: list[Terminal] = []
+    for copy in copies:
+        if _among(copy.target, [*states_of(model), *controls_of(model).values()]):
+            continue  # A first guess, or a start.
+        if isinstance(copy.source, Expr):
+            follows = any(_among(item, [varying.terminal, *frozen]) for item in _used([copy.source]))
+        else:
+            follows = varying.is_read_by(copy.source)
+        if not follows:
+            continue
+        frozen.append(copy.target)
+        if _is_read(copy.target, varying.places, model):
+            raise InputError(
+                f"The function {copy.target.name!r} was filled from {varying.label} by interpolate, once, "
+                f"and would not follow it. Put {varying.label} itself into the form. {_USE_UFL} "
+                "For cell-wise values, integrate with dx(degree=0) or project in a Stage."
+            )
+
+
+def _refuse_readers(varying: _Varying, x: Array) -> None:
+    for value in varying.places:
+        if not callable(value) or isinstance(value, Expr | ufl.BaseForm):
+            continue
+        if varying.is_read_by(functools.partial(value, x)):
+            raise InputError(
+                f"The Python function {getattr(value, '__name__', value)} of a Dirichlet or initial value "
+                f"reads {varying.label}, but is called only once. {_USE_UFL}"
+            )
+
+
+def _refuse_unused_inputs(model: Model, setup: LevelSetup) -> None:
+    for name, coefficient in setup.inputs.items():
+        if not (coefficient.switched_off or _is_read(coefficient, written(model), model)):
+            raise InputError(
+                f"No form uses the random input {name!r}. A copy of it, or a number taken from it, is fixed "
+                "when the model is built. Put the coefficient from level.random itself into a form, a "
+                "Dirichlet value or the initial value, or do not declare it."
+            )
+
+
+def _equations(model: Model) -> list[Stage | Model]:
+    return [*model.stages, model]
+
+
+def _is_read(function: fem.Function, places: list[Written], model: Model) -> bool:
+    """Whether some forms and values, or a condition from DOLFINx, read a function's array."""
+    conditions = [bc for stage in _equations(model) for bc in stage.bcs if isinstance(bc, fem.DirichletBC)]
+    return _among(function, _used(places)) or any(internals.is_value_of(function, bc) for bc in conditions)
+
+
+def _used(places: list[Written]) -> list[Terminal]:
+    """The functions and constants in some forms and values, and in their integrals."""
+    found = terminals(*places)
+    inner = [item.form for item in found if isinstance(item, IntegralValue)]
+    return [*(item for item in found if isinstance(item, Terminal)), *(_used(inner) if inner else [])]
+
+
+def _array(terminal: Terminal) -> Array:
+    return terminal.value if isinstance(terminal, fem.Constant) else terminal.x.array
+
+
+def _among(terminal: Terminal, others: Collection[Terminal]) -> bool:
+    """Whether it is one of the others, or a view such as `w.sub(0)`."""
+    return any(np.may_share_memory(_array(terminal), _array(other)) for other in others)
+
+
+@contextlib.contextmanager
+def _restored(array: Array) -> Iterator[Array]:
+    saved = array.copy()
+    try:
+        yield array
+    finally:
+        array[...] = saved
+
+
+def _result(call: Callable[[], ArrayLike]) -> bytes | None:
+    """What a user's function returns, or `None` if it fails, which its real call will report."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(call(), float).tobytes()
+    except Exception:
+        return None

@@ -1,0 +1,230 @@
+"""Users' data as functions of points: a `fem.Function` on any mesh, or scattered values."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree, QhullError
+from ufl import AbstractFiniteElement
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fem.modeling.coordinates import as_points, box_text, point_text
+from fem_robust.fem.modeling.gathering import corners_of, everywhere, owned_cells
+from fem_robust.fem.modeling.locating import Locator
+from fem_robust.parallel.solo import require_all_ranks
+
+# However large its cells, data reaches beyond its mesh by at most this share of its extent along each axis.
+_MESH_MARGIN = 0.06
+# Scattered data reaches beyond its hull by this many of its widest gaps between neighbours, which takes in
+# the corners of a box with random points in it, and by at most this share of its diameter.
+_GAPS = 1.5
+_HULL_MARGIN = 0.1
+# Points that differ by this share of their coordinates' size are the same.
+_SAME_POINT = 1e-12
+# Points on the hull may lie outside it by rounding. They are tried again, this much nearer to its centre.
+_ROUNDINGS = (0, 1e-10, 1e-6)
+
+
+def lagrange(
+    cell: basix.CellType, degree: int, shape: tuple[int, ...], smooth: bool
+) -> AbstractFiniteElement:
+    """A Lagrange element. The nodes of a discontinuous one lie inside the cell, clear of any jump."""
+    if smooth:
+        return basix.ufl.element("P", cell, degree, shape=shape if shape else None)
+    variant = basix.LagrangeVariant.gl_centroid if degree else basix.LagrangeVariant.unset
+    return basix.ufl.element("DG", cell, degree, variant, shape=shape if shape else None)
+
+
+class Source(ABC):
+    """Data that can be asked at points.
+
+    Attributes:
+        label: What a message calls it, with the box that it spans.
+        shape: That of a value.
+        degree: The polynomial degree that suits it.
+        smooth: Whether it is continuous.
+    """
+
+    label: str
+    shape: tuple[int, ...]
+    degree = 1
+    smooth = True
+
+    @abstractmethod
+    def __call__(self, points: Array) -> Array:
+        """The flattened value at each of the points (n, dimension); NaN where the data does not reach."""
+
+    def covering(self, points: Array) -> Array:
+        """The same, for points that the data must reach."""
+        values = self(points)
+        missed = np.isnan(values).any(axis=1)
+        if missed.any():
+            place = point_text(points[missed.argmax()])
+            raise InputError(
+                f"{self.label} does not cover the mesh: it is needed at {place}. "
+                "Extend the data, or check its units and its origin."
+            )
+        return values
+
+
+class FunctionSource(Source):
+    """A copy of a function, as a polynomial on each cell. Making it is collective on the function's mesh."""
+
+    def __init__(self, function: fem.Function, dimension: int) -> None:
+        element, mesh = function.ufl_element(), function.function_space.mesh
+        if element.is_mixed or element.is_quadrature or np.iscomplexobj(function.x.array):
+            raise InputError(
+                f"data: the function {function.name!r} must be real, and not of a mixed or a quadrature "
+                "element. Give one `w.sub(i)`, or scattered points and values."
+            )
+        self.shape, self.degree = function.ufl_shape, element.embedded_superdegree
+        self.smooth = element.sobolev_space <= ufl.H1 and self.degree > 0
+        self._basis = lagrange(mesh.basix_cell(), self.degree, (), smooth=False).basix_element
+        self._values = _on_cells(function, self._basis)
+        corners = corners_of(mesh, dimension)
+        if corners.shape[2] != dimension:
+            raise InputError(
+                f"data: the mesh of {function.name!r} has {corners.shape[2]} coordinate(s), not {dimension}."
+            )
+        if not np.isfinite(self._values).all():
+            raise InputError(f"data: the function {function.name!r} holds NaN or infinity.")
+        self._locator = Locator(mesh.basix_cell(), corners)
+        self.label = f"The data {function.name!r}, on a mesh {box_text(corners.reshape(-1, dimension))},"
+
+    def __call__(self, points: Array) -> Array:
+        located = self._locator.locate(points)
+        table = self._basis.tabulate(0, located.reference)[0, ..., 0]
+        values = np.einsum("nd,ndv->nv", table, self._values[located.cells])
+        margin = _MESH_MARGIN * self._locator.extent * (points.shape[1] > 1) + self._locator.slack
+        values[(np.abs(located.gaps) > margin).any(axis=1)] = np.nan
+        return values
+
+
+def _on_cells(function: fem.Function, basis: FiniteElement) -> Array:
+    """The values (cells of all ranks, nodes, components) of a function at the nodes of a scalar element."""
+    mesh, shape, dtype = function.function_space.mesh, function.ufl_shape, function.x.array.dtype
+    symmetric = function.ufl_element().is_symmetric
+    element = basix.ufl.element("DG", basis.cell_type, basis.degree, basis.lagrange_variant, dtype=dtype)
+    if shape:
+        element = basix.ufl.blocked_element(element, shape, symmetry=True if symmetric else None)
+    copy = fem.Function(fem.functionspace(mesh, element), dtype=dtype)
+    function.x.scatter_forward()
+    copy.interpolate(function)
+    dofmap = copy.function_space.dofmap
+    values = copy.x.array.reshape(-1, dofmap.bs)[dofmap.list]
+    if symmetric:  # Only the lower triangle is stored, row by row.
+        low, high = np.sort(np.indices(shape).reshape(2, -1), axis=0)
+        values = values[..., high * (high + 1) // 2 + low]
+    owned, order = owned_cells(mesh)
+    return everywhere(mesh, values[:owned])[order].astype(float)
+
+
+class ScatteredSource(Source):
+    """Values at points, which are interpolated linearly between them."""
+
+    def __init__(self, points: ArrayLike, values: ArrayLike, dimension: int) -> None:
+        given = as_points("data", points, dimension)
+        table = _table(values, len(given))
+        self.shape = table.shape[1:]
+        self.label = f"The data at {len(given)} points {box_text(given)}"
+        self._origin = given.mean(axis=0)
+        self._points, self._values = _distinct(given, table.reshape(len(given), -1))
+        self._tree = KDTree(self._points - self._origin)
+        self._same = _SAME_POINT * np.abs(given).max()
+        widest = self._tree.query(self._tree.data, k=[2])[0].max()
+        self._reach = min(_GAPS * widest, _HULL_MARGIN * np.linalg.norm(np.ptp(given, axis=0)))
+        self._between = self._interpolant()
+
+    def _interpolant(self) -> Callable[[Array], Array] | None:
+        """`None` if the points span no volume, as those of a few sensors may."""
+        from scipy.interpolate import LinearNDInterpolator, make_interp_spline
+
+        points = self._tree.data
+        if len(points) <= points.shape[1]:
+            return None
+        if points.shape[1] == 1:
+            line = make_interp_spline(points[:, 0], self._values, k=1)
+            return lambda x: line(x[:, 0], extrapolate=False)
+        try:
+            return LinearNDInterpolator(points, self._values)
+        except QhullError:
+            return None
+
+    def __call__(self, points: Array) -> Array:
+        shifted = points - self._origin
+        distances, nearest = self._tree.query(shifted)
+        values = np.full((len(points), self._values.shape[1]), np.nan)
+        taken = distances <= self._same
+        if self._between is not None:
+            for inward in _ROUNDINGS:
+                missed = np.isnan(values[:, 0])
+                values[missed] = self._between((1 - inward) * shifted[missed])
+            taken |= np.isnan(values[:, 0]) & (distances <= self._reach)
+        values[taken] = self._values[nearest[taken]]
+        return values
+
+
+def _table(values: ArrayLike, count: int) -> Array:
+    """One finite value for each point. A column counts as scalars."""
+    try:
+        table = np.atleast_1d(values).astype(float, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"data: values must be an array of real numbers: {error}") from error
+    if len(table) != count or not table.size:
+        raise InputError(f"data: there are {count} points, but the values have the shape {table.shape}.")
+    if not np.isfinite(table).all():
+        raise InputError("data: the values hold NaN or infinity. Leave out the points that have no value.")
+    return table[:, 0] if table.shape[1:] == (1,) else table
+
+
+def _distinct(points: Array, values: Array) -> tuple[Array, Array]:
+    """The points in rising order, each once."""
+    distinct, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    clashes = (values != values[first][inverse.ravel()]).any(axis=1)
+    if clashes.any():
+        raise InputError(
+            f"data: the point {point_text(points[clashes.argmax()])} is given twice, with different values. "
+            "Give their mean, or a measure level.dP(point) for each."
+        )
+    return distinct, values[first]
+
+
+class FunctionSources:
+    """The sources of one problem's functions. Each is made again only if its function has changed.
+
+    All ranks build the coarsest level together, so that is when a distributed function can be gathered.
+    """
+
+    def __init__(self, dimension: int) -> None:
+        self._dimension = dimension
+        self._known: dict[fem.Function, tuple[Array, FunctionSource]] = {}
+
+    def of(self, function: fem.Function, *, together: bool = True) -> FunctionSource:
+        """The source of a function. `together` tells whether all ranks make this call."""
+        known = self._known.get(function)
+        if known is not None and np.array_equal(known[0], function.x.array):
+            return known[1]
+        if function.function_space.mesh.comm.size > 1:
+            if known is not None or not together:
+                raise InputError(
+                    f"The function {function.name!r} is on a distributed mesh, so it is read once, when "
+                    "level 0 is built. Use it on all levels, and make a new Problem after changing it. Or "
+                    "make its mesh on MPI.COMM_SELF."
+                )
+            require_all_ranks()
+        source = FunctionSource(function, self._dimension)
+        self._known[function] = function.x.array.copy(), source
+        return source
+
+    def values_at(self, function: fem.Function, points: Array) -> Array:
+        """The values (n, ...) of a function at points (n, dimension) that it must cover."""
+        return self.of(function).covering(points).reshape(len(points), *function.ufl_shape)

@@ -1,0 +1,29 @@
+"""Work that rank 0 tries alone, and gives up if it turns out to need the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextvars import ContextVar
+
+_ALONE = ContextVar("alone", default=False)
+
+
+class _NeedsAllRanksError(Exception):
+    """Ends an attempt."""
+
+
+def attempt_alone(action: Callable[[], object]) -> None:
+    """Run `action` up to its end, or up to its first `require_all_ranks`."""
+    token = _ALONE.set(True)
+    try:
+        action()
+    except _NeedsAllRanksError:
+        pass
+    finally:
+        _ALONE.reset(token)
+
+
+def require_all_ranks() -> None:
+    """Call this before a collective operation that an attempt may reach, where it would wait forever."""
+    if _ALONE.get():
+        raise _NeedsAllRanksError

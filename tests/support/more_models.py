@@ -1,0 +1,77 @@
+"""Models with points, data, other elements and separate meshes, for the zoo."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from basix.ufl import blocked_element, element, enriched_element, mixed_element, real_element
+from dolfinx import fem
+from small_meshes import disk, scrambled
+from ufl import curl, div, dot, dx, grad, inner
+
+import fem_robust as fr
+
+FIELD = fr.LogNormal(fr.Exponential(0.1, 0.5))
+SENSORS = np.array([[0.31, 0.42], [0.33, 0.45], [0.7, 0.2], [1.0, 0.6]])
+
+
+def parts(level, state, control):
+    V = fem.functionspace(level.mesh, state)
+    U = control if isinstance(control, fem.FunctionSpace) else fem.functionspace(level.mesh, control)
+    k, x = level.random("k", FIELD), ufl.SpatialCoordinate(level.mesh)
+    return fem.Function(V), fem.Function(U), ufl.TestFunction(V), k, x
+
+
+def wells_and_sensors(level):
+    y, u, v, k, _ = parts(level, ("P", 1), real_element("triangle", (2,)))
+    wells = u[0] * v * level.dP((0.2, 0.7)) + (u[1] - y - y**3) * v * level.dP((0.6, 0.55))
+    cost = (y - level.data(SENSORS, [0.2, 0.3, 0.1, 0.0])) ** 2 * level.dP(SENSORS)
+    cost += 0.01 * k * inner(grad(y), grad(y)) * level.dP(SENSORS[2])
+    residual = k * inner(grad(y), grad(v)) * dx - wells
+    return fr.Model(y, u, residual, cost, 1e-2 * inner(u, u) * dx, [level.dirichlet(y.function_space, 0.0)])
+
+
+def mixed_darcy(level):
+    """The control is the flux through one side."""
+    cell = level.mesh.basix_cell()
+    w, u, test, k, x = parts(
+        level, mixed_element([element("BDM", cell, 1), element("DG", cell, 0)]), ("P", 1)
+    )
+    (q, p), (r, s), W = ufl.split(w), ufl.split(test), w.function_space
+    residual = (dot(q, r) / k - p * div(r) - s * div(q)) * dx
+    bcs = [level.dirichlet(W.sub(0), ufl.as_vector([u, 0]), on=lambda x: x[0] < 1e-9)]
+    return fr.Model(w, u, residual, (p - x[1]) ** 2 * dx, 1e-2 * u**2 * dx, bcs)
+
+
+def eddy_currents(level):
+    y, u, v, k, x = parts(level, ("N1curl", 1), ("DG", 0, (2,)))
+    previous = fem.Function(y.function_space)
+    residual = (inner(10 * (y - previous) - u, v) + k * curl(y) * curl(v)) * dx
+    evolution = fr.Evolution(previous, lambda x: [x[1], 0 * x[0]], 0.1, 2)
+    bcs = [level.dirichlet(y.function_space, (0.0, 0.0))]
+    return fr.Model(y, u, residual, inner(y - x, y - x) * dx, 1e-3 * inner(u, u) * dx, bcs, evolution)
+
+
+def mini_element(cell):
+    velocity = enriched_element([element("P", cell, 1), element("Bubble", cell, 3)])
+    return mixed_element([blocked_element(velocity, (2,)), element("P", cell, 1)])
+
+
+def on_a_disk(level):
+    """A Dirichlet control on a curved boundary."""
+    y, u, v, k, x = parts(level, ("P", 1), level.boundary_space("north", ("P", 1)))
+    residual = (k * inner(grad(y), grad(v)) + y * v) * dx
+    bcs = [level.dirichlet(y.function_space, u, on="north")]
+    return fr.Model(y, u, residual, (y - x[1]) ** 2 * dx, 1e-2 * u**2 * level.ds("north"), bcs)
+
+
+def disks(*rings):
+    return fr.MeshHierarchy.from_meshes([disk(count) for count in rings])
+
+
+MODELS = {
+    "wells and sensors": (wells_and_sensors, lambda: fr.MeshHierarchy.box((4, 4), 2)),
+    "mixed darcy": (mixed_darcy, lambda: fr.MeshHierarchy(scrambled("triangle", n=3), 2)),
+    "eddy currents": (eddy_currents, lambda: fr.MeshHierarchy(scrambled("triangle", n=3), 2)),
+    "separate disks": (on_a_disk, lambda: disks(3, 5)),
+}
