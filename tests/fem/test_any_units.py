@@ -12,38 +12,15 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import plain_costs
 import pytest
-import scipy.stats
-from dolfinx import fem
-from scaled_models import STEP, STEPS, Kind, Numbers, Written, top, walls, west
+from scaled_models import Kind, Numbers
+from scaled_problems import scaled_problem
 
-import fem_robust as fr
 from fem_robust.fem.linear import selection
 
 KINDS, SEEDS = [Kind(False, False, False), Kind(False, True, True), Kind(True, True, False)], 6
 if "FEM_ROBUST_SEEDS" in os.environ:
     KINDS = [Kind(*choices) for choices in itertools.product([False, True], repeat=3)]
     SEEDS = int(os.environ["FEM_ROBUST_SEEDS"])
-
-
-def scaled_problem(kind, numbers, options=None):
-    """The problem, a control and a direction."""
-    spaces = []
-
-    def model(level):
-        k = level.random("k", scipy.stats.lognorm(0.3))
-        forms = Written(kind, numbers, level.mesh, k, level.dx(west), level.ds(top))
-        spaces.append(forms.control.function_space)
-        bcs = [level.dirichlet(space, value, on=walls) for space, value in forms.conditions]
-        evolution = fr.Evolution(forms.previous, tuple(forms.rest), STEP, STEPS, forms.time)
-        evolution = evolution if kind.in_time else None
-        return fr.Model(forms.state, forms.control, forms.residual, forms.cost, None, bcs, evolution, options)
-
-    problem = fr.Problem(model, fr.MeshHierarchy(plain_costs.square(), 1))
-    problem.control_space(0)
-    control, direction = fem.Function(spaces[0]), fem.Function(spaces[0])
-    control.interpolate(numbers.control)
-    direction.interpolate(numbers.direction)
-    return problem, control.x.array, direction.x.array
 
 
 def compare(kind, seed, options=None):

@@ -167,13 +167,13 @@ def _polished(equations: NonlinearSystem, system: PlainSystem, states: Array) ->
     fields, free = equations.jacobian.fields, equations.jacobian.free
     previous = np.full((len(states), fields.count), np.inf)
     for _ in range(_MOST_POLISHING):
-        equations.linearize(states)
-        step = equations.correction(states, equations.residual(states), 0.0, first=True)
+        step = equations.correction(states, equations.residual(states), 0.0)
         states += step
         sizes = fields.largest(step)
         if not np.any((sizes < previous) & (sizes > 1e-10 * fields.largest(states))):
             break
         previous = sizes
+        equations.linearize(states)
     if system.error:
         # The last step is the rounding of the residual itself, which the matrix does not show.
         states += step

@@ -1,0 +1,127 @@
+"""Hold the tuned path to DOLFINx's own assembly and a plain direct solve, for the cost and the gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_robust.adapter import Adapter, Array, Indices, blocks_of
+from fem_robust.errors import SolveError
+from fem_robust.fem.discretization import Discretization
+from fem_robust.fem.linear.systems import SLACK
+from fem_robust.fem.simulation import Simulation
+from fem_robust.fem.solvers.pool import PlainPool, Realizations
+
+# Differences below these shares cannot spoil a run. A gradient has been through a second solve.
+_COST_AGREEMENT, _GRADIENT_AGREEMENT = 1e-6, 1e-3
+# The trial control differs from the given one by about this share of it.
+_DEPARTURE = 0.1
+# If the model cannot be solved there, it retreats by these factors.
+_RETREATS = (1.0, 1e-2, 0.0)
+# A relative change of the control that alters nothing but how the tuned path rounds.
+_NUDGE = 1e-10
+
+
+class _Outcome(NamedTuple):
+    """The cost of one realization, and its derivatives by the control."""
+
+    cost: Array
+    derivatives: Array
+
+
+def discrepancies(problem: Adapter, built: Discretization, control: Array) -> list[str]:
+    """See `Adapter`. The comparison is made near `control`, since at a start of 0 most terms vanish.
+
+    Where the model cannot be solved there is nothing to compare, and the run itself will say so.
+    """
+    level, blocks = built.setup.index, blocks_of(built.control_space)
+    # The second of two realizations also shows whether the first leaks into it.
+    normals = np.random.default_rng(0).standard_normal((min(2, built.batch_size), problem.dimension(level)))
+    batch = problem.realize(level, normals)[0]
+    last = Realizations({function: rows[-1:] for function, rows in batch.values.items()}, 1, False)
+    for trial in _trial_controls(built.simulation, batch, control, blocks, problem.limits(level)):
+        ours = _outcome(built.simulation, trial, batch)
+        if ours is None:
+            continue
+        plain = built.untuned()
+        theirs = _outcome(plain, trial, last)
+        if theirs is None:
+            continue
+        if not _differences(ours, theirs, _Outcome(np.zeros(()), np.zeros(len(trial))), blocks):
+            return []
+        # Rounding may be to blame: in an ill-conditioned model, or where the right value is zero.
+        nudged = _outcome(built.simulation, trial * (1 + _NUDGE), batch)
+        disturbed = _outcome(_disturbed(plain), trial, last)
+        if nudged is not None and disturbed is not None:
+            scatter = np.abs(disturbed.derivatives - theirs.derivatives)
+            scatter += np.abs(nudged.derivatives - ours.derivatives)
+            noise = _Outcome(np.abs(disturbed.cost - theirs.cost), scatter)
+            return [f"On level {level}, {text}." for text in _differences(ours, theirs, noise, blocks)]
+    return []
+
+
+def _disturbed(plain: Simulation) -> Simulation:
+    for jacobian in plain.jacobians:
+        assert isinstance(jacobian.pool, PlainPool)
+        jacobian.pool.disturb()
+    return plain
+
+
+def _outcome(simulation: Simulation, control: Array, batch: Realizations) -> _Outcome | None:
+    """That of the last realization, or `None` if it cannot be had."""
+    try:
+        solution = simulation.solve(control, batch)
+        outcome = _Outcome(solution.costs[-1], solution.derivatives(None)[-1])
+    except SolveError:
+        return None
+    return outcome if all(np.isfinite(part).all() for part in outcome) else None
+
+
+def _trial_controls(
+    simulation: Simulation,
+    batch: Realizations,
+    control: Array,
+    blocks: dict[str, Indices],
+    limits: tuple[Array, Array] | None,
+) -> Iterator[Array]:
+    """Controls in general position, ever nearer to the given one."""
+    sizes = {name: np.abs(control[entries]).max() for name, entries in blocks.items()}
+    start = None if all(sizes.values()) else _outcome(simulation, control, batch)
+    change = np.random.default_rng(0).uniform(0.5, 1, len(control))
+    for name, entries in blocks.items():
+        change[entries] *= _DEPARTURE * sizes[name] if sizes[name] else _natural_size(start, entries)
+    lower, upper = (-np.inf, np.inf) if limits is None else limits
+    change = np.where(control + change > upper, -change, change)
+    return (np.clip(control + share * change, lower, upper) for share in _RETREATS)
+
+
+def _natural_size(start: _Outcome | None, entries: Indices) -> float:
+    """The size at which a block that is zero would double the cost or remove it; 1 if nothing tells."""
+    if start is None or not start.cost or not start.derivatives[entries].any():
+        return 1.0
+    return float(np.abs(start.cost) / np.abs(start.derivatives[entries]).sum())
+
+
+def _differences(ours: _Outcome, theirs: _Outcome, noise: _Outcome, blocks: dict[str, Indices]) -> list[str]:
+    """How the outcomes differ by more than the `noise` of rounding can explain."""
+    reference = "DOLFINx's own assembly with a direct solve"
+    found = []
+    if _differ(ours.cost, theirs.cost, noise.cost, _COST_AGREEMENT):
+        found.append(f"the cost of a trial is {ours.cost:.9g}, but {reference} gives {theirs.cost:.9g}")
+    if abs(theirs.cost) < SLACK * noise.cost:
+        # Where the cost is all rounding, nothing sets a scale for its gradient.
+        return found
+    for name, entries in blocks.items():
+        mine, right, scatter = (outcome.derivatives[entries] for outcome in (ours, theirs, noise))
+        if _differ(mine, right, scatter, _GRADIENT_AGREEMENT):
+            share = np.abs(mine - right).max() / np.abs([mine, right]).max()
+            gradient = "the gradient" if len(blocks) == 1 else f"the gradient by {name}"
+            found.append(f"{gradient} differs by a share of {share:.2g} from that of {reference}")
+    return found
+
+
+def _differ(ours: Array, theirs: Array, noise: Array, agreement: float) -> bool:
+    allowed = agreement * np.abs(theirs).max() + SLACK * noise.max()
+    return bool(np.abs(ours - theirs).max() > allowed)
