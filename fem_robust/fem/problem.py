@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.errors import InputError
+from fem_robust.fem import comparison
 from fem_robust.fem.controls.bounds import Bounds, Pair
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.frozen import require_state_in_cost
@@ -139,6 +140,10 @@ class Problem(Adapter):
     def scenarios(self) -> tuple[Array, Array] | None:
         """See `Adapter`."""
         return self._multilevel.inputs(0).scenarios()
+
+    def discrepancies(self, level: int, control: Array) -> list[str]:
+        """See `Adapter`."""
+        return comparison.discrepancies(self, self._multilevel[level], np.asarray(control, float))
 
     def suspects(self) -> list[str]:
         """See `Adapter`."""

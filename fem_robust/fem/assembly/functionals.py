@@ -15,6 +15,10 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 
 # The terms of a quadratic's expansion may exceed its value by this factor before their rounding shows.
 _MOST_CANCELLATION = 1e3
+# The same for those that cancel within its slope, as they do on any fine mesh if it holds gradients.
+_MOST_HIDDEN_CANCELLATION = 1e7
+# So far from zero, the slope at zero is lost in rounding.
+_FAR = 2.0**400
 
 
 class Partials(dict[fem.Function, Array]):
@@ -43,11 +47,12 @@ class Derivatives:
 
 @dataclass(frozen=True)
 class _Origin:
-    """The value and the slope of a quadratic functional where its only variable is zero."""
+    """A quadratic where its only variable is zero: value, slope, and the size of each row of its Hessian."""
 
     variable: fem.Function
     value: float
     slope: Array
+    curvature: Array
 
 
 class Functional:
@@ -66,7 +71,9 @@ class Functional:
         if slope is None or symbolic.degree(form, [variable]) > 2 or compiler.depends_on_time(form):
             return None
         zero = {variable: np.zeros_like(variable.x.array)}
-        return _Origin(variable, self._value(zero)[0, 0], slope(zero))
+        far = np.where(np.random.default_rng(0).uniform(size=len(variable.x.array)) < 0.5, -_FAR, _FAR)
+        curvature = np.abs(slope({variable: far})[0]) / _FAR
+        return _Origin(variable, self._value(zero)[0, 0], slope(zero), curvature)
 
     def __call__(self, values: Values) -> Array:
         """The value for each realization, or one for all."""
@@ -78,6 +85,8 @@ class Functional:
             terms = (origin.slope + self.partials(values)[origin.variable]) * values[origin.variable]
             result = origin.value + terms.sum(axis=1) / 2
             # Unless the state has an offset against which the value cancels, as a temperature in kelvin may.
-            if np.all(np.abs(terms).sum(axis=1) + abs(origin.value) <= _MOST_CANCELLATION * np.abs(result)):
+            seen = (np.abs(terms).sum(axis=1) + abs(origin.value)) / _MOST_CANCELLATION
+            hidden = values[origin.variable] ** 2 @ origin.curvature / _MOST_HIDDEN_CANCELLATION
+            if np.all(seen + hidden <= np.abs(result)):
                 return result
         return self._value(values)[:, 0]
