@@ -10,7 +10,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
+from ufl.corealg.multifunction import MultiFunction
 
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
@@ -167,7 +169,22 @@ class Formulation:
                     "An integral over the mesh of a boundary_space holds a fem.Constant that is a control, "
                     "or an `integral`. Integrate with level.ds(region) instead."
                 )
-        return symbolic.prepared(_replaced(form, stand_ins), self.setup)
+        prepared = symbolic.prepared(_replaced(form, stand_ins), self.setup)
+        if prepared is None or not prepared.integrals_by_type("interior_facet"):
+            return prepared
+        return map_integrand_dags(_RestrictNumbers(), prepared, only_integral_type=["interior_facet"])
+
+
+class _RestrictNumbers(MultiFunction):
+    """A number on an interior facet needs no side, but UFL wants one for the derivative by it."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def restricted(self, node: Expr) -> Expr:
+        return node
+
+    def coefficient(self, node: ufl.Coefficient) -> Expr:
+        return node("+") if node.ufl_element().is_real else node
 
 
 def _replaced(

@@ -11,6 +11,9 @@ from dolfinx import fem, mesh
 from ufl import div, dot, dx, grad, inner
 
 import fem_robust as fr
+from fem_robust.fem.formulation import Formulation
+from fem_robust.fem.modeling.hierarchy import nested_meshes
+from fem_robust.fem.modeling.level_setup import LevelSetup
 
 FIELD = fr.LogNormal(fr.Exponential(0.1, 0.5))
 NUMBER = scipy.stats.lognorm(0.3)
@@ -21,11 +24,11 @@ def square(levels=2, cells=4):
     return fr.MeshHierarchy.box((cells, cells), levels)
 
 
-def parts(level, state=P1, control=P1):
+def parts(level, state=P1, control=P1, random=True):
     """State, control, test function, conductivity and coordinates. `control` may be a space."""
     V = fem.functionspace(level.mesh, state)
     U = control if isinstance(control, fem.FunctionSpace) else fem.functionspace(level.mesh, control)
-    k, x = level.random("k", FIELD), ufl.SpatialCoordinate(level.mesh)
+    k, x = level.random("k", FIELD) if random else None, ufl.SpatialCoordinate(level.mesh)
     return fem.Function(V), fem.Function(U), ufl.TestFunction(V), k, x
 
 
@@ -182,7 +185,7 @@ def several_controls(level):
     y, flux, v, k, x = parts(level, control=level.boundary_space("top", P1))
     V, top = y.function_space, level.ds("top")
     tensor, wall = fem.Constant(level.mesh, [[1.0, 0.2], [0.0, 2.0]]), fem.Constant(level.mesh, 0.1)
-    residual = k * dot(tensor * grad(y), grad(v)) * dx - flux * v * top
+    residual = k * dot(tensor * grad(y), grad(v)) * dx - flux * v * top + wall * ufl.avg(v) / 50 * ufl.dS
     left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     bcs = [fem.dirichletbc(wall, left, V), level.dirichlet(V, wall * x[1] + tensor[0, 1], on="right")]
     offset = tensor - ufl.Identity(2)
@@ -274,6 +277,12 @@ def problem(name, **options):
     model, meshes = MODELS[name]
     bounds = (0.2, None) if name == "coefficient control" else None
     return fr.Problem(model, meshes(), **{"bounds": bounds} | options)
+
+
+def formulation(model):
+    """A model on a line, analysed but not compiled."""
+    setup = LevelSetup(nested_meshes(line())[0], 0)
+    return Formulation(model(fr.Level(setup)), setup)
 
 
 def eigenfunction(alpha=1e-3, levels=3, cells=4, law=NUMBER, **options):
