@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -31,8 +31,7 @@ class Penalty:
         self._terminals = self._steady.terminals | self._running.terminals
         self._rule = self._timeline.rule(self._running.terminals)
         if compiler.time not in self._running.terminals:
-            # Then all steps are one batch.
-            self._rule = [dict(sum(map(Counter, self._rule), Counter()))]
+            self._rule = [_merged(self._rule)]
         self._constant_hessian: sp.csr_array | None = None
 
     def __call__(self, control: Array) -> tuple[float, Array]:
@@ -99,3 +98,12 @@ class Penalty:
         self._timeline.go_to(middle)
         values = values | self._controls.at(vector, middle)
         return steady(values) + steps * self._timeline.length * running(values)
+
+
+def _merged(rule: list[dict[int, float]]) -> dict[int, float]:
+    """The whole weight of each step. Where the time does not matter, all steps are then one batch."""
+    weights: dict[int, float] = defaultdict(float)
+    for instant in rule:
+        for step, weight in instant.items():
+            weights[step] += weight
+    return weights
