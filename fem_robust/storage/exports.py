@@ -35,7 +35,7 @@ def write_arrays(path: Path, controls: Parts) -> None:
     arrays = {}
     for name, key in plain_names(controls).items():
         (layout, values), prefix = controls[name], f"{key}." if name else ""
-        arrays[key if name else "values"] = values.reshape(*values.shape[:-1], *_shape(layout, values))
+        arrays[key if name else "values"] = values.reshape([*values.shape[:-1], *_shape(layout, values)])
         if layout.shape is None:
             arrays[f"{prefix}points"] = layout.nodes
         if layout.duration is not None:
