@@ -42,7 +42,6 @@ Written: TypeAlias = Scalar | GivenValue | None
 
 # A function of `x` is asked at this many times at most, to see whether it reads the time.
 _MOST_TIMES = 32
-_USE_UFL = "Write it as a UFL expression, with x = ufl.SpatialCoordinate(level.mesh)."
 
 
 @dataclass(frozen=True)
@@ -149,8 +148,8 @@ def _refuse_copies(varying: _Varying, copies: list[Copy], model: Model) -> None:
         if _is_read(copy.target, varying.places, model):
             raise InputError(
                 f"The function {copy.target.name!r} was filled from {varying.label} by interpolate, once, "
-                f"and would not follow it. Put {varying.label} itself into the form. {_USE_UFL} "
-                "For cell-wise values, integrate with dx(degree=0) or project in a Stage."
+                "and would not follow it. Put the UFL expression itself into the form. For cell-wise "
+                "values, integrate with dx(degree=0) or project in a Stage."
             )
 
 
@@ -161,7 +160,8 @@ def _refuse_readers(varying: _Varying, x: Array) -> None:
         if varying.is_read_by(functools.partial(value, x)):
             raise InputError(
                 f"The Python function {getattr(value, '__name__', value)} of a Dirichlet or initial value "
-                f"reads {varying.label}, but is called only once. {_USE_UFL}"
+                f"reads {varying.label}, but is called only once. Write it as a UFL expression, with "
+                "x = ufl.SpatialCoordinate(level.mesh)."
             )
 
 

@@ -131,3 +131,21 @@ def test_what_has_no_value_at_a_point_is_refused():
     setup = setup_of(tagged_square(), 0)
     with pytest.raises(fr.InputError, match="no value at a point"):
         assembled(ufl.FacetNormal(setup.mesh)[0] * Level(setup).dP((0.5, 0.2)), setup)
+
+
+def test_sensors_in_a_running_cost_follow_the_time_and_a_constant_control():
+    """y' = u gives y = u t, so the sensors' misfit to 2 t is (u - 2)^2 t^2 each."""
+
+    def model(level):
+        V = fem.functionspace(level.mesh, ("P", 1))
+        y, previous, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        u, t = fem.Constant(level.mesh, 0.0), fem.Constant(level.mesh, 0.0)
+        misfit = (y - 2 * t) ** 2 * level.dP([0.1, 0.4, 0.9])
+        evolution = fr.Evolution(previous, 0.0, 0.5, 2, t, misfit)
+        final = fr.integral(u * y * level.dP(0.3)) ** 2
+        return fr.Model(y, u, (2 * (y - previous) - u) * v * dx, final, evolution=evolution)
+
+    result = fr.evaluate(fr.Problem(model, fr.MeshHierarchy.box((2,), 1)), 3.0)
+    trapezoid = 0.5 * 0.5**2 + 0.25
+    assert result.cost == pytest.approx(3 * trapezoid + 3.0**4)
+    assert result.gradient == pytest.approx(6 * trapezoid + 4 * 3.0**3)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 from ufl import classes
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
@@ -159,6 +160,8 @@ def unsupported(node: Expr) -> InputError:
 def _lowered(expression: Expr) -> Expr:
     """An expression in terms of the reference cell, by the passes that UFL runs for a form compiler."""
     expression = apply_function_pullbacks(apply_derivatives(apply_algebra_lowering(expression)))
+    if not extract_type(expression, (classes.Grad, classes.GeometricQuantity)):
+        return expression
     for _ in range(2):
         expression = apply_derivatives(apply_geometry_lowering(expression, (classes.Jacobian,)))
     return expression

@@ -90,7 +90,9 @@ class Measures:
         else:
             points = as_points("dP", where, mesh.arrays.points.shape[1])
         located = mesh.locator.locate(points, NEIGHBOURING)
-        outside = (located.cells < 0) | ~mesh.domain_holds(points)
+        outside = located.distances > mesh.locator.slack
+        if outside.any():
+            outside &= (located.cells < 0) | ~mesh.domain_holds(points)
         if outside.any():
             raise InputError(
                 f"dP: the point {point_text(points[outside.argmax()])} lies outside the mesh, which reaches "

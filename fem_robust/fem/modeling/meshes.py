@@ -160,7 +160,8 @@ class LevelMesh:
         measures = {0: "level.dP", 1: "ufl.dr", self.dimension - 1: "level.ds", self.dimension: "level.dx"}
         known = [_label(group) for group in self.groups if group.dimension == dimension]
         listing = f"The known ones are {', '.join(known)}." if known else "The mesh has none."
-        remedy = "Add it to the mesh file, give the file that has it as `tags=`, or give a function of x."
+        otherwise = "coordinates to level.dP" if kinds.get(dimension) == "points" else "a function of x"
+        remedy = f"Add it to the mesh file, give the file that has it as `tags=`, or give {otherwise}."
         for other in range(self.dimension + 1):
             if self.named(region, other):
                 remedy = f"There is such a region of {kinds[other]}, whose measure is {measures[other]}."

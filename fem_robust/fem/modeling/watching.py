@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -100,6 +101,7 @@ def _listed(
 
 
 def _require_same_mesh(source: fem.Function, target: fem.Function) -> None:
-    """DOLFINx would pair the cells of two meshes by their numbers."""
-    if source.function_space.mesh is not target.function_space.mesh:
+    """DOLFINx would pair the cells of two meshes by their numbers, which is right only for twins."""
+    ours, theirs = (function.function_space.mesh.geometry for function in (target, source))
+    if not (np.array_equal(ours.x, theirs.x) and np.array_equal(ours.dofmaps[0], theirs.dofmaps[0])):
         raise InputError(f"interpolate: the function {source.name!r} lives on another mesh. {USE_DATA}")
