@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from fem_robust.adapter import Array
 from fem_robust.fem.assembly.compiler import FormCompiler
@@ -71,6 +71,9 @@ class DolfinxAssembler(Assembler):
     def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
         super().__init__(form, compiler)
         self._parts = compiler.compile(form)
+        self._matrices = {
+            p.compiled: fem.create_matrix(p.compiled) for p in self._parts if len(self._shape) == 2
+        }
 
     def __call__(self, values: Values) -> Array:
         out = np.zeros((self._count(values), self.size))
@@ -92,20 +95,26 @@ class DolfinxAssembler(Assembler):
             return fem.assemble_vector(compiled).array
         if not self.size:
             return 0
-        return sp.csr_array(fem.assemble_matrix(compiled).to_scipy())[self._entries]
+        matrix = self._matrices[compiled]
+        matrix.data[:] = 0
+        return np.append(0, fem.assemble_matrix(matrix, compiled).data)[self._places[compiled]]
 
     def pattern(self) -> sp.csr_array:
         """The entries that a matrix may have."""
-        matrices = [
-            sp.csr_array(fem.create_matrix(part.compiled).to_scipy(), copy=True) for part in self._parts
-        ]
-        for matrix in matrices:
-            matrix.data[:] = 1
+        matrices = [_numbered(matrix) for matrix in self._matrices.values()]
         return sum(matrices[1:], matrices[0])
 
     def select(self, rows: Indices, columns: Indices) -> None:
         """Make a matrix's assembler return these entries, in this order."""
-        self._entries, self.size = (rows, columns), len(rows)
+        self.size = len(rows)
+        if self.size:
+            self._places = {form: _numbered(matrix)[rows, columns] for form, matrix in self._matrices.items()}
+
+
+def _numbered(matrix: la.MatrixCSR) -> sp.csr_array:
+    """For each entry, its place in DOLFINx's array, counted from 1."""
+    matrix.data[:] = np.arange(1, len(matrix.data) + 1)
+    return sp.csr_array(matrix.to_scipy()).astype(np.int64)
 
 
 @dataclass
