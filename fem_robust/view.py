@@ -47,6 +47,10 @@ class View:
         """One realization of each random field, by name."""
         return {}
 
+    def laws(self, level: int) -> dict[str, dict[str, tuple[Layout, Array]]]:
+        """Of each field whose law varies in space: "input_mean", "input_spread" and "input_measured"."""
+        return {}
+
     def fixed_sample(self) -> object:
         """A batch of one on level 0, away from the median, that is the same in every release."""
         return self._adapter.realize(0, np.full((1, self._adapter.dimension(0)), 0.5))[0]

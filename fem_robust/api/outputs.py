@@ -33,6 +33,7 @@ class Outputs(NamedTuple):
         if self.gradient is not None:
             normals = np.random.default_rng(seed).standard_normal(adapter.dimension(level))
             parts["input"] = view.inputs(level, normals)
+            parts |= view.laws(level)
         # Wrapped at once, so that a result does not keep the problem and its solvers alive.
         wrapped = {kind: view.wrap(level, _ROLES[kind], kind, vector.copy()) for kind, vector in flat.items()}
         return Vectors.of(parts, wrapped)

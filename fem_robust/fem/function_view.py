@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -84,6 +85,16 @@ class FunctionView(View):
             for name, function in sorted(built.setup.inputs.items())
             if not function.ufl_element().is_real
         }
+
+    def laws(self, level: int) -> dict[str, dict[str, tuple[Layout, Array]]]:
+        """See `View`."""
+        kinds: dict[str, dict[str, tuple[Layout, Array]]] = defaultdict(dict)
+        for name, summary in sorted(self._levels.inputs(level).summaries(level).items()):
+            if np.ptp(summary.mean) or len(summary.measured):
+                layout = self._layout(level, self._levels[level].setup.inputs[name].function_space)
+                for part, values in vars(summary).items():
+                    kinds[f"input_{part}"][name] = layout, values
+        return kinds
 
     def fixed_sample(self) -> Realizations:
         """See `View`. It does not pass through the samplers, which may change."""

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from fem_robust.adapter import Array
@@ -14,8 +15,8 @@ from fem_robust.report.patches import Patches, magnitude
 from fem_robust.report.slicing import best_slice
 
 
-def field_image(picture: Picture, title: str) -> Image:
-    """Draw a field. The caption gives its range over the whole domain, and says what is shown."""
+def field_image(picture: Picture, title: str, measured: Array | None = None) -> Image:
+    """Draw a field, and the points where it is `measured`. The caption gives its range over the domain."""
     finite = np.isfinite(picture.values)
     if not finite.all(axis=1).any():
         axes = new_axes()
@@ -25,9 +26,25 @@ def field_image(picture: Picture, title: str) -> Image:
     picture = replace(picture, values=np.where(finite, picture.values, np.nan))
     axes, remarks = _draw(picture)
     sentences = [_range(picture.values), *remarks]
+    if measured is not None and len(measured):
+        sentences.append(_mark(axes, picture.layout, measured))
     if not finite.all():
         sentences.append("Values that are not finite are left out.")
     return Image(title, " ".join(sentences), png(axes))
+
+
+def _mark(axes: Axes, layout: Layout, points: Array) -> str:
+    """Mark points on a line or in a plane, and say so."""
+    count = "one point" if len(points) == 1 else f"{len(points)} points"
+    if layout.points.shape[1] > 2:
+        return f"It is measured at {count}."
+    places = Frame.around(layout.points, at_least=layout.points.shape[1])(points)
+    if places.shape[1] == 1:
+        axes.vlines(places[:, 0], 0, 1, GREY, "dotted", transform=axes.get_xaxis_transform())
+    else:
+        area = np.clip(2000 / len(points), 2, 24)
+        axes.scatter(places[:, 0], places[:, 1], s=area, c="white", edgecolors="black", zorder=4)
+    return f"It is measured at {count}, as marked."
 
 
 def _range(values: Array) -> str:

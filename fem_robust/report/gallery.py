@@ -54,6 +54,16 @@ def random_fields(result: Result) -> list[Image]:
     return _each(result, "input", lambda name: f"A sample of {name}")
 
 
+def field_laws(result: Result) -> list[Image]:
+    """The mean and the spread of each field whose law varies in space, with its measurements."""
+    vectors, images = vectors_of(result), []
+    for name, (_, measured) in vectors.parts("input_measured").items():
+        for kind, title in (("input_mean", "Mean"), ("input_spread", "Standard deviation")):
+            layout, values = vectors.parts(kind)[name]
+            images.append(field_image(layout.pictures(name, values)[0], f"{title} of {name}", measured))
+    return images
+
+
 @dataclass(frozen=True)
 class Section:
     """Pictures under one heading. Without any, the page shows the text `otherwise`, or leaves it out."""
@@ -70,7 +80,7 @@ class Section:
 SECTIONS = (
     Section("Control", [control, gradient]),
     Section("State", [state_mean, state_variance], "The result holds no statistics of the state."),
-    Section("Random fields", [random_fields]),
+    Section("Random fields", [random_fields, field_laws]),
     Section("Convergence", [charts.gradient_by_cycle, charts.cost_by_cycle]),
     Section("Work", [charts.work_by_level, charts.samples_by_level]),
 )

@@ -21,7 +21,8 @@ class Vectors:
     """The vectors of a result with their layouts.
 
     A key is a kind: "control", "gradient", "state_mean", "state_variance", or "input" for a sample of a
-    random field. After a space follows the name of the control, the stage or the field, if any.
+    random field. After a space follows the name of the control, the stage or the field, if any. A field
+    whose law varies in space also has "input_mean", "input_spread", and the points "input_measured".
 
     Args:
         vectors: Each vector with its layout. Some kinds may be missing.

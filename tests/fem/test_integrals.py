@@ -19,7 +19,7 @@ def rod(cost, penalty=lambda y, u: None):
     """k y = u (1 + x) on the unit interval, for a number u. The integral of y is 1.5 u / k."""
 
     def model(level):
-        y, _, v, _, x = zoo.parts(level, random=False)
+        y, _, v, _, x = zoo.parts(level, law=None)
         u, k = fem.Constant(level.mesh, 1.0), level.random("k", zoo.NUMBER)
         return fr.Model(y, u, (k * y - u * (1 + x[0])) * v * dx, cost(y, u), penalty(y, u))
 

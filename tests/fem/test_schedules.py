@@ -24,7 +24,7 @@ from fem_robust.view import view_of
 
 def tank(level, pieces=3, steps=6):
     """y' = k (q0 + 2 q1) on 0 < t < 3, from y = q0. The controls appear in every part that may hold them."""
-    y, _, v, _, _ = zoo.parts(level, random=False)
+    y, _, v, _, _ = zoo.parts(level, law=None)
     previous, k = fem.Function(y.function_space), level.random("k", zoo.NUMBER)
     q, t, dt = (fem.Constant(level.mesh, value) for value in ([0.0, 0.0], 0.0, 3 / steps))
     residual = (k * (y - previous) / dt - q[0] - 2 * q[1]) * v * dx

@@ -22,7 +22,7 @@ from fem_robust.view import view_of
 
 def projection(level, element=zoo.P1):
     """The state is (f + c0 + c1 x) / k. Both controls cost the square of their norm."""
-    y, f, v, _, x = zoo.parts(level, control=element, random=False)
+    y, f, v, _, x = zoo.parts(level, control=element, law=None)
     c, k = fem.Constant(level.mesh, [0.0, 0.0]), level.random("k", zoo.NUMBER)
     penalty = fr.integral(f**2 * dx) + ufl.inner(c, c)
     residual = (k * y - f - c[0] - c[1] * x[0]) * v * dx

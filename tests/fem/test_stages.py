@@ -19,7 +19,7 @@ from fem_robust.fem.solvers.equation import Equation
 
 def chain(level, source=lambda u: u, load=lambda rho: rho, penalty=lambda rho: rho**2):
     """-rho'' = u and then -k y'' = rho, with zero boundary values, to reach sin(pi x)."""
-    y, u, v, _, x = zoo.parts(level, random=False)
+    y, u, v, _, x = zoo.parts(level, law=None)
     rho, k = fem.Function(y.function_space), level.random("k", zoo.NUMBER)
     wall = fem.Constant(level.mesh, 0.0)
     ends = fem.locate_dofs_geometrical(y.function_space, lambda x: np.isclose(x[0] * (1 - x[0]), 0))

@@ -24,17 +24,17 @@ def square(levels=2, cells=4):
     return fr.MeshHierarchy.box((cells, cells), levels)
 
 
-def parts(level, state=P1, control=P1, random=True):
+def parts(level, state=P1, control=P1, law=FIELD):
     """State, control, test function, conductivity and coordinates. `control` may be a space."""
     V = fem.functionspace(level.mesh, state)
     U = control if isinstance(control, fem.FunctionSpace) else fem.functionspace(level.mesh, control)
-    k, x = level.random("k", FIELD) if random else None, ufl.SpatialCoordinate(level.mesh)
+    k, x = None if law is None else level.random("k", law), ufl.SpatialCoordinate(level.mesh)
     return fem.Function(V), fem.Function(U), ufl.TestFunction(V), k, x
 
 
-def poisson(state=P1, control=P1, reaction=lambda y: 0 * y, **options):
+def poisson(state=P1, control=P1, reaction=lambda y: 0 * y, law=FIELD, **options):
     def model(level):
-        y, u, v, k, x = parts(level, state, control)
+        y, u, v, k, x = parts(level, state, control, law)
         residual = (k * inner(grad(y), grad(v)) + reaction(y) * v - u * v) * dx
         bcs = [level.dirichlet(y.function_space, 0.0)]
         return fr.Model(y, u, residual, 0.5 * (y - x[0]) ** 2 * dx, 5e-4 * u**2 * dx, bcs, **options)
