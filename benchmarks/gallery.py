@@ -1,0 +1,41 @@
+"""Solve each example on coarse meshes, and draw its picture for docs/gallery.md.
+
+python benchmarks/gallery.py [NAME ...]
+"""
+
+import io
+import sys
+from pathlib import Path
+
+from PIL import Image
+
+import fem_robust as fr
+from fem_robust.cli.problem_files import ProblemFile, examples
+from fem_robust.report import gallery
+from fem_robust.report.canvas import styled
+
+FOLDER = Path(__file__).parents[1] / "docs" / "images" / "gallery"
+PANEL = (405, 293)
+# What differs from three levels and the example's defaults.
+PARAMETERS = {"burgers_maccormack": {"steps": 1000}, "heater": {"levels": 2}, "hotplate": {"levels": 2}}
+
+
+def draw(name: str) -> None:
+    """The report's first picture of the control, beside that of the state's mean."""
+    problem = ProblemFile(name).problem({"levels": 3} | PARAMETERS.get(name, {}))
+    result = fr.minimize(problem, rtol=1e-2, progress=False)
+    with styled():
+        panels = gallery.control(result)[0], gallery.state_mean(result)[0]
+    sheet = Image.new("RGB", (2 * PANEL[0], PANEL[1]))
+    for index, panel in enumerate(panels):
+        sheet.paste(Image.open(io.BytesIO(panel.png)).resize(PANEL, Image.LANCZOS), (index * PANEL[0], 0))
+    sheet.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+        FOLDER / f"{name}.png", optimize=True
+    )
+    print(f"{name}: {result.message}", flush=True)
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for example in sys.argv[1:] or examples():
+        draw(example)
