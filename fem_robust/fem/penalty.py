@@ -29,7 +29,7 @@ class Penalty:
         self._steady = Quantity(formulation.penalty, formulation.controlled, compiler)
         self._running = Quantity(formulation.running_penalty, formulation.controlled, compiler)
         self._terminals = self._steady.terminals | self._running.terminals
-        self._rule = self._timeline.rule(self._running.terminals)
+        self._rule = self._timeline.rule(self._running)
         if compiler.time not in self._running.terminals:
             self._rule = [_merged(self._rule)]
         self._constant_hessian: sp.csr_array | None = None

@@ -43,6 +43,17 @@ def test_a_schedule_means_what_the_manual_says_in_each_part_of_the_objective():
     assert slope.reshape(3, 2) == pytest.approx(2 * q * [[0.5, 0], [1.5, 0], [2.5, 0]])
 
 
+def test_a_running_cost_of_nothing_but_numbers_counts_too():
+    def model(level):
+        plain = tank(level)
+        return dataclasses.replace(
+            plain, evolution=dataclasses.replace(plain.evolution, running_cost=ufl.as_ufl(2))
+        )
+
+    problem = fr.Problem(model, zoo.line(1))
+    assert problem.solve(0, np.zeros(6), problem.realize(0, np.zeros((1, 1)))[0]).costs == pytest.approx([6])
+
+
 def test_the_published_time_varying_control(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     problem = importlib.import_module("published").timed_source(cells=4, steps=5, levels=3)

@@ -50,10 +50,12 @@ class Quantity:
 
     Attributes:
         terminals: The functions and constants in its forms.
+        absent: Whether it is zero because the model has none.
     """
 
     def __init__(self, nesting: Nesting, by: Sequence[fem.Function], compiler: FormCompiler) -> None:
         self.terminals = symbolic.terminals(*nesting.forms)
+        self.absent = nesting.outer is None
         self._inner: dict[fem.Function, Functional] = {}
         varying = list(by)
         for symbol, form in nesting.inner.items():

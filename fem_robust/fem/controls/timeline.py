@@ -7,6 +7,7 @@ from collections.abc import Iterator, Set
 
 from dolfinx import fem
 
+from fem_robust.fem.assembly.quantities import Quantity
 from fem_robust.fem.controls.vector import ControlVector
 from fem_robust.fem.modeling.model import Evolution, step_length
 
@@ -42,8 +43,8 @@ class Timeline:
             if self._time is not None:
                 self._time.value = saved
 
-    def rule(self, terminals: Set[fem.Function | fem.Constant]) -> list[dict[int, float]]:
-        """How to integrate a quantity that holds `terminals` over time.
+    def rule(self, quantity: Quantity) -> list[dict[int, float]]:
+        """How to integrate a quantity over time.
 
         It is the trapezoidal rule on each step, with that step's controls. A quantity that holds the
         previous state is the mean over its step already.
@@ -51,8 +52,8 @@ class Timeline:
         Returns:
             For time 0 and the end of each step, the steps whose controls it is taken with, and their weights.
         """
-        steps, half = self.steps, self.length / 2
-        if not terminals or not steps:
+        steps, half, terminals = self.steps, self.length / 2, quantity.terminals
+        if quantity.absent:
             return [{} for _ in range(steps + 1)]
         if self._previous in terminals:
             return [{}, *({step: self.length} for step in range(1, steps + 1))]

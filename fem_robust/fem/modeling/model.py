@@ -10,12 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, integer, real
-from fem_robust.fem.modeling.integrals import integrals_in, is_zero
+from fem_robust.fem.modeling.integrals import integrals_in, refuse_integrals, require_form, require_scalar
 from fem_robust.meshing.arrays import Indices
 
 # A number, one for each component, or a function of `x`.
@@ -122,9 +121,9 @@ class Evolution:
         _require_function("Evolution: previous", self.previous)
         if self.time is not None and not (isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()):
             raise InputError(f"Evolution: time must be a scalar fem.Constant, not {self.time!r}.")
-        _require_scalar("Evolution: running_cost", self.running_cost)
-        _require_scalar("Evolution: running_penalty", self.running_penalty)
-        _refuse_integrals("Evolution: initial", self.initial)
+        require_scalar("Evolution: running_cost", self.running_cost)
+        require_scalar("Evolution: running_penalty", self.running_penalty)
+        refuse_integrals("Evolution: initial", self.initial)
 
 
 @dataclass(frozen=True)
@@ -163,8 +162,8 @@ class Model:
             self._check_evolution(self.evolution)
         self._check_controls()
         self._check_roles()
-        _require_scalar("penalty", self.penalty)
-        _require_scalar("cost", self.cost, optional=running_cost_of(self) is not None)
+        require_scalar("penalty", self.penalty)
+        require_scalar("cost", self.cost, optional=running_cost_of(self) is not None)
 
     def _check_evolution(self, evolution: Evolution) -> None:
         if not isinstance(evolution, Evolution):
@@ -273,7 +272,7 @@ def _with_integrals(part: Scalar | GivenValue) -> Iterator[Scalar | GivenValue]:
 def _check_equation(prefix: str, equation: Model | Stage) -> None:
     state, residual = equation.state, equation.residual
     _require_function(f"{prefix}state", state)
-    _require_form(f"{prefix}residual", residual, 1)
+    require_form(f"{prefix}residual", residual, 1)
     if residual.arguments()[0].ufl_function_space() != state.function_space:
         raise InputError(f"{prefix}residual: its test function must come from the space of the state.")
     if state not in residual.coefficients():
@@ -287,17 +286,9 @@ def _check_equation(prefix: str, equation: Model | Stage) -> None:
             )
     if not isinstance(equation.petsc_options, Mapping | None):
         raise InputError(f"{prefix}petsc_options must be a dict, not {equation.petsc_options!r}.")
-    _refuse_integrals(f"{prefix}The residual", residual)
+    refuse_integrals(f"{prefix}The residual", residual)
     for value in given_values(equation.bcs):
-        _refuse_integrals(f"{prefix}A Dirichlet value", value)
-
-
-def _refuse_integrals(name: str, target: ufl.Form | GivenValue) -> None:
-    if integrals_in(target):
-        raise InputError(
-            f"{name} holds an `integral`, which only costs and penalties may. For an integral of earlier "
-            "states or controls, solve a Stage for a function of a real element."
-        )
+        refuse_integrals(f"{prefix}A Dirichlet value", value)
 
 
 def _require_control(name: str, value: Any) -> None:
@@ -320,33 +311,3 @@ def _require_function(name: str, value: Any) -> None:
 def _require_doubles(name: str, value: fem.Function | fem.Constant) -> None:
     if value.dtype != np.float64:
         raise InputError(f"{name} must hold real numbers in double precision, not {value.dtype}.")
-
-
-def _require_scalar(name: str, scalar: Any, *, optional: bool = True) -> None:
-    if optional and is_zero(scalar):
-        return
-    if not isinstance(scalar, Expr) or is_zero(scalar):
-        _require_form(name, scalar, 0)
-    elif not ufl.checks.is_true_ufl_scalar(scalar):
-        raise InputError(f"{name} must be a scalar, but it has the shape {scalar.ufl_shape}.")
-    elif _varies_in_space(scalar):
-        raise InputError(
-            f"{name} must be a UFL form, or a scalar of integrals and numbers, but it varies in space. "
-            "Multiply each field by a measure such as dx, and wrap that in `integral` to compute with it."
-        )
-
-
-def _varies_in_space(scalar: Expr) -> bool:
-    if extract_type(scalar, (ufl.classes.GeometricQuantity, ufl.Argument)):
-        return True
-    return not all(function.ufl_element().is_real for function in extract_type(scalar, ufl.Coefficient))
-
-
-def _require_form(name: str, form: Any, rank: int) -> None:
-    if not isinstance(form, ufl.Form) or form.empty():
-        raise InputError(f"{name} must be a UFL form: an expression times a measure such as dx.")
-    if any(len(ufl.algorithms.extract_arguments(integral)) != rank for integral in form.integrals()):
-        wanted = (
-            "the test function, and the state in place of a trial function" if rank else "no test function"
-        )
-        raise InputError(f"Each term of the {name} must hold {wanted}.")

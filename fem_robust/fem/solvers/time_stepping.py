@@ -102,7 +102,7 @@ class TimeStepper:
         self._evolution, self._equation, self._running = evolution, equation, running_cost
         self._state, self._previous = equation.state, evolution.previous
         self._controls, self._timeline = controls, timeline
-        self._rule = timeline.rule(running_cost.terminals)
+        self._rule = timeline.rule(running_cost)
         # A control must not gain a boundary value for half a step by breaking the conditions at the start.
         steering = initial.sources.intersection(controls.functions)
         held = [part for part in equation.conditions.parts if steering and not part.sources & steering]
