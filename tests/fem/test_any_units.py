@@ -73,3 +73,7 @@ def test_a_small_coupling_is_kept(charge):
         problem, control, _ = scaled_problem(kind, numbers)
         costs.append(problem.solve(0, control, problem.realize(0, np.ones((1, 1)))[0]).costs)
     assert costs[1] == pytest.approx(costs[0], rel=1e-12)
+
+
+def test_a_velocity_in_small_units_does_not_hide_the_entries_of_another():
+    compare(Kind(True, True, False), 374)

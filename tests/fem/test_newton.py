@@ -1,5 +1,7 @@
 """Newton's method on problems that need its fallbacks, or that defeat a plain stopping test."""
 
+import dataclasses
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 import ufl
 import zoo
 from dolfinx import fem
+from scaled_models import Kind, Numbers
+from scaled_problems import scaled_problem
 from ufl import dx, grad, inner
 
 import fem_robust as fr
@@ -116,3 +120,16 @@ def test_a_load_beyond_a_fold_fails_after_bounded_work_and_tells_where_it_is(jac
     with pytest.raises(fr.SolveError, match=r"got \d+% of the way"):
         states(problem, 100.0, np.linspace(-1, 1, 50))
     assert len(jacobians) < 250
+
+
+def test_a_field_that_is_zero_may_follow_the_rounding_of_another():
+    kind = Kind(flow=True, nonlinear=True, in_time=False)
+    at_rest = dataclasses.replace(Numbers.draw(kind, 0).natural(), tilt=0.0, edges=np.zeros(4))
+    at_rest.couplings[1, 3] = 0
+    costs = []
+    for offset in (0.0, 54440.7, 3e6):
+        problem, control, _ = scaled_problem(
+            kind, dataclasses.replace(at_rest, offsets=np.array([offset, 0, 0, 0]))
+        )
+        costs.append(problem.solve(0, control, problem.realize(0, np.ones((1, 1)))[0]).costs[0])
+    np.testing.assert_allclose(costs, costs[0], rtol=1e-8)

@@ -32,8 +32,8 @@ def enclosed_flow(level):
 
 
 def cellwise_diffusion(level):
-    y, u, v, _, _ = zoo.parts(level, basix.ufl.element("DG", level.mesh.basix_cell(), 0))
-    return fr.Model(y, u, ufl.jump(y) * ufl.jump(v) * ufl.dS - u * v * dx, y**2 * dx)
+    y, u, v, k, _ = zoo.parts(level, basix.ufl.element("DG", level.mesh.basix_cell(), 0))
+    return fr.Model(y, u, ufl.jump(y) * ufl.jump(v) * ufl.dS - k * u * v * dx, y**2 * dx)
 
 
 @pytest.mark.parametrize(

@@ -134,9 +134,10 @@ def test_an_iterative_solver_resolves_a_field_beneath_its_offset(monkeypatch):
 def test_an_entry_that_matters_only_for_a_large_control_is_kept():
     def cost(unit):
         def model(level):
-            y, u, v, _, _ = zoo.parts(level)
+            V = fem.functionspace(level.mesh, zoo.P1)
+            y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
             residual = (inner(grad(y), grad(v)) + u / fem.Constant(level.mesh, unit) * y * v - v) * dx
-            return fr.Model(y, u, residual, y * dx, bcs=[level.dirichlet(y.function_space, 0.0)])
+            return fr.Model(y, u, residual, y * dx, bcs=[level.dirichlet(V, 0.0)])
 
         return fr.evaluate(fr.Problem(model, zoo.square(1)), 50 * unit).cost
 

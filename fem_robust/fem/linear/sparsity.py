@@ -30,17 +30,21 @@ def generic_values(assemble: Assembler, typical: Values) -> Values:
 
 
 def affine_parts(assemble: Assembler, typical: Values) -> list[sp.csr_array]:
-    """The constant part of an affine matrix, and a generic multiple of the part of each variable.
+    """The constant part of an affine matrix, and a generic part for each field of each variable.
 
-    A sum of them could hide an entry that matters once its variable has grown.
+    A sum of them could hide an entry that matters once its field has grown.
     """
     generator = np.random.default_rng(0)
     zero = {function: np.zeros(typical[function].size) for function in assemble.variables}
     parts = [assemble.matrix(zero)]
-    for function, array in zero.items():
-        entries = assemble(zero | {function: generator.uniform(1, 2, len(array)) * _OVERWHELMING})[0]
-        parts.append(_with_entries(parts[0], (entries - parts[0].data) / _OVERWHELMING))
-    return parts[1:] if len(parts) > 1 and not parts[0].data.any() else parts
+    for function in zero:
+        fields = Fields.of(function.function_space)
+        for field in range(fields.count):
+            huge = _OVERWHELMING * generator.uniform(1, 2, len(fields.labels)) * (fields.labels == field)
+            entries = assemble(zero | {function: huge})[0] - parts[0].data
+            parts.append(_with_entries(parts[0], entries / _OVERWHELMING))
+    present = [part for part in parts if part.data.any()]
+    return present if present else parts
 
 
 def significant(parts: list[sp.csr_array], fields: Fields) -> sp.csr_array:

@@ -175,9 +175,7 @@ class _Iteration:
 
     def _weights(self, x: Array, full: _Trial) -> Array:
         """The size of each field at either end of a full step; infinite for one that is only rounding."""
-        equations, free = self._equations, self._equations.jacobian.free
-        terms = equations.system.matrix.terms(np.nan_to_num(full.x[:, free]), transpose=False)
-        rounding = np.finfo(float).eps * self._fields.largest(equations.response(terms))
+        rounding = self._fields.largest(self._equations.rounding(full.x))
         sizes = np.maximum(full.sizes, self._fields.extents(x)[1])
         return np.where(_HARMLESS * sizes > np.maximum(rounding, _TINY), sizes, np.inf)
 
@@ -191,7 +189,8 @@ class _Iteration:
     def _finish_at_rounding(self, trial: _Trial, step: Array, settled: Mask) -> None:
         """Stop where only rounding is left, as in a field that is zero or an ill-conditioned one.
 
-        Then a new Jacobian changes nothing, and the residual is not linear even over a very short step.
+        Then a new Jacobian changes nothing. And the step is within the rounding of the state, or else the
+        residual is not linear even over a small part of it, as when a tiny strain is added to the identity.
         """
         fields, sizes, short = self._fields, self._fields.largest(step), 1e-3
         unchanged = fields.largest(step - trial.correction) <= short * sizes
@@ -200,7 +199,8 @@ class _Iteration:
             return
         defect = self._equations.residual(trial.x + short * step) - (1 - short) * trial.residual
         noise = fields.largest(self._equations.response(np.where(stalled[:, None], defect, 0)))
-        self._finish(stalled & (settled | (noise >= short * sizes / 10)).all(axis=1), trial.x, step)
+        floor = 10 * np.maximum(noise / short, fields.largest(self._equations.rounding(trial.x)))
+        self._finish(stalled & (settled | (sizes <= floor)).all(axis=1), trial.x, step)
 
     def _finish(self, done: Mask, x: Array, correction: Array) -> None:
         done = done & self._running

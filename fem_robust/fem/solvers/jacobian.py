@@ -191,10 +191,13 @@ class Jacobian:
     def _prolongations(self) -> list[sp.csr_array]:
         """Those between the free degrees of freedom of multigrid's levels, from the coarsest up."""
         prolongations: list[sp.csr_array] = []
-        fine = self
+        fine, rows = self, self.free
         while fine.coarser is not None and len(fine.coarser.jacobian.free):
             coarse = fine.coarser.jacobian
-            prolongations.insert(0, fine.coarser.prolongation[fine.free][:, coarse.free].sorted_indices())
+            prolongations.insert(0, fine.coarser.prolongation[rows][:, coarse.free])
+            # Between meshes that are not nested, a coarse unknown may reach no fine one.
+            reaching = prolongations[0].count_nonzero(axis=0) > 0
+            prolongations[0], rows = prolongations[0][:, reaching].sorted_indices(), coarse.free[reaching]
             if len(coarse.free) <= _COARSE_GRID_SIZE:
                 break
             fine = coarse

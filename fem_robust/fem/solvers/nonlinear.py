@@ -65,6 +65,12 @@ class NonlinearSystem:
             step[lost] = np.nan
         return step
 
+    def rounding(self, x: Array) -> Array:
+        """Roughly how far the rounding of `x` itself moves a correction."""
+        terms = self.system.matrix.terms(np.nan_to_num(x.take(self.jacobian.free, axis=1)), transpose=False)
+        shares = np.random.default_rng(0).uniform(0, 2, terms.shape[1])
+        return self.response(np.finfo(float).eps * shares * terms)
+
     def response(self, load: Array) -> Array:
         """Roughly the change of the states under a load on the free degrees of freedom."""
         return self.jacobian.whole(self.system.solve_again(load, 1e-3), np.zeros_like(self.prescribed))
