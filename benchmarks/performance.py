@@ -21,10 +21,11 @@ from harness import HERE, PAPER, Run, compile_forms, solve, table, timed
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
-from fem_robust.estimation.batches import Batch, BatchSolver, Sweep
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.sampling_plan import Budget
+from fem_robust.estimation.sweeps.batches import Batch, BatchSolver, Sweep
 from fem_robust.parallel.dealing import balance
 from fem_robust.parallel.ranks import Ranks
 
@@ -121,7 +122,7 @@ def single_level(variant: str, tol: float) -> tuple[int, float]:
     control = fr.minimize(problem, 10 * tol, progress=False).control.x.array
     models = ModelHierarchy(BatchSolver(problem, Ranks()), 1)
     estimate = Estimator.around(control, Median(models), "mc", (0,)).estimate(
-        control, lambda _: np.inf, boost=256
+        control, lambda _: np.inf, Budget(boost=256)
     )
     certain = ProblemFile("heat_source").problem({"variance": 0.0})
     steps = fr.minimize(certain, tol, method="finest", progress=False).fine_solves
@@ -183,7 +184,7 @@ PARTS = {
     "PETSc: factoring and solving": [("systems.py", "solve")],
     "Assembly": [("assemblers.py", "__call__")],
     "Normal numbers and fields, with the import of scipy.stats": [
-        ("designs.py", "draw"),
+        ("normals.py", "draw"),
         ("inputs.py", "realize"),
     ],
     "Checkpoints and output": [

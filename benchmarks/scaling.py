@@ -21,10 +21,10 @@ from harness import table
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
-from fem_robust.estimation.batches import BatchSolver
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.samples import SampleSet
+from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.parallel.ranks import Ranks
 
 Row = Sequence[object]

@@ -16,7 +16,7 @@ from ufl import dx, grad, inner
 
 import fem_robust as fr
 
-OPTIONS = {"rtol": 1.5e-3, "gain": True}
+OPTIONS = {"gain": True}
 
 WELLS = ("west", "north", "east", "south")
 WELL_AREA, PIT_AREA, SITE_AREA = 12 * 12, 100 * 60, 400 * 300  # m^2, as in aquifer.geo

@@ -14,7 +14,7 @@ from ufl import div, dx, grad, inner, sym
 
 import fem_robust as fr
 
-OPTIONS = {"rtol": 3.5e-3, "gain": True}
+OPTIONS = {"gain": True}
 
 SEAT_LENGTH, GRIP_LENGTH = 40, 70  # mm, as in bracket.geo
 

@@ -16,7 +16,7 @@ from ufl import dx, grad, inner
 
 import fem_robust as fr
 
-OPTIONS = {"rtol": 3.5e-3, "gain": True}
+OPTIONS = {"gain": True}
 
 FACE_AREA, BASE_AREA = 0.06 * 0.04, 0.12 * 0.08  # m^2, as in heater.geo
 

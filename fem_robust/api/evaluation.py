@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array
-from fem_robust.api.runtime import prepare, ranks_of
+from fem_robust.api.runtime import one_thread, prepare, ranks_of
 from fem_robust.errors import InputError, integer, real
-from fem_robust.estimation.batches import BatchSolver
 from fem_robust.estimation.control_space import transferred
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.estimation.risk_weights import ForwardStatistic, weighted_costs
-from fem_robust.optimization.objective import Objective
+from fem_robust.estimation.quantiles import quantiles
+from fem_robust.estimation.risk_weights import ForwardStatistic
+from fem_robust.estimation.samples import SampleSet
+from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.optimization.inner.objective import Objective
+from fem_robust.parallel.ranks import Ranks
 from fem_robust.view import view_of
 
 if TYPE_CHECKING:
@@ -32,11 +37,7 @@ _QUANTILE_SAMPLES = (4096, 65536)
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """What `evaluate` returns. The attributes that `Result` also has mean the same.
-
-    Attributes:
-        quantiles: Those of a realization's cost plus the penalty, for the keys 0.01, 0.02, ..., 0.99.
-    """
+    """What `evaluate` returns. The attributes that `Result` also has mean the same."""
 
     cost: float
     cost_error: float
@@ -44,10 +45,18 @@ class Evaluation:
     gradient_error: float
     threshold: float | None
     samples: list[int]
-    quantiles: dict[float, float] = field(repr=False)
     gradient: UserVector = field(repr=False)
     state_mean: UserVector | None = field(repr=False)
     state_variance: UserVector | None = field(repr=False)
+    _quantiles: Callable[[], Array] = field(repr=False)
+
+    @functools.cached_property
+    def quantiles(self) -> dict[float, float]:
+        """Those of a realization's cost plus the penalty, for the keys 0.01, 0.02, ..., 0.99.
+
+        They take further samples, which the rank that asks for them solves by itself.
+        """
+        return dict(zip(_PROBABILITIES.tolist(), self._quantiles().tolist(), strict=True))
 
 
 def evaluate(
@@ -74,10 +83,10 @@ def evaluate(
         adapter = prepare(problem, ranks)
         top, view = adapter.levels - 1, view_of(adapter)
         models = ModelHierarchy(BatchSolver(adapter, ranks), top)
-        own, vector = view.unwrap("control", control, top)
+        own, vector = view.unwrap("control", control, top, complete=True)
         _require_feasible(adapter, own, vector)
         vector = transferred(adapter, vector, own, top)
-        estimate, norm, quantiles = ranks.lead(lambda: _judge(models, vector, target, key))
+        estimate, norm, penalty = ranks.lead(lambda: _judge(models, vector, target, key))
         mean = variance = None
         if estimate.moments is not None:
             mean = view.wrap(top, "state", "state_mean", estimate.moments[0])
@@ -89,30 +98,27 @@ def evaluate(
             gradient_error=estimate.gradient_error,
             threshold=estimate.threshold,
             samples=estimate.samples,
-            quantiles=dict(zip(_PROBABILITIES.tolist(), quantiles.tolist(), strict=True)),
             gradient=view.wrap(top, "control", "gradient", view.gradient(top, estimate.gradient)),
             state_mean=mean,
             state_variance=variance,
+            _quantiles=functools.partial(_quantiles, adapter, estimate, penalty, key),
         )
 
 
 def _judge(
     models: ModelHierarchy, control: Array, target: float | None, key: tuple[int, int]
-) -> tuple[Estimate, float, Array]:
-    """The estimate, the norm of its projected gradient, and the quantiles."""
-    median = Median(models)
-    objective = Objective(median, models.top, models.spaces[-1].hull)
-    control = objective.project(control)
+) -> tuple[Estimate, float, float]:
+    """The estimate, the norm of its projected gradient, and the penalty."""
+    median, control = Median(models), models.spaces[-1].feasible(control)
     if models.random:
         estimator = Estimator.around(control, median, "qmc", key)
         estimate = estimator.estimate(control, lambda e: target or _one_per_cent(e), of_cost=target is None)
-        costs = (
-            _quantiles(estimator, estimate, median.offsets(control)) + models.penalty(models.top, control)[0]
-        )
     else:
-        estimate = median.estimate(control)
-        costs = np.full(len(_PROBABILITIES), estimate.cost)
-    return replace(estimate, sums={}), objective.norm(objective.point(estimate)), costs
+        estimate = median.estimate(control, differences=False)
+    objective = Objective.finest(median)
+    costs = {name: table for name, table in estimate.sums.items() if name[0] == "costs"}
+    norm = objective.norm(objective.point(estimate))
+    return replace(estimate, sums=costs, spreads=()), norm, models.penalty(models.top, control)[0]
 
 
 def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
@@ -126,17 +132,20 @@ def _one_per_cent(estimate: Estimate) -> float:
     return 0.01 * max(abs(estimate.cost), np.sqrt(estimate.terms[0].cost_variance))
 
 
-def _quantiles(estimator: Estimator, estimate: Estimate, offsets: Array) -> Array:
-    """Invert the multilevel distribution function, after rearranging it, since it need not increase."""
-    samples, (fewest, most) = estimator.samples, _QUANTILE_SAMPLES
-    counts = [
-        samples.design.round_up(min(max(count, fewest / 8**level), most))
-        for level, count in enumerate(estimate.samples)
-    ]
-    controls = estimator.models.controls(estimate.level, estimate.control)
-    statistic = ForwardStatistic(samples, counts, costs=True, states=False)
-    sums = samples.sweep(controls, [0] * len(counts), counts, statistic)
-    costs, weights = weighted_costs(sums, offsets)
-    order = np.argsort(costs)
-    below, gaps = np.cumsum(weights[order])[:-1], np.diff(costs[order])
-    return np.array([costs.min() + gaps[below < probability].sum() for probability in _PROBABILITIES])
+def _quantiles(adapter: Adapter, estimate: Estimate, penalty: float, key: tuple[int, int]) -> Array:
+    if not estimate.sums:
+        return np.full(len(_PROBABILITIES), estimate.cost)
+    with one_thread():
+        models = ModelHierarchy(BatchSolver(adapter, Ranks()), estimate.level)
+        samples, (fewest, most) = SampleSet(models, "qmc", key), _QUANTILE_SAMPLES
+        wanted = [min(max(count, fewest / 8**level), most) for level, count in enumerate(estimate.samples)]
+        counts = [samples.design.round_up(count) for count in wanted]
+        statistic = ForwardStatistic(samples, counts, costs=True, states=False)
+        sums = samples.sweep(
+            models.controls(estimate.level, estimate.control), [0] * len(counts), counts, statistic
+        )
+    # If the user has changed the problem's data since, only the evaluation's own samples belong to it.
+    unchanged = all(
+        np.allclose(sums[name][: len(own)], own, rtol=1e-6, atol=0) for name, own in estimate.sums.items()
+    )
+    return quantiles(sums if unchanged else estimate.sums, len(counts), _PROBABILITIES) + penalty

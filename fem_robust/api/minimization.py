@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 from fem_robust.adapter import Adapter
 from fem_robust.api.progress import Progress
 from fem_robust.api.run import Run
-from fem_robust.api.runtime import prepare, ranks_of
+from fem_robust.api.runtime import ranks_of
 from fem_robust.errors import InputError, real
-from fem_robust.optimization.state import DEFAULT_RTOL, Settings
+from fem_robust.optimization.settings import Settings
 from fem_robust.parallel.signals import Deadline, listening
 from fem_robust.storage.folder import CHECKPOINT, holds_run, locked
 from fem_robust.storage.result import Result
@@ -28,6 +28,7 @@ def minimize(
     tol: float | None = None,
     *,
     rtol: float | None = None,
+    gap: float | None = None,
     initial: object = None,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
@@ -50,7 +51,9 @@ def minimize(
     Args:
         problem: A `Problem`, or any other `Adapter`.
         tol: The L2 norm of the (projected) gradient to reach on the finest level.
-        rtol: The same, relative to the start; 1e-3 if neither is given. Of two, the looser holds.
+        rtol: The same, relative to the start.
+        gap: The share of the cost that a better control may still be able to save; 1e-3 if no tolerance
+            is given. Of `tol`, `rtol` and `gap`, the first that is met ends the run.
         initial: The control to start from: a number, an array, a `fem.Function` or a function of `x`.
             It is projected onto the bounds.
         seed: Fixes the result, on any number of ranks.
@@ -59,7 +62,7 @@ def minimize(
         smoother: "mean-field" (the default) or "ncg" (the default of "finest").
         sampling: "qmc" (the default) or "mc" (the default of "finest").
         cycle: "V" or "W".
-        adaptive: Start on coarse levels, and refine only while the bias exceeds half the tolerance.
+        adaptive: Start on coarse levels, and refine only while the bias exceeds the gap, or half of `tol`.
         max_cycles: Stop after this many cycles in all, or never if `None`.
         max_seconds: Stop after this long. SIGINT and SIGTERM stop a run in the same way.
         out: A folder for the checkpoint and the result. It must not hold another run.
@@ -75,6 +78,7 @@ def minimize(
     Raises:
         InputError: On every rank, for bad input.
         SolveError: On every rank, if a sample cannot be solved at an accepted control.
+        TimeoutError: If the run is stopped while its set-up hangs, so that there is no control to return.
     """
     with ranks_of(comm) as ranks, listening() as listener, contextlib.ExitStack() as stack:
         paper = method == "finest"
@@ -82,8 +86,9 @@ def minimize(
             smoother or ("ncg" if paper else "mean-field"),
             sampling or ("mc" if paper else "qmc"),
         )
-        rtol = DEFAULT_RTOL if tol is None and rtol is None else rtol
-        settings = Settings(tol, rtol, seed, method, smoother, sampling, cycle, bool(adaptive), max_cycles)
+        settings = Settings(
+            tol, rtol, gap, seed, method, smoother, sampling, cycle, bool(adaptive), max_cycles
+        )
         limit = math.inf if max_seconds is None else real("max_seconds", max_seconds, at_least=0)
         if resume and out is None:
             raise InputError("resume needs the output folder `out` that holds the checkpoint.")
@@ -91,9 +96,8 @@ def minimize(
         if folder is not None:
             ranks.on_root(lambda: _claim(stack, folder, resume))
         printer = stack.enter_context(Progress(ranks.rank == 0, progress))
-        ranks.tick = printer.tick
         run = Run(settings, ranks, Deadline(listener, limit), printer, folder, callback)
-        return run.solve(prepare(problem, ranks), parameters or {}, initial, gain)
+        return run.solve(problem, parameters or {}, initial, gain)
 
 
 def _claim(stack: contextlib.ExitStack, folder: Path, resume: bool) -> None:

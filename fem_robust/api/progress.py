@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+import math
 import sys
+import time
 from typing import TYPE_CHECKING, Self
 
-from fem_robust.optimization.records import CycleRecord
+from fem_robust.estimation.estimate import Estimate
+from fem_robust.optimization.state import CycleRecord
 from fem_robust.storage.result import Result
 
 if TYPE_CHECKING:
     from rich.progress import Progress as Bar
 
-# A cycle that is expected to take longer than this is announced, even in a quiet run.
+# A run that is expected to take longer than this is announced, even if it is quiet.
 _LONG_SECONDS = 600.0
+# Without a terminal, a line shows that the run is alive after this long, or after this share of its time.
+_SILENCE_SECONDS, _SILENCE_SHARE = 10.0, 0.05
 _COLUMNS = (
     ("cycle", "cycle", 5, "d"),
-    ("rmse", "rmse", 8, ".2e"),
-    ("cost_start", "J before", 10, ".3e"),
-    ("cost", "J after", 10, ".3e"),
-    ("gradient_norm_start", "|g| before", 10, ".2e"),
-    ("gradient_norm", "|g| after", 9, ".2e"),
+    ("cost_start", "cost", 11, ".4e"),
+    ("cost_error", "+-", 7, ".1e"),
+    ("gap", "gap", 7, ".1e"),
+    ("gradient_norm_start", "|g|", 8, ".2e"),
+    ("rmse", "+-", 7, ".1e"),
     ("fine_solves", "solves", 7, ".0f"),
     ("seconds", "time/s", 6, ".1f"),
 )
@@ -38,13 +43,15 @@ class Progress:
 
     Args:
         root: Whether this is the rank that prints.
-        verbose: Whether it prints more than the warning of a long cycle.
+        verbose: Whether it prints more than the warning of a long run.
     """
 
     def __init__(self, root: bool, verbose: bool) -> None:
         self._root, self._verbose = root, root and verbose
         self._bar: Bar | None = None
         self._rows, self._announced = 0, _LONG_SECONDS
+        self._started = self._spoke = time.monotonic()
+        self._activity, self._share, self._estimate = "setting up", 0.0, ""
 
     def __enter__(self) -> Self:
         if self._verbose and sys.stdout.isatty():
@@ -65,25 +72,39 @@ class Progress:
             self._bar.stop()
 
     def activity(self, text: str) -> None:
-        """Label the bar."""
-        if self._bar is not None:
-            self._bar.update(self._task, description=text, total=1.0, completed=0)
+        """The run turns to something else."""
+        self._activity = text
+        self.tick(0.0)
+
+    def estimate(self, estimate: Estimate) -> None:
+        """Show the cost that the samples so far give."""
+        samples = " ".join(map(str, estimate.samples))
+        self._estimate = f"; cost {estimate.cost:.5g} +- {estimate.cost_error:.2g} from samples {samples}"
 
     def tick(self, share: float) -> None:
         """Move the bar, which shows the batches of the current gradient."""
+        self._share = share
         if self._bar is not None:
-            self._bar.update(self._task, completed=min(share, 0.999))
+            text = self._activity + self._estimate
+            self._bar.update(self._task, description=text, total=1.0, completed=min(share, 0.999))
 
-    def forecast(self, seconds: float) -> None:
-        """Warn of a long cycle, and again if the forecast doubles."""
+    def pulse(self) -> None:
+        """Without a bar, break a long silence."""
+        now = time.monotonic()
+        if self._bar is None and now - self._spoke > max(
+            _SILENCE_SECONDS, _SILENCE_SHARE * (now - self._started)
+        ):
+            batches = f", {self._share:.0%} of a gradient" if 0 < self._share < 1 else ""
+            self.line(f"  ... {now - self._started:.0f} s: {self._activity}{batches}{self._estimate}")
+
+    def forecast(self, seconds: float, suspects: list[str]) -> None:
+        """Warn of a long run, and again if the forecast doubles. Suspect inputs are named in its place."""
         if self._root and seconds > self._announced:
-            self._announced = 2 * seconds
-            advice = "A looser tolerance or more ranks would shorten it."
-            print(
-                f"The next cycle is expected to take about {duration(seconds)}. {advice}",
-                file=sys.stderr,
-                flush=True,
-            )
+            self._announced = math.inf if suspects else 2 * seconds
+            advice = "A larger gap or tolerance, or more ranks, would shorten it."
+            text = f"The rest of the run is expected to take about {duration(seconds)}. {advice}"
+            doubt = ["The samples converge very slowly, so the cost may have no mean.", *suspects]
+            print(" ".join(doubt) if suspects else text, file=sys.stderr, flush=True)
 
     def cycle(self, record: CycleRecord) -> None:
         """Print a cycle's row."""
@@ -91,17 +112,21 @@ class Progress:
             self.line(
                 "  ".join(f"{title:>{width}}" for _, title, width, _ in _COLUMNS) + "  samples by level"
             )
-        self._rows, self._announced = self._rows + 1, _LONG_SECONDS
+        self._rows += 1
         cells = [f"{getattr(record, key):{width}{style}}" for key, _, width, style in _COLUMNS]
         self.line("  ".join([*cells, " ".join(map(str, record.samples))]))
 
     def summary(self, result: Result) -> None:
         """Print how the run ended."""
+        settings, bias = result.settings, result.cost_bias
         lines = [
             result.message,
-            f"  cost           {result.cost:.6g} +- {result.cost_error:.2g}",
+            f"  cost           {result.cost:.6g} +- {result.cost_error:.2g}"
+            + (f" (bias {bias:.2g})" if bias else ""),
+            f"  gap            {result.gap:.2g}"
+            + (f" (asked for {settings['gap']:g})" if settings["gap"] else ""),
             f"  gradient norm  {result.gradient_norm:.3g} +- {result.gradient_error:.2g}"
-            + f" (tolerance {result.settings['tol']:.3g})" * bool(result.settings["tol"]),
+            + ("" if settings["gap"] else f" (tolerance {settings['tol']:.3g})"),
         ]
         if result.threshold is not None:
             lines.append(f"  CVaR threshold {result.threshold:.6g}")
@@ -117,6 +142,7 @@ class Progress:
 
     def line(self, text: str) -> None:
         """Print text as it is. A bar takes over `sys.stdout` and keeps itself below."""
+        self._spoke = time.monotonic()
         if self._bar is not None:
             self._bar.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
         elif self._verbose:

@@ -4,27 +4,33 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_robust.adapter import Adapter
+from fem_robust.api.forecast import Forecast
 from fem_robust.api.progress import Progress
+from fem_robust.api.runtime import prepare
 from fem_robust.api.summary import Summary, summarize
-from fem_robust.estimation.batches import BatchSolver
+from fem_robust.errors import SolveError
 from fem_robust.estimation.control_space import transferred
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, WorkMeter
+from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.driver import Driver
-from fem_robust.optimization.records import CycleRecord
-from fem_robust.optimization.state import Settings, State
+from fem_robust.optimization.settings import Settings
+from fem_robust.optimization.state import CycleRecord, State
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.signals import Deadline
 from fem_robust.storage.checkpoint import Checkpoint
 from fem_robust.storage.folder import CHECKPOINT
 from fem_robust.storage.result import Result, write_result
 from fem_robust.view import View, view_of
+
+# Sampling for less than this is mostly overhead, and says little of the pace.
+_TIMED_SECONDS = 1.0
 
 
 class Run:
@@ -42,25 +48,30 @@ class Run:
         self._settings, self._ranks, self._printer, self._folder = settings, ranks, printer, folder
         self._started = time.perf_counter()
         self._file: Checkpoint | None = None
-        ranks.stop = deadline
-        self.activity, self.forecast = printer.activity, printer.forecast
+        self._deadline, self._forecast = deadline, Forecast()
+        ranks.stop, ranks.tick = self._stop, printer.tick
         self.extend = ranks.shared(deadline.extend)
         self._callback = None if callback is None else ranks.shared(callback)
 
-    def solve(self, adapter: Adapter, parameters: Mapping[str, Any], initial: object, gain: bool) -> Result:
+    def solve(self, problem: object, parameters: Mapping[str, Any], initial: object, gain: bool) -> Result:
         """Optimize, and write the result if there is a folder. Collective."""
-        ranks, view, description = self._ranks, view_of(adapter), _describe(adapter, parameters)
-        if self._folder is not None:
-            self._file = Checkpoint(self._folder / CHECKPOINT, description, self._settings, view)
-        stored = ranks.on_root(lambda: None if self._file is None else self._file.read())
-        state = self._start(adapter, view, initial) if stored is None else stored.state
-        models = ModelHierarchy(BatchSolver(adapter, ranks), state.level, WorkMeter(list(state.work)))
+        ranks = self._ranks
+        with self._deadline.enforced():
+            adapter = prepare(problem, ranks)
+            view, description = view_of(adapter), _describe(adapter, parameters)
+            if self._folder is not None:
+                self._file = Checkpoint(self._folder / CHECKPOINT, description, self._settings, view)
+            stored = ranks.on_root(lambda: None if self._file is None else self._file.read())
+            state = self._start(adapter, view, initial) if stored is None else stored.state
+            models = ModelHierarchy(BatchSolver(adapter, ranks), state.level, WorkMeter(list(state.work)))
 
         def drive() -> Summary:
             earlier = state.seconds
             if self._file is not None and stored is not None:
                 self._file.verify(stored, models)
                 self._printer.line(f"Resuming after cycle {len(state.cycles)}.")
+            if faults := adapter.discrepancies(0, models.controls(models.top, state.control)[0]):
+                raise SolveError(" ".join(faults))
             driver = Driver(models, self._settings, state, self)
             outcome = driver.run()
             return summarize(driver, outcome, gain, lambda: earlier + time.perf_counter() - self._started)
@@ -80,6 +91,27 @@ class Run:
         control, limits = transferred(adapter, control, own, level), adapter.limits(level)
         return State(control if limits is None else np.clip(control, *limits), level)
 
+    def _stop(self) -> str | None:
+        self._printer.pulse()
+        return self._deadline()
+
+    def sampling(self, state: State, models: ModelHierarchy) -> None:
+        """See `Observer`."""
+        self._forecast.start(state, models.meter.work)
+        self._printer.activity("new samples")
+
+    def sampled(self, new: Assessment, wanted_error: float, state: State) -> None:
+        """See `Observer`."""
+        self._forecast.observe(new, wanted_error, state)
+        self._printer.estimate(new.estimate)
+        if self._forecast.timed > _TIMED_SECONDS:
+            suspects = new.median.models.adapter.suspects() if self._forecast.diverging else []
+            self._printer.forecast(self._forecast.seconds, suspects)
+
+    def minimizing(self, number: int) -> None:
+        """See `Observer`."""
+        self._printer.activity(f"cycle {number}")
+
     def checkpoint(self, state: State, models: ModelHierarchy) -> None:
         """See `Observer`."""
         if self._file is not None:
@@ -89,7 +121,7 @@ class Run:
         """See `Observer`."""
         self._printer.cycle(record)
         if self._callback is not None:
-            self._callback(asdict(record))
+            self._callback(record.as_dict())
 
 
 def _describe(adapter: Adapter, parameters: Mapping[str, Any]) -> dict[str, str]:

@@ -16,12 +16,19 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def ranks_of(comm: MPI.Intracomm | None) -> Iterator[Ranks]:
-    """The ranks of a collective call, with one BLAS thread on each. Collective."""
+def one_thread() -> Iterator[None]:
+    """Keep BLAS from starting a pool of threads on every rank."""
     import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
     from threadpoolctl import threadpool_limits
 
-    with threadpool_limits(1), Ranks(world() if comm is None else comm) as ranks:
+    with threadpool_limits(1):
+        yield
+
+
+@contextlib.contextmanager
+def ranks_of(comm: MPI.Intracomm | None) -> Iterator[Ranks]:
+    """The ranks of a collective call, with one thread each. Collective."""
+    with one_thread(), Ranks(world() if comm is None else comm) as ranks:
         yield ranks
 
 

@@ -12,13 +12,16 @@ import fem_robust
 from fem_robust.adapter import Adapter
 from fem_robust.api.outputs import Outputs
 from fem_robust.errors import SolveError
-from fem_robust.optimization.driver import Driver, Outcome
-from fem_robust.optimization.gain import gain as measure_gain
-from fem_robust.optimization.gain import median_design
+from fem_robust.optimization.driver import Driver
+from fem_robust.optimization.gain import gain_over_median_design
+from fem_robust.optimization.outcome import Outcome
 from fem_robust.parallel.failures import Stopped
 from fem_robust.storage.files import FORMAT
 from fem_robust.storage.result import Result
 from fem_robust.view import View
+
+# From this share of the cost on, a gap or a discretization error could change a decision, and gets a note.
+_LARGE_GAP, _LARGE_BIAS = 0.01, 0.05
 
 
 @dataclass(frozen=True)
@@ -40,47 +43,75 @@ class Summary:
 
 def summarize(driver: Driver, outcome: Outcome, gain: bool, seconds: Callable[[], float]) -> Summary:
     """Sum up a run, and if asked measure its gain."""
-    survey, tolerance, state = outcome.survey, driver.tolerance, driver.state
-    notes, measured = list(driver.adapter.notes()), None
-    if gain and outcome.converged and survey is not None and survey.estimator is not None:
+    models, state, new = driver.median.models, driver.state, outcome.assessment
+    notes, measured = [*models.adapter.notes(), *_notes(driver, outcome)], None
+    if gain and outcome.converged and new is not None and new.estimator is not None:
         try:
-            design = median_design(driver.median, outcome.control, driver.tolerance / 10)
-            measured = measure_gain(survey.estimator, survey.estimate, design)
+            measured = gain_over_median_design(new)
         except (Stopped, SolveError) as reason:
             notes.append(f"The gain over the median design was not measured: {reason}")
-    estimate = survey.estimate if survey else None
-    bias = survey.bias if survey else None
-    if outcome.converged and bias is not None and bias > tolerance:
-        notes.append(
-            f"The bias of the gradient is about {bias:.2g}, above the tolerance: the control is optimal "
-            "for this mesh, and a finer one would change it. Add a level to see by how much."
-        )
-    solves = [work / driver.models.solve_work[-1] for work in driver.meter.levels]
-    settings = asdict(driver.settings) | {"tol": tolerance, "ranks": driver.models.ranks.size}
+    solves = [work / models.solve_work[-1] for work in models.meter.levels]
     figures = {
+        **asdict(outcome.figures),
         "format": FORMAT,
         "converged": outcome.converged,
         "message": outcome.message,
-        "cost": estimate.cost if estimate else math.nan,
-        "cost_error": estimate.cost_error if estimate else math.nan,
-        "gradient_norm": survey.norm if survey else math.nan,
-        "gradient_error": estimate.gradient_error if estimate else math.nan,
-        "bias": bias,
-        "threshold": estimate.threshold if estimate else None,
+        "samples": list(outcome.figures.samples),
+        "bias": None if new is None else new.bias,
+        "cost_bias": None if new is None else new.cost_bias,
+        "threshold": None if new is None else new.estimate.threshold,
         "gain": measured,
         "fine_solves": sum(solves),
         "level_solves": solves,
-        "samples": estimate.samples if estimate else [],
         "seconds": seconds(),
-        "seed": settings.pop("seed"),
-        "settings": settings,
+        "seed": driver.settings.seed,
+        "settings": _settings(driver, outcome),
         "versions": _versions(),
         "notes": notes,
-        "cycles": [asdict(record) for record in state.cycles],
+        "cycles": [record.as_dict() for record in state.cycles],
     }
-    if estimate is None:
+    if new is None:
         return Summary(figures, Outputs(state.level, outcome.control))
-    return Summary(figures, Outputs(state.level, outcome.control, estimate.gradient, estimate.moments))
+    return Summary(
+        figures, Outputs(state.level, outcome.control, new.estimate.gradient, new.estimate.moments)
+    )
+
+
+def _settings(driver: Driver, outcome: Outcome) -> dict[str, Any]:
+    """The arguments. Where the gap applied, `tol` is the gradient norm that it came to."""
+    settings, start_norm, figures = driver.settings, driver.state.start_norm or 0.0, outcome.figures
+    tolerance = settings.tolerance(start_norm)
+    by_gradient = settings.on_gradient and (not outcome.converged or figures.gradient_norm <= tolerance)
+    if settings.gap is not None and not by_gradient and math.isfinite(figures.gap):
+        tolerance = figures.gradient_norm * (
+            math.sqrt(settings.gap / figures.gap) if figures.gap > 0 else 1.0
+        )
+    stored = asdict(settings) | {"tol": tolerance, "ranks": driver.median.models.ranks.size}
+    if not settings.on_gradient:
+        stored["rtol"] = tolerance / start_norm if start_norm else 0.0
+    del stored["seed"]
+    return stored
+
+
+def _notes(driver: Driver, outcome: Outcome) -> list[str]:
+    models, new, figures, notes = driver.median.models, outcome.assessment, outcome.figures, []
+    if outcome.converged and figures.gap > max(_LARGE_GAP, driver.settings.gap or 0.0):
+        notes.append(
+            f"The gradient is within its tolerance, but a better control may still save {figures.gap:.1%} "
+            "of the cost. That gap is large: leave out the tolerance to go on until little is left."
+        )
+    bias = None if new is None else new.cost_bias
+    if (
+        new is not None
+        and bias is not None
+        and bias > max(_LARGE_BIAS * new.scale.size(new.estimate), 2 * figures.cost_error)
+    ):
+        notes.append(
+            f"The cost's bias is about {bias:.2g}: finer meshes would change it by so much. Add a level."
+        )
+    if (complaint := models.trials.complaint()) and complaint not in outcome.message:
+        notes.append(complaint)
+    return notes
 
 
 def _versions() -> dict[str, str]:

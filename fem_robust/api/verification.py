@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from fem_robust.adapter import Adapter, Array
-from fem_robust.api.progress import duration
+from fem_robust.adapter import Adapter
+from fem_robust.api.pilot import Pilot
 from fem_robust.api.runtime import prepare, ranks_of
-from fem_robust.errors import integer, real
 from fem_robust.estimation import allocation, diagnostics
-from fem_robust.estimation.batches import BatchSolver
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.optimization.gain import median_design
-from fem_robust.optimization.methods import CYCLE_GRADIENTS, ERROR_RATIO
-from fem_robust.optimization.objective import Objective
-from fem_robust.optimization.state import DEFAULT_RTOL
+from fem_robust.estimation.sampling_plan import Budget
+from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.optimization.settings import Settings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# The levels on which the solver is compared with an independent one, which is slow.
+_COMPARED_LEVELS = 2
 _LOWEST_ORDER = 1.8
 _LARGEST_MISMATCH = 5.0
 
@@ -81,6 +77,7 @@ def check(
     tol: float | None = None,
     *,
     rtol: float | None = None,
+    gap: float | None = None,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
 ) -> Check:
@@ -90,54 +87,50 @@ def check(
         problem: A `Problem`, or any other `Adapter`.
         tol: The tolerance for which to predict the work, as in `minimize`.
         rtol: The same, relative to the gradient norm at the start.
+        gap: The gap for which to predict it; 1e-3 if no tolerance is given.
         seed: Fixes the samples.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
     """
     with ranks_of(comm) as ranks:
-        absolute = 0.0 if tol is None else real("tol", tol, above=0)
-        relative = real("rtol", rtol, above=0) if rtol is not None else 0.0 if absolute else DEFAULT_RTOL
-        key = (integer("seed", seed, at_least=0), 3)
+        settings = Settings(tol, rtol, gap, seed)
         adapter = prepare(problem, ranks)
         models = ModelHierarchy(BatchSolver(adapter, ranks), adapter.levels - 1)
-        return ranks.lead(lambda: _check(models, absolute, relative, key))
+        return ranks.lead(lambda: _check(models, settings))
 
 
-def _check(models: ModelHierarchy, absolute: float, relative: float, key: tuple[int, int]) -> Check:
-    adapter = models.adapter
-    median = Median(models)
-    objective = Objective(median, models.top, models.spaces[-1].hull)
-    start = objective.project(adapter.initial(models.top))
-    tolerance = max(absolute, relative * objective.norm(objective(start)))
-    design = median_design(median, start, reduction=1e-2)
-    estimator = Estimator.around(design, median, "mc", key)
+def _check(models: ModelHierarchy, settings: Settings) -> Check:
+    adapter, median = models.adapter, Median(models)
+    start = models.spaces[-1].feasible(adapter.initial(models.top))
+    pilot = Pilot.run(models, settings, start)
+    design = pilot.control
+    estimator = Estimator.around(design, median, "mc", (settings.seed, 3))
     # Halfway, because at the optimum even a wrong gradient is small.
-    order = diagnostics.taylor_order(estimator, (start + design) / 2, design - start)
+    halfway = (start + design) / 2
+    order = diagnostics.taylor_order(estimator, halfway, design - start)
     defect, stretch = diagnostics.transfer_defects(models.spaces)
+    compared = models.controls(models.top, halfway)[:_COMPARED_LEVELS]
+    discrepancies = [text for level, u in enumerate(compared) for text in adapter.discrepancies(level, u)]
 
-    estimate = _measure(estimator, design) if models.random else median.estimate(design)
-    differences = allocation.mean_differences(estimate, models.spaces)
+    if models.random:
+        estimate = estimator.estimate(design, lambda estimate: math.inf, Budget(boost=8))
+    else:
+        estimate = median.estimate(design)
+    differences = allocation.mean_differences(estimate.terms, models.spaces)
     levels = _table(models, estimate, differences)
+    variances = [row["variance"] for row in levels]
     rates = {
         "bias": allocation.decay_rate(differences),
-        "variance": allocation.decay_rate([row["variance"] for row in levels[1:]]),
+        "variance": allocation.decay_rate(variances[1:]),
         "cost": -allocation.decay_rate(models.solve_work),
     }
-    solves, seconds = _predict(median, design, tolerance, key)
-    faults = _faults(order, defect, stretch, levels)
-    variances = [row["variance"] for row in levels]
-    remarks = faults or ["The gradient is exact.", _suitability(models.random, variances, rates)]
-    if (bias := allocation.bias(differences)) and bias > tolerance:
-        remarks = [*remarks, f"The gradient's bias, about {bias:.2g}, exceeds the tolerance."]
-    work = (
-        f"A default run to the tolerance {tolerance:.2g} should take about {solves:.3g} fine solves, "
-        f"or {duration(seconds)} on these ranks."
-    )
-    verdict = " ".join([*remarks, *adapter.notes(), work])
-    return Check(not faults, order, defect, levels, rates, allocation.fraction(differences), solves, verdict)
-
-
-def _measure(estimator: Estimator, control: Array) -> Estimate:
-    return estimator.estimate(control, lambda estimate: math.inf, boost=8)
+    faults = discrepancies + _faults(order, defect, stretch, levels)
+    remarks = faults or [
+        "The gradient is exact.",
+        pilot.trouble or _suitability(models.random, variances, rates),
+    ]
+    verdict = " ".join([*remarks, *adapter.notes(), pilot.outlook()])
+    fraction = allocation.fraction(differences)
+    return Check(not faults, order, defect, levels, rates, fraction, pilot.solves, verdict)
 
 
 def _table(models: ModelHierarchy, estimate: Estimate, differences: list[float]) -> list[dict[str, float]]:
@@ -148,34 +141,11 @@ def _table(models: ModelHierarchy, estimate: Estimate, differences: list[float])
             "samples": term.samples,
             "mean_difference": means[level],
             "variance": term.gradient_variance,
-            "cost": float(models.pair_work[level] / models.solve_work[-1]),
+            "cost": float(models.sample_work()[level] / models.solve_work[-1]),
             "mismatch": diagnostics.mismatch(models, estimate, level) if level and models.random else 0.0,
         }
         for level, term in enumerate(estimate.terms)
     ]
-
-
-def _predict(median: Median, control: Array, tolerance: float, key: tuple[int, int]) -> tuple[float, float]:
-    """The fine solves and the seconds of a run, from two small sets of samples like its own."""
-    models, started = median.models, time.perf_counter()
-    before = work = models.meter.work
-    if models.random and tolerance:
-        estimator, plans = Estimator.around(control, median, "qmc", (*key, 1)), []
-        for boost in (1, 4):
-            estimate = estimator.estimate(control, lambda estimate: math.inf, boost=boost)
-            variances = np.array([term.gradient_variance for term in estimate.terms])
-            counts = allocation.optimal_counts(
-                variances, models.pair_work, estimate.samples, ERROR_RATIO * tolerance
-            )
-            plans.append((float(estimate.samples @ models.pair_work), float(counts @ models.pair_work)))
-        enough = plans[0][1] <= plans[1][0]
-        work = CYCLE_GRADIENTS * (
-            plans[0][1] if enough else allocation.expected_work(plans, estimator.samples.design)
-        )
-    else:  # Then the median design was a run, and one more solve gives the pace.
-        median.estimate(control)
-    pace = (time.perf_counter() - started) / (models.meter.work - before)
-    return work / models.solve_work[-1], work * pace
 
 
 def _faults(order: float, defect: float, stretch: float, levels: list[dict[str, float]]) -> list[str]:

@@ -7,9 +7,10 @@ from typing import NoReturn
 import fem_robust
 from fem_robust.errors import InputError
 
+TOLERANCES = ("tol", "rtol", "gap")
 # The flags that are arguments of `minimize`, and so may also stand in a problem file's OPTIONS.
 OPTIONS = (
-    *("tol", "rtol", "seed", "out", "resume", "method", "smoother", "sampling", "cycle"),
+    *(*TOLERANCES, "seed", "out", "resume", "method", "smoother", "sampling", "cycle"),
     *("adaptive", "max_cycles", "max_seconds", "gain"),
 )
 
@@ -31,11 +32,15 @@ def command_parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--set", action="append", default=[], metavar="NAME=VALUE", help="an argument of problem()"
         )
+        command.add_argument(
+            "--gap",
+            type=float,
+            metavar="G",
+            help="the share of the cost that may be left to save (default 1e-3)",
+        )
         tolerance = command.add_mutually_exclusive_group()
         tolerance.add_argument("--tol", type=float, metavar="T", help="the gradient norm to reach")
-        tolerance.add_argument(
-            "--rtol", type=float, metavar="R", help="the same, relative to the start (default 1e-3)"
-        )
+        tolerance.add_argument("--rtol", type=float, metavar="R", help="the same, relative to the start")
         command.add_argument(
             "--seed", type=int, metavar="N", help="fixes the result on any number of ranks (default 0)"
         )

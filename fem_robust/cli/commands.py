@@ -7,6 +7,7 @@ import contextlib
 import functools
 import io
 import itertools
+import math
 import os
 import sys
 import traceback
@@ -15,9 +16,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import fem_robust
-from fem_robust.cli.arguments import OPTIONS, command_parser
+from fem_robust.cli.arguments import OPTIONS, TOLERANCES, command_parser
 from fem_robust.cli.problem_files import ProblemFile, blame, copy_example, examples
 from fem_robust.errors import InputError, SolveError
+from fem_robust.parallel.failures import Stopped
 
 if TYPE_CHECKING:
     from fem_robust.adapter import Adapter
@@ -57,6 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _status(error: BaseException) -> int:
+    if isinstance(error, Stopped):
+        return STOPPED
     return BAD_INPUT if isinstance(error, InputError) else FAILED
 
 
@@ -67,7 +71,7 @@ def _abort(ranks: Ranks, error: BaseException) -> None:
 
 def _complain(error: BaseException) -> None:
     place = blame(error)
-    expected = isinstance(error, InputError | SolveError | OSError)
+    expected = isinstance(error, InputError | SolveError | OSError | Stopped)
     if not expected and (not place or os.environ.get("FEM_ROBUST_TRACEBACK")):
         traceback.print_exception(error)
     kind = "" if expected else f"{type(error).__name__}: "
@@ -82,7 +86,7 @@ def _load(given: argparse.Namespace, ranks: Ranks) -> tuple[Adapter, dict[str, A
             f"OPTIONS in {file.path} has the unknown key {unknown.pop()!r}. Use: {', '.join(OPTIONS)}."
         )
     flags = {name: value for name in OPTIONS if (value := getattr(given, name, None)) is not None}
-    replaced = ("tol", "rtol") if flags.keys() & {"tol", "rtol"} else ()
+    replaced = TOLERANCES if flags.keys() & set(TOLERANCES) else ()
     options = {name: value for name, value in file.options.items() if name not in replaced} | flags
     parameters = file.arguments(given.set)
     # `problem()` may be collective, so no rank enters it unless all have come this far.
@@ -93,10 +97,11 @@ def _load(given: argparse.Namespace, ranks: Ranks) -> tuple[Adapter, dict[str, A
 
 
 def _solve(given: argparse.Namespace, ranks: Ranks) -> int:
-    from fem_robust.parallel.signals import listening
+    from fem_robust.parallel.signals import Deadline, listening
 
-    with listening():
-        problem, parameters, options = _load(given, ranks)
+    with listening() as listener:
+        with Deadline(listener, math.inf if given.max_seconds is None else given.max_seconds).enforced():
+            problem, parameters, options = _load(given, ranks)
         if options.get("out") is None:
             options["out"] = ranks.on_root(
                 lambda: _default_folder(Path(given.problem).stem, options.get("resume"))
@@ -131,7 +136,7 @@ def _default_folder(name: str, resume: bool | None) -> Path:
 def _check(given: argparse.Namespace, ranks: Ranks) -> int:
     problem, _, options = _load(given, ranks)
     outcome = fem_robust.check(
-        problem, **{name: options[name] for name in ("tol", "rtol", "seed") if name in options}
+        problem, **{name: options[name] for name in (*TOLERANCES, "seed") if name in options}
     )
     if ranks.rank == 0:
         print(outcome, flush=True)

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.control_space import ControlSpace
-from fem_robust.estimation.designs import Design
-from fem_robust.estimation.estimate import Estimate, Term
+from fem_robust.estimation.estimate import Term
+from fem_robust.estimation.sweeps.designs import Design
 
 # A variance from fewer groups than this is too uncertain to stand alone.
 TRUSTED_GROUPS = 8
@@ -15,8 +15,8 @@ TRUSTED_GROUPS = 8
 
 def warm_up(design: Design, work: Array, boost: float) -> list[int]:
     """The first samples of each level: enough for a variance on the coarse ones, and four on the finest."""
-    floors = [32, TRUSTED_GROUPS * design.width, 8, *[4] * len(work)]
-    affordable = np.minimum(512, 4 * (work[-1] / work) ** design.warm_up_power)
+    floors = [design.groups * design.width, TRUSTED_GROUPS * design.width, 8, *[4] * len(work)]
+    affordable = np.minimum(512, 4 * (work[-1] / work) ** design.kind.warm_up_power)
     return [
         design.round_up(max(2 * design.width, boost * max(floor, int(n))))
         for floor, n in zip(floors, affordable, strict=False)
@@ -37,7 +37,7 @@ def variances(rounds: Sequence[Sequence[Term]], design: Design, tail: float) -> 
     for level, term in enumerate(rounds[-1]):
         # Sampling stops when the error looks small, which favours chance lows. The last round tempers them.
         if len(earlier := np.flatnonzero(counts[:, level] < term.samples)):
-            gain = (counts[earlier[-1], level] / term.samples) ** design.variance_decay
+            gain = (counts[earlier[-1], level] / term.samples) ** design.kind.variance_decay
             result[level] = np.maximum(
                 result[level], (result[level] + gain * measured[earlier[-1], level]) / 2
             )
@@ -64,13 +64,30 @@ def optimal_counts(variances: Array, work: Array, counts: Sequence[int], rmse: f
     return wanted
 
 
+def best_base(terms: Sequence[Term], solve_work: Sequence[float], base: int) -> int:
+    """The level from `base` up on which to start the sum, so that a given error takes the least work.
+
+    Coarse meshes that do not resolve the solution add variance instead of removing it (Giles, 2015).
+    """
+    best, spread = base, np.sqrt(terms[base].gradient_variance)
+    cost = spread * np.sqrt(solve_work[base])
+    for level, term in list(enumerate(terms))[base + 1 :]:
+        step = np.sqrt(term.gradient_variance)
+        cost += step * np.sqrt(solve_work[level] + solve_work[level - 1])
+        # By the triangle inequality, which tempers a chance low among few groups.
+        spread = max(np.sqrt(term.fine_variance), spread - step)
+        if term.groups >= TRUSTED_GROUPS / 2 and spread * np.sqrt(solve_work[level]) < cost:
+            best, cost = level, spread * np.sqrt(solve_work[level])
+    return best
+
+
 def expected_work(plans: Sequence[tuple[float, float]], design: Design) -> float:
     """The work at which sampling will end, from each round's work so far and the work that it asked for.
 
     Sobol points ask for less with each round, at a rate that the last two show.
     """
     done, asked = plans[-1]
-    decay = design.variance_decay
+    decay = design.kind.variance_decay
     if len(plans) > 1 and done > plans[-2][0]:
         decay = np.clip(np.log(plans[-2][1] / asked) / np.log(done / plans[-2][0]), 0, decay)
     return float(done * (asked / done) ** (1 / (1 + decay)))
@@ -84,11 +101,20 @@ def decay_rate(values: Sequence[float]) -> float:
     return -float(np.polyfit(levels, np.log2(np.asarray(values)[levels]), 1)[0])
 
 
-def mean_differences(estimate: Estimate, spaces: Sequence[ControlSpace]) -> list[float]:
+def mean_differences(terms: Sequence[Term], spaces: Sequence[ControlSpace]) -> list[float]:
     """The norm of the mean gradient difference on each level from 1 up, less what noise adds to it."""
     squares = (
         space.norm(term.gradient) ** 2 - term.gradient_variance / max(1, term.samples)
-        for term, space in zip(estimate.terms[1:], spaces[1:], strict=False)
+        for term, space in zip(terms[1:], spaces[1:], strict=False)
+    )
+    return [float(np.sqrt(max(0.0, square))) for square in squares]
+
+
+def cost_differences(terms: Sequence[Term], penalties: Sequence[float]) -> list[float]:
+    """The size of the mean difference in cost and penalty from level 1 up, less what noise adds to it."""
+    squares = (
+        (term.cost + rise) ** 2 - term.cost_variance / max(1, term.samples)
+        for term, rise in zip(terms[1:], np.diff(penalties), strict=True)
     )
     return [float(np.sqrt(max(0.0, square))) for square in squares]
 
@@ -100,7 +126,7 @@ def weak_rate(differences: Sequence[float]) -> float:
 
 
 def bias(differences: Sequence[float]) -> float | None:
-    """The norm of the gradient's discretization error: the sum of the differences still to come."""
+    """The discretization error: the sum of the differences still to come."""
     if not differences:
         return None
     factor = 2 ** weak_rate(differences)

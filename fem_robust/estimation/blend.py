@@ -1,4 +1,4 @@
-"""A cheap stand-in for a sampled objective: its coarse terms, with the median problem for the rest."""
+"""A cheap stand-in for a sampled objective: some of its samples, and the median problem for fine terms."""
 
 from __future__ import annotations
 
@@ -8,62 +8,81 @@ from fem_robust.adapter import Array
 from fem_robust.estimation.estimate import Estimate, Value
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.nested import Nested
 
+# A blend keeps the geometric mean of a level's samples and these, on level 0 and on the others. Its share
+# of the work then falls as the samples grow, and so does the error of its curvature.
+_FEWEST = (32, 8)
 # The share of a gradient's work that the terms kept should take, and the share beyond which it does not pay.
-_WANTED_SHARE, _LARGEST_SHARE = 0.3, 0.6
+_WANTED_WORK, _MOST_WORK = 0.3, 0.6
 
 
 class Blend:
-    """The terms of an estimate up to some level, plus the median problem's difference from there to the top.
+    """Some samples of the terms up to some level, plus the median problem's difference from there on.
 
-    The fine terms are costly, and their curvature is nearly that of the median problem. A correction term
-    then makes up for their noise at the start.
+    A cycle needs all its samples for the gradient at its start, but far fewer for the curvature. That of
+    the costly fine terms is nearly the median problem's. A correction term makes up for the rest.
 
     Attributes:
         quadratic: Whether it is quadratic in the control.
     """
 
-    def __init__(self, estimator: Estimator, median: Median, counts: list[int]) -> None:
-        self.models, self.quadratic = median.models, median.quadratic and not median.models.risk.of_cost
-        self._estimator, self._median, self._counts = estimator, median, counts
+    def __init__(self, sampled: Nested, median: Median) -> None:
+        self.models, self.quadratic = median.models, sampled.quadratic
+        self._sampled, self._median, self._last = sampled, median, len(sampled.counts) - 1
 
     @classmethod
-    def of(cls, estimator: Estimator, median: Median, estimate: Estimate) -> Blend | None:
-        """The blend of an estimate, if it saves work."""
-        work = np.cumsum(estimate.samples * median.models.pair_work)
+    def of(
+        cls, estimator: Estimator, median: Median, estimate: Estimate, fraction: float, thinning: float
+    ) -> Blend | None:
+        """The blend of an estimate, if it saves work.
+
+        `fraction` is that of MG/OPT. `thinning` divides the samples, for a method that takes many steps.
+        """
+        models, design, base = median.models, estimator.samples.design, estimate.base
+
+        def kept_of(level: int, count: int) -> int:
+            fewest = _FEWEST[level > 0] / models.risk.tail
+            return min(count, design.prefix(max(fewest, np.sqrt(count * fewest) / thinning)))
+
+        counts = [kept_of(level, count) for level, count in enumerate(estimate.samples)]
+        shares = np.cumsum(counts * models.sample_work(base)) / models.work(estimate.samples)
         variances = [term.gradient_variance for term in estimate.terms]
-        kept = max(1, int(np.sum(work <= _WANTED_SHARE * work[-1])))
+        kept = max(base + 1, int(np.sum(shares <= _WANTED_WORK)))
         # A term whose noise is not small does not behave like the median problem's difference.
-        while kept < len(work) and variances[kept] > variances[0] / 4:
+        while kept < len(counts) and variances[kept] > variances[base] / 4:
             kept += 1
-        if work[kept - 1] > _LARGEST_SHARE * work[-1]:
+        if shares[kept - 1] > _MOST_WORK:
             return None
-        return cls(estimator, median, estimate.samples[:kept])
+        return cls(Nested(estimator, counts[:kept], fraction), median)
 
     def evaluate(self, level: int, control: Array) -> Value:
-        """The value on the finest level."""
-        coarse = self.models.controls(level, control)[len(self._counts) - 1]
-        return self._completed(control, self._estimator.value(coarse, self._counts))
+        """The objective of MG/OPT's `level`."""
+        if level <= self._last:
+            return self._sampled.evaluate(level, control)
+        coarse = self.models.controls(level, control)[self._last]
+        return self._completed(level, control, self._sampled.evaluate(self._last, coarse))
 
     def at(self, estimate: Estimate) -> Value:
         """The value at the control of the estimate, from its sums if they apply."""
-        if not self.models.risk.neutral:  # Fewer levels have another threshold.
+        if not self.models.risk.neutral:  # Fewer samples have another threshold.
             return self.evaluate(estimate.level, estimate.control)
-        coarse = self.models.controls(estimate.level, estimate.control)[len(self._counts) - 1]
-        return self._completed(
-            estimate.control, self._estimator.total(estimate.sums, coarse, len(self._counts) - 1)
-        )
+        coarse = self.models.controls(estimate.level, estimate.control)[self._last]
+        sampled = self._sampled.estimator.prefix(estimate.sums, coarse, self._sampled.counts[-1])
+        return self._completed(estimate.level, estimate.control, sampled)
 
-    def restricted(self, value: Value) -> None:
-        """A blend has no coarser problem."""
+    def restricted(self, value: Value) -> Value | None:
+        """See `Nested`."""
+        return self._sampled.restricted(value) if value.level <= self._last else None
 
-    def _completed(self, control: Array, sampled: Value) -> Value:
-        top = self.models.top
+    def _completed(self, level: int, control: Array, sampled: Value) -> Value:
+        if level == sampled.level:
+            return sampled
         coarse, fine = (
             self._median.evaluate(sampled.level, sampled.control),
-            self._median.evaluate(top, control),
+            self._median.evaluate(level, control),
         )
         gradient = sampled.gradient - coarse.gradient
-        for space in self.models.spaces[sampled.level + 1 :]:
+        for space in self.models.spaces[sampled.level + 1 : level + 1]:
             gradient = space.prolong(gradient)
-        return Value(top, control, fine.cost + sampled.cost - coarse.cost, fine.gradient + gradient)
+        return Value(level, control, fine.cost + sampled.cost - coarse.cost, fine.gradient + gradient)

@@ -48,11 +48,11 @@ class ControlSpace:
     def __init__(self, adapter: Adapter, level: int, coarser: ControlSpace | None) -> None:
         space = adapter.control_space(level)
         self.coarser = coarser
-        self._mass = sp.csr_array(space.mass)
-        self.size = self._mass.shape[0]
-        self.diagonal = self._mass.count_nonzero() == np.count_nonzero(self._mass.diagonal())
-        self._weights = self._mass.diagonal()
-        if self._mass.shape != (self.size, self.size) or not np.all(self._weights > 0):
+        self.mass = sp.csr_array(space.mass)
+        self.size = self.mass.shape[0]
+        self.diagonal = self.mass.count_nonzero() == np.count_nonzero(self.mass.diagonal())
+        self._weights = self.mass.diagonal()
+        if self.mass.shape != (self.size, self.size) or not np.all(self._weights > 0):
             raise InputError(f"The control's mass matrix on level {level} is not positive definite.")
         self.blocks = blocks_of(space)
         self._solve: Callable[[Array], Array] | None = None
@@ -68,9 +68,16 @@ class ControlSpace:
             self._transpose = sp.csr_array(self._prolongation.T)
             self._unreached = abs(self._transpose).sum(axis=1) == 0
 
+    def bound(self, hull: Box) -> None:
+        """Set the bounds. Clipping is the projection onto them only where the mass matrix is diagonal."""
+        bounded = np.isfinite(hull.lower) | np.isfinite(hull.upper)
+        if self.mass[bounded].count_nonzero() > bounded.sum():
+            raise InputError("bounds need a control space with a diagonal (lumped) mass matrix.")
+        self.hull = hull
+
     def dual(self, control: Array) -> Array:
         """The mass matrix times `control`."""
-        return self._weights * control if self.diagonal else (self._mass @ control.T).T
+        return self._weights * control if self.diagonal else (self.mass @ control.T).T
 
     def riesz(self, derivative: Array) -> Array:
         """The L2 gradient that belongs to partial derivatives."""
@@ -79,12 +86,20 @@ class ControlSpace:
         if self._solve is None:
             from scipy.sparse.linalg import splu
 
-            self._solve = splu(self._mass.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+            self._solve = splu(self.mass.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
         return self._solve(derivative.T).T
 
     def inner(self, first: Array, second: Array) -> float:
         """The L2 product, summed over the rows."""
         return float(np.vdot(self.dual(first), second))
+
+    def feasible(self, control: Array) -> Array:
+        """The nearest control within the bounds."""
+        return control if self.hull is None else self.hull.project(control)
+
+    def products(self, rows: Array, control: Array) -> Array:
+        """The L2 product of each row with a control."""
+        return rows @ self.dual(control)
 
     def pair(self, derivative: Array, control: Array) -> float:
         """Partial derivatives, such as those of `dual`, applied to a control."""
@@ -142,9 +157,11 @@ def control_spaces(adapter: Adapter, top: int) -> list[ControlSpace]:
         spaces.append(ControlSpace(adapter, level, spaces[-1] if spaces else None))
     limits = adapter.limits(top)
     if limits is not None:
-        hull = _checked(limits, spaces)
+        lower, upper = (np.broadcast_to(np.asarray(side, float), spaces[-1].size) for side in limits)
+        require_ordered(lower, upper)
+        hull = Box(lower, upper)
         for space in reversed(spaces):
-            space.hull = hull
+            space.bound(hull)
             if space.coarser is not None:
                 lowest = space.over_supports(np.minimum, hull.lower)
                 hull = Box(lowest, space.over_supports(np.maximum, hull.upper))
@@ -159,11 +176,3 @@ def transferred(adapter: Adapter, control: Array, own: int, level: int) -> Array
     for space in spaces[own:level:-1]:
         control = space.restrict(control)
     return control
-
-
-def _checked(limits: tuple[Array, Array], spaces: list[ControlSpace]) -> Box:
-    lower, upper = (np.broadcast_to(np.asarray(side, float), spaces[-1].size) for side in limits)
-    if not all(space.diagonal for space in spaces):
-        raise InputError("bounds need a control space with a diagonal (lumped) mass matrix.")
-    require_ordered(lower, upper)
-    return Box(lower, upper)

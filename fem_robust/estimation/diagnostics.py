@@ -9,9 +9,9 @@ from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation.control_space import ControlSpace
 from fem_robust.estimation.estimate import Estimate
-from fem_robust.estimation.group_sums import deviations, mean, squared_error
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.sweeps.group_sums import deviations, mean, squared_error
 
 
 def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
@@ -22,8 +22,8 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
     could be solved.
     """
     models = estimator.models
-    space, width = models.spaces[-1], estimator.samples.design.width
-    counts = [width * (16 if level == 0 else 2) for level in range(models.top + 1)]
+    space, design = models.spaces[-1], estimator.samples.design
+    counts = [design.round_up(16 if level == 0 else 2) for level in range(models.top + 1)]
     noise = space.noise(np.random.default_rng(0))
     direction = trend + 0.2 * noise * (space.largest(trend) or space.largest(control) or 1.0)
     if space.hull is not None:

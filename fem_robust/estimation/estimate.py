@@ -1,9 +1,12 @@
 """What an estimator returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from fem_robust.adapter import Array
-from fem_robust.estimation.group_sums import GroupSums
+from fem_robust.estimation.control_space import ControlSpace
+from fem_robust.estimation.sweeps.group_sums import GroupSums, base_of, squared_error
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Term:
         gradient: The mean difference in gradient, on this level.
         cost_variance: `samples` times the squared standard error of `cost`.
         gradient_variance: The same for `gradient`, in the L2 norm.
+        fine_variance: The same for the gradient of the fine member alone.
     """
 
     samples: int
@@ -40,6 +44,14 @@ class Term:
     gradient: Array
     cost_variance: float
     gradient_variance: float
+    fine_variance: float = 0.0
+
+
+class Luck(NamedTuple):
+    """The first term of the sum, without the penalty, and the lowest cost among its first samples."""
+
+    mean: float
+    best: float
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,8 @@ class Estimate(Value):
     Attributes:
         moments: The mean and the variance of the state, if the adapter has states.
         threshold: The threshold of the CVaR, if that is among the risk measures.
+        luck: How much the cost varies, if anything is random.
+        spreads: For each term, by how much each group's gradient exceeds the mean.
     """
 
     terms: tuple[Term, ...]
@@ -56,8 +70,24 @@ class Estimate(Value):
     gradient_error: float
     moments: tuple[Array, Array] | None = None
     threshold: float | None = None
+    luck: Luck | None = None
+    spreads: tuple[Array, ...] = field(default=(), repr=False)
 
     @property
     def samples(self) -> list[int]:
         """The sample count of each level."""
         return [term.samples for term in self.terms]
+
+    @property
+    def base(self) -> int:
+        """The level on which the sum starts."""
+        return base_of(self.samples)
+
+    def slope_variance(self, direction: Array, spaces: Sequence[ControlSpace]) -> float:
+        """The squared standard error of the derivative along a direction of the finest level."""
+        variance = 0.0
+        for spread, space in zip(self.spreads[::-1], spaces[::-1], strict=False):
+            slopes = space.products(spread, direction)
+            variance += squared_error(float(slopes @ slopes), len(slopes))
+            direction = direction if space.coarser is None else space.restrict(direction)
+        return variance

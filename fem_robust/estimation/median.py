@@ -5,7 +5,7 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.estimation.estimate import Estimate, Term, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.estimation.simulator import COST
+from fem_robust.estimation.sweeps.simulator import COST
 
 
 class Median:
@@ -39,11 +39,14 @@ class Median:
         costs = np.array([self._solve(level, u)[0] for level, u in enumerate(controls)])
         return costs[-1] - costs
 
-    def estimate(self, control: Array) -> Estimate:
-        """The exact value of a problem without random inputs, with its level differences."""
+    def estimate(self, control: Array, *, differences: bool = True) -> Estimate:
+        """The exact value of a problem without random inputs, with its level differences if asked."""
         models = self.models
         terms, cost, gradient = [], 0.0, None
         for level, u in enumerate(models.controls(models.top, control)):
+            if not differences and level < models.top:
+                terms.append(Term(0, 0, 0.0, np.zeros_like(u), 0.0, 0.0))
+                continue
             own, fine, state = self._solve(level, u, states=True)
             change = fine if gradient is None else fine - models.spaces[level].prolong(gradient)
             terms.append(Term(int(level == models.top), 0, own - cost, change, 0.0, 0.0))

@@ -1,14 +1,19 @@
 """The models of levels 0 up to the finest one in use: their spaces, and what their samples cost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.estimation.batches import BatchSolver
 from fem_robust.estimation.control_space import control_spaces
+from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.estimation.sweeps.group_sums import base_of
 from fem_robust.risk import Risk
+
+# Failed trial steps are worth a word from this number on, if they are also this share of all.
+_FEWEST_FAILURES, _FAILING_SHARE = 10, 0.1
 
 
 @dataclass
@@ -28,6 +33,21 @@ class WorkMeter:
         self.levels[level] += float(work)
 
 
+@dataclass
+class TrialLog:
+    """How many trial steps the line searches have taken, and at how many a solve failed."""
+
+    count: int = 0
+    failures: int = 0
+    last_failure: str = ""
+
+    def complaint(self) -> str | None:
+        """A sentence for the user, if the failures are more than the odd overlong step."""
+        if self.failures < max(_FEWEST_FAILURES, _FAILING_SHARE * self.count):
+            return None
+        return f"{self.failures} of {self.count} trial steps failed, the last with: {self.last_failure}"
+
+
 class ModelHierarchy:
     """What all estimates share while the finest level stays the same. Making one builds the levels.
 
@@ -36,13 +56,13 @@ class ModelHierarchy:
         spaces: The controls of each level.
         random: Whether any input is.
         solve_work: The work of one state and adjoint solve on each level.
-        pair_work: That of a sample of each term of the sum, which above level 0 is two solves.
     """
 
     def __init__(self, solver: BatchSolver, top: int, meter: WorkMeter | None = None) -> None:
         self.solver, self.simulator, self.ranks = solver, solver.simulator, solver.ranks
         self.adapter = adapter = self.simulator.adapter
         self.top, self.meter = top, WorkMeter() if meter is None else meter
+        self.trials = TrialLog()
         self.spaces = control_spaces(adapter, top)
         self.random = max(adapter.dimension(level) for level in range(top + 1)) > 0
         self.risk = Risk.parse(adapter.risk)
@@ -51,7 +71,19 @@ class ModelHierarchy:
         self.solve_work = [float(adapter.work(level)) for level in range(top + 1)]
         if not all(0 < work < np.inf for work in self.solve_work):
             raise InputError(f"The adapter's work must be positive on each level, not {self.solve_work}.")
-        self.pair_work = np.add(self.solve_work, [0.0, *self.solve_work[:-1]])
+
+    def sample_work(self, base: int = 0) -> Array:
+        """The work of a sample of each term of a sum that starts on `base`. Above it that is two solves."""
+        return np.array(
+            [
+                work + (self.solve_work[level - 1] if level > base else 0)
+                for level, work in enumerate(self.solve_work)
+            ]
+        )
+
+    def work(self, counts: Sequence[int]) -> float:
+        """The work of a gradient with these samples on each level."""
+        return float(counts @ self.sample_work(base_of(counts))[: len(counts)])
 
     def _has_state_mass(self) -> bool:
         return self.simulator.has_states and self.simulator.state_space(0).mass is not None

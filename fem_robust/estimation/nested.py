@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from fem_robust.adapter import Array
 from fem_robust.estimation import allocation
 from fem_robust.estimation.estimate import Value
 from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.sweeps.group_sums import base_of
 
 
 class Nested:
@@ -23,11 +22,17 @@ class Nested:
         self.quadratic = self.models.adapter.quadratic and not self.models.risk.of_cost
         # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
         design, top = estimator.samples.design, len(counts) - 1
-        fewest = allocation.warm_up(design, self.models.pair_work, 1 / self.models.risk.tail)
+        self._base = base = base_of(counts)
+        fewest = allocation.warm_up(design, self.models.sample_work(), 1 / self.models.risk.tail)
 
         def share(term: int, level: int) -> int:
-            wanted = max(design.width, fewest[term] / 4, counts[term] * fraction ** (top - level))
-            return min(counts[term], 1 << int(np.ceil(np.log2(wanted))))
+            # Below the base of the sum, a level has only samples of its own.
+            if term < min(base, level):
+                return 0
+            count = counts[max(term, base)]
+            return min(
+                count, design.prefix(max(design.width, fewest[term] / 4, count * fraction ** (top - level)))
+            )
 
         self.counts = [[share(term, level) for term in range(level + 1)] for level in range(top + 1)]
 
@@ -37,7 +42,7 @@ class Nested:
 
     def restricted(self, value: Value) -> Value | None:
         """The coarser problem's value at the restricted control, if `value` already holds its samples."""
-        if ("octaves", 0, 0) not in value.sums:
+        if value.level <= self._base or ("octaves", self._base, self._base) not in value.sums:
             return None
         control = self.models.spaces[value.level].restrict_control(value.control)
         return self.estimator.prefix(value.sums, control, self.counts[value.level - 1])

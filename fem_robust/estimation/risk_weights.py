@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.estimation.batches import Member
-from fem_robust.estimation.group_sums import GroupSums, SumKey, deviations, mean, members, rows_of
 from fem_robust.estimation.samples import SampleSet
-from fem_robust.estimation.simulator import COST, Simulator
+from fem_robust.estimation.sweeps.batches import Member
+from fem_robust.estimation.sweeps.group_sums import GroupSums, SumKey, deviations, mean, members, rows_of
+from fem_robust.estimation.sweeps.simulator import COST, Simulator
 from fem_robust.parallel.sums import Sums
 from fem_robust.risk import CVaR
 
@@ -22,7 +22,7 @@ class ForwardStatistic:
     def __init__(self, samples: SampleSet, counts: Sequence[int], *, costs: bool, states: bool) -> None:
         self._costs, self._states = costs, states
         self.shapes: dict[SumKey, tuple[int, int]] = {}
-        for term, member in members(len(counts)):
+        for term, member in members(counts):
             if costs:
                 self.shapes["costs", term, member] = (counts[term], 2)
             if states:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from fem_robust.adapter import Array
-from fem_robust.estimation.batches import Batch, Statistic, Sweep
-from fem_robust.estimation.designs import SAMPLINGS
-from fem_robust.estimation.group_sums import GroupSums
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.sweeps.batches import Batch, Statistic, Sweep
+from fem_robust.estimation.sweeps.designs import Design
+from fem_robust.estimation.sweeps.group_sums import GroupSums, base_of
 from fem_robust.parallel.dealing import Dealer
 
 
@@ -14,7 +14,7 @@ class SampleSet:
     """An endless sequence of samples on each level, fixed by a key. Estimates use a prefix of each."""
 
     def __init__(self, models: ModelHierarchy, sampling: str, key: tuple[int, ...]) -> None:
-        self.models, self.design, self._key = models, SAMPLINGS[sampling], key
+        self.models, self.design, self._key = models, Design(sampling, models.adapter), key
         levels = models.top + 1
         self._ends: list[set[int]] = [set() for _ in range(levels)]
         self._controls: list[Array] = []
@@ -37,19 +37,32 @@ class SampleSet:
             self._controls, self._dealer = controls, Dealer(models.ranks.size)
             self._returning = list(map(max, self._returning, self._solved))
             self._solved = [0] * len(self._solved)
-        work = {}
+        base = base_of(stops)
+        work, each = {}, models.sample_work(base)
         for level, (start, stop) in enumerate(zip(starts, stops, strict=True)):
             for batch in self._batches(level, start, stop):
-                work[batch] = (batch.stop - batch.start) * models.pair_work[level]
-                models.meter.add(level, max(0, batch.stop - self._solved[level]) * models.pair_work[level])
+                work[batch] = (batch.stop - batch.start) * each[level]
+                models.meter.add(level, max(0, batch.stop - self._solved[level]) * each[level])
                 self._solved[level] = max(batch.stop, self._solved[level])
         shares = self._dealer.deal(work)
         return models.solver.sweep(
-            Sweep(self.design, self._key, models.top + 1, controls, moved, shares, self._returning, statistic)
+            Sweep(
+                self.design,
+                self._key,
+                models.top + 1,
+                base,
+                controls,
+                moved,
+                shares,
+                self._returning,
+                statistic,
+            )
         )
 
     def _batches(self, level: int, start: int, stop: int) -> Iterator[Batch]:
         """Cut a range of samples, the same way on any number of ranks."""
+        if start >= stop:
+            return
         size = 1 << (max(1, int(self.models.adapter.batch_size(level))).bit_length() - 1)
         # Cutting where the set once ended gives the batches of that time again, which may be kept.
         if start > 0:

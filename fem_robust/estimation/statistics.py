@@ -4,13 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_robust.estimation.batches import Member
-from fem_robust.estimation.designs import Design
-from fem_robust.estimation.group_sums import SumKey, members, rows_of
 from fem_robust.estimation.risk_weights import RiskWeights
 from fem_robust.estimation.samples import SampleSet
-from fem_robust.estimation.simulator import COST, Simulator
+from fem_robust.estimation.sweeps.batches import Member
+from fem_robust.estimation.sweeps.designs import Design
+from fem_robust.estimation.sweeps.group_sums import SumKey, base_of, members, rows_of
+from fem_robust.estimation.sweeps.simulator import COST, Simulator
 from fem_robust.parallel.sums import Sums
+
+# The samples of a level whose costs are kept, for a picture of their distribution.
+_RECORDED = 4096
 
 
 class ObjectiveStatistic:
@@ -20,8 +23,9 @@ class ObjectiveStatistic:
         "groups": the derivatives followed by the value; by group if `grouped`, as errors need.
         "octaves": the same by the bit length of the unit's index, from which a prefix follows.
         "slopes": with measures of the cost, their slopes by group.
-        "pivots": for each of those, the derivatives on level 0, weighted by its curvature.
+        "pivots": for each of those, the derivatives of the first term, weighted by its curvature.
         "states", "squares": with `states`, the states by group, and their squares.
+        "costs": with `costs`, the cost of each of the first samples, and its weight.
     """
 
     def __init__(
@@ -32,21 +36,24 @@ class ObjectiveStatistic:
         *,
         grouped: bool = True,
         states: bool = False,
+        costs: bool = False,
     ) -> None:
         self._risk_weights, self._grouped, self._states = risk_weights, grouped, states
         models, design = samples.models, samples.design
         measures = len(models.risk.of_cost)
         self.shapes: dict[SumKey, tuple[int, int]] = {}
-        for term, member in members(len(counts)):
+        for term, member in members(counts):
             groups = design.group_count(counts[term]) if grouped else 1
             size = models.spaces[member].size
             self.shapes["groups", term, member] = (groups, size + 2)
-            if risk_weights is None and term < len(counts) - 1:
+            if risk_weights is None and (grouped or term < len(counts) - 1):
                 self.shapes["octaves", term, member] = (octave_count(design, counts[term]), size + 2)
             if measures:
                 self.shapes["slopes", term, member] = (groups, measures + 1)
-            if measures and term == 0:
+            if measures and term == base_of(counts):
                 self.shapes["pivots", term, member] = (measures, size + 1)
+            if costs:
+                self.shapes["costs", term, member] = (min(counts[term], _RECORDED), 2)
             if states:
                 width = models.simulator.state_size(member) + 1
                 self.shapes["states", term, member] = (groups, width)
@@ -69,6 +76,8 @@ class ObjectiveStatistic:
         sums.add(key("groups"), *rows_of(rows, weights, derivatives, values))
         if key("octaves") in self.shapes:
             sums.add(key("octaves"), *rows_of(np.frexp(member.units)[1], weights, derivatives, values))
+        if key("costs") in self.shapes and (room := _RECORDED - member.batch.start) > 0:
+            sums.add(key("costs"), member.batch.start, np.column_stack([response.costs, weights])[:room])
         if self._states:
             assert response.states is not None
             sums.add(key("states"), *rows_of(member.groups, weights, response.states))

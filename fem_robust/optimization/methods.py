@@ -1,115 +1,175 @@
 """What one cycle does with its samples, for each method and smoother."""
 
-import contextlib
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from __future__ import annotations
 
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation.blend import Blend
-from fem_robust.estimation.estimate import Estimate
-from fem_robust.estimation.median import Median
-from fem_robust.estimation.mlmc import Estimator
-from fem_robust.optimization.cycle import cycle
-from fem_robust.optimization.mean_field import MeanField
-from fem_robust.optimization.ncg import ConjugateGradients
-from fem_robust.optimization.objective import Objective, Point
-from fem_robust.optimization.quasi_newton import QuasiNewton
-from fem_robust.optimization.state import Settings
+from fem_robust.optimization.assessment import Assessment
+from fem_robust.optimization.goals import ERROR_RATIO
+from fem_robust.optimization.inner.cycle import Smoother, cycle
+from fem_robust.optimization.inner.descent import Accuracy, Descent, below, descend
+from fem_robust.optimization.inner.line_search import Unbounded
+from fem_robust.optimization.inner.mean_field import MeanField
+from fem_robust.optimization.inner.metric import Metric
+from fem_robust.optimization.inner.ncg import ConjugateGradients
+from fem_robust.optimization.inner.objective import Objective, Point
+from fem_robust.optimization.inner.quasi_newton import QuasiNewton
+from fem_robust.optimization.settings import Settings
+from fem_robust.optimization.state import State
 
-# The paper's r: the largest useful ratio of a gradient's error to its norm.
-ERROR_RATIO = 0.5
-# The gradients that a cycle and its confirmation take at the final accuracy, roughly.
-CYCLE_GRADIENTS = 4
-_BASELINE_STEPS = 200
-_RESCUE_STEPS = 12
-_FALLBACK_STEPS = 60
+# The most steps on the finest level: of the baseline, and at the end of the paper's cycle.
+_BASELINE_STEPS, _FINE_STEPS = 200, 12
+# The model's first trust region, as a multiple of the last cycle's saving, or at first of the cost.
+_RADIUS = 4.0
+# A promise of the model that no sample has tested counts this many times.
+_CAUTION = 1.5
+# Without the model a cycle takes several times the steps, so its blend has this many times fewer samples.
+_THINNING = 3.0
+# For a report, the model's promise is followed until this share of it is left.
+_REPORTED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Survey:
-    """An estimate on new samples, and their objective. Without randomness there is no estimator."""
+class CycleEnd:
+    """What a cycle has found.
 
-    estimator: Estimator | None
-    estimate: Estimate
-    objective: Objective
-    point: Point
-    norm: float
-    bias: float | None
+    Attributes:
+        point: Its last iterate.
+        left: What could be saved beyond that; infinite if it cannot tell.
+        direction: Its step, or if it took none, the one that the model proposed.
+        curvature: The change in slope along that.
+        ratio: Its saving over the model's first promise; `None` if the model was of no help.
+        doubtful: Whether its samples called for more than can be true.
+        endless: Whether they have no minimum.
+    """
 
-
-class CycleEnd(NamedTuple):
-    """The end of a cycle, the smoothers that it used, and the gradient error that the next one needs."""
-
-    point: Point
     smoother: str
-    rmse: float
+    point: Point
+    left: float
+    direction: Array
+    curvature: float
+    ratio: float | None
+    doubtful: bool
+    endless: bool
+
+    @property
+    def potential(self) -> float:
+        """All that a minimization on its samples could save."""
+        return self.point.saved + self.left
 
 
 class Method:
-    """One cycle on the samples of a survey.
+    """One cycle on the samples of an assessment."""
 
-    Attributes:
-        objective: What is being minimized. Its `latest` point is the best one so far.
-    """
+    def __init__(self, settings: Settings, state: State, new: Assessment) -> None:
+        self._settings, self._state, self._new = settings, state, new
+        self._objective, self._name = new.objective, settings.smoother
+        self._ratio = 1.0 if state.step is None else state.step.ratio
+        self._model: MeanField | None = None
 
-    def __init__(self, settings: Settings, survey: Survey, tolerance: float) -> None:
-        self.objective, self._survey, self._tolerance = survey.objective, survey, tolerance
-        self._error = survey.estimate.gradient_error
-        self._visits = 0 if settings.method == "finest" else {"V": 1, "W": 2}[settings.cycle]
+    @cached_property
+    def _metric(self) -> Metric:
+        return Metric(self._new.median, self._new.estimate.control)
 
-    def conjugate_gradients(self, start: Point) -> CycleEnd:
-        """The paper's cycle, or its baseline on the finest level alone."""
-        objective, smoother = self.objective, ConjugateGradients()
-        if not self._visits:
-            # The baseline keeps its samples until the gradient drowns in their error, then quarters that.
-            target = max(self._error / ERROR_RATIO, 0.7 * self._tolerance)
-            end = smoother.smooth(objective, start, _BASELINE_STEPS, min(target, 0.9 * objective.norm(start)))
-            return CycleEnd(end, "ncg", self._error / 4 if objective.norm(end) <= target else self._error)
-        end = cycle(objective, start, smoother, self._tolerance / 20, self._visits)
-        # Where the coarse problems are poor models, conjugate steps on the finest level must do the work.
-        end = smoother.smooth(
-            objective, end, _RESCUE_STEPS, max(objective.norm(start) / 2, 0.7 * self._tolerance)
-        )
-        norm = objective.norm(end)
-        rate = min(0.5, norm / objective.norm(start)) if norm else 0.0
-        return CycleEnd(end, "ncg", ERROR_RATIO * rate * norm)
-
-    def mean_field(self, median: Median, blended: bool) -> CycleEnd:
-        """Solve the sampled problem to within its error, with conjugate gradients as the safeguard.
-
-        If `blended`, try the blend in its place first. Only the next survey can tell whether that worked.
-        """
-        survey, smoother = self._survey, MeanField(median, self._visits)
-        if survey.estimator is None:
-            return CycleEnd(
-                smoother.solve(self.objective, survey.point, self._tolerance / 4), "mean-field", 0.0
+    def run(self, accuracy: Accuracy, confirming: float) -> CycleEnd:
+        """Minimize. A model that has proved itself may instead tell that under `confirming` is left."""
+        if self._settings.paper:
+            return self._minimized(lambda: Descent(self._papers_cycle(accuracy.norm), math.inf))
+        if self._settings.smoother == "ncg":
+            return self._minimized(
+                lambda: self._descend(ConjugateGradients(self._metric), self._new.point, accuracy)
             )
-        target = max(self._error / 2, self._tolerance / 5)
-        if not median.models.risk.neutral:  # Its steps are dearer, and its noise grows on the way.
-            target = max(target, survey.norm / 100)
-        enough = max(self._error, self._tolerance / 2, survey.norm / 4)
+        return self._minimized(lambda: self._default(accuracy, confirming))
 
-        def descend(start: Point) -> Point:
-            end = smoother.smooth(self.objective, start, min(target, survey.norm / 2))
-            # Far from convex, the model wanders off, and plain quasi-Newton steps do better.
-            if not median.quadratic and self.objective.norm(end) > 2 * target:
-                end = QuasiNewton().smooth(self.objective, end, _FALLBACK_STEPS, 2 * target)
-            return end
+    def _minimized(self, minimize: Callable[[], Descent]) -> CycleEnd:
+        try:
+            return self._end(minimize())
+        except Unbounded:
+            return self._end(Descent(self._new.point, math.inf), endless=True)
 
-        blend = Blend.of(survey.estimator, median, survey.estimate) if blended else None
-        if blend is not None:
-            with contextlib.suppress(SolveError):
-                value, box = blend.at(survey.estimate), survey.objective.box
-                self.objective, start = Objective.matching(blend, value, survey.point.gradient, box)
-                end = descend(start)
-                if self.objective.norm(end) <= enough:
-                    return self._solved(replace(end, cost=survey.point.cost + end.cost - start.cost), "blend")
-            self.objective = survey.objective
-        end = descend(survey.point)
-        if self.objective.norm(end) <= enough:
-            return self._solved(end, "mean-field")
-        return self.conjugate_gradients(end)._replace(smoother="mean-field, ncg")
+    def so_far(self) -> CycleEnd | None:
+        """The end of a cycle that was cut short, if it had taken a step."""
+        latest = self._objective.latest
+        return None if latest is None else self._end(Descent(latest, math.inf))
 
-    def _solved(self, end: Point, smoother: str) -> CycleEnd:
-        # The true gradient is now about as large as the error. One more cycle can gain a factor of 16.
-        return CycleEnd(end, smoother, max(self.objective.norm(end), self._error) / 16)
+    def promise(self) -> float:
+        """Roughly what a cycle could save. The median problem tells, unless it has been of no help."""
+        new, accuracy = self._new, Accuracy(share=_REPORTED_SHARE)
+        if self._ratio is not None and new.estimator is not None:
+            proposal = self._mean_field_smoother(self._ratio).propose(new.objective, new.point, accuracy)
+            if proposal is not None and math.isfinite(proposal.left):
+                return proposal.promise * max(1.0, self._ratio)
+        self._ratio = None
+        end = self._minimized(lambda: self._default(accuracy, -1.0))
+        return math.inf if end.endless else end.point.saved
+
+    def _descend(self, smoother: Smoother, start: Point, accuracy: Accuracy) -> Descent:
+        return descend(self._objective, start, smoother, self._metric, accuracy, self._settings.visits)
+
+    def _papers_cycle(self, tolerance: float) -> Point:
+        objective, start, smoother = self._objective, self._new.point, ConjugateGradients(self._metric)
+        if not self._settings.visits:
+            # The baseline keeps its samples until the gradient drowns in their error.
+            target = max(self._new.estimate.gradient_error / ERROR_RATIO, 0.7 * tolerance)
+            return smoother.smooth(
+                objective, start, _BASELINE_STEPS, below(min(target, 0.9 * self._new.norm))
+            )
+        end = cycle(objective, start, smoother, below(tolerance / 20), self._settings.visits)
+        # The rule for the samples takes a cycle to halve the gradient at least.
+        return smoother.smooth(objective, end, _FINE_STEPS, below(max(self._new.norm / 2, 0.7 * tolerance)))
+
+    def _mean_field_smoother(self, ratio: float) -> MeanField:
+        step, new = self._state.step, self._new
+        scale = abs(new.estimate.cost) if step is None else max(step.saving, new.scale.aim(new.estimate) / 10)
+        radius = _RADIUS * scale or math.inf
+        return MeanField(new.median, self._metric, self._settings.visits, min(1.0, ratio), radius)
+
+    def _default(self, accuracy: Accuracy, confirming: float) -> Descent:
+        """Minimize a blend of the samples if that saves work and can be trusted, or else all of them."""
+        new, step = self._new, self._state.step
+        if new.estimator is None:
+            return self._descend(QuasiNewton(self._metric), new.point, accuracy)
+        if not (new.refuted or new.objective.doubtful or (step is not None and step.doubtful)):
+            with contextlib.suppress(SolveError, Unbounded):
+                thinning = _THINNING if self._ratio is None else 1.0
+                if blend := Blend.of(new.estimator, new.median, new.estimate, new.fraction, thinning):
+                    value, box, radius = blend.at(new.estimate), new.objective.box, new.objective.radius
+                    self._objective, start = Objective.matching(blend, value, new.point.gradient, box, radius)
+                    descent = self._mean_field("blend", start, accuracy, confirming)
+                    if not self._objective.doubtful:
+                        return descent
+        self._objective = new.objective
+        return self._mean_field("mean-field", new.point, accuracy, confirming)
+
+    def _mean_field(self, name: str, start: Point, accuracy: Accuracy, confirming: float) -> Descent:
+        """Take the model's steps for as long as they help, and then cycles without it."""
+        step, ratio = self._state.step, self._ratio
+        if ratio is not None:
+            proven = step is not None and (self._new.median.quadratic or step.sensitivity is not None)
+            spare = confirming / (_CAUTION * max(1.0, ratio)) if proven else -1.0
+            self._name, self._model = name, self._mean_field_smoother(ratio)
+            if descent := self._model.smooth(self._objective, start, accuracy, spare):
+                return descent
+        self._name, self._model, self._ratio = f"{name}, l-bfgs", None, None
+        return self._descend(QuasiNewton(self._metric), self._objective.latest or start, accuracy)
+
+    def _end(self, descent: Descent, endless: bool = False) -> CycleEnd:
+        start, (point, left) = self._new.point, descent
+        first = None if self._model is None else self._model.first
+        direction, ratio = point.control - start.control, self._ratio
+        curvature = self._objective.space.inner(point.gradient - start.gradient, direction)
+        # Along a step that is not convex, or ends on bounds, the saving tells more than the slopes.
+        curvature = max(curvature, point.saved)
+        if first is not None and point.saved and first.promise:
+            ratio = point.saved / first.promise
+        elif first is not None and ratio is not None:
+            direction, curvature, left = first.step, 2 * first.promise / ratio, left * max(1.0, ratio)
+        doubtful = endless or self._objective.doubtful
+        return CycleEnd(self._name, point, left, direction, curvature, ratio, doubtful, endless)

@@ -1,53 +1,62 @@
-"""The settings of a run, and the state that it carries from one cycle to the next."""
+"""What a run carries from one cycle to the next. This is the checkpoint."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError, integer, real
-from fem_robust.optimization.records import CycleRecord
-
-CHOICES = {
-    "method": ("mgopt", "finest"),
-    "smoother": ("ncg", "mean-field"),
-    "sampling": ("mc", "qmc"),
-    "cycle": ("V", "W"),
-}
-DEFAULT_RTOL = 1e-3
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The arguments of `minimize` that steer the optimization. One of `tol` and `rtol` may be `None`."""
+class CycleRecord:
+    """One entry of a result's `cycles`, as docs/formats.md describes it. Those of format 1 have no gap."""
 
-    tol: float | None
-    rtol: float | None
-    seed: int
-    method: str
+    cycle: int
+    level: int
     smoother: str
-    sampling: str
-    cycle: str
-    adaptive: bool
-    max_cycles: int | None
+    rmse: float
+    samples: list[int]
+    cost_start: float
+    cost_error: float
+    cost: float
+    gradient_norm_start: float
+    gradient_norm: float
+    fine_solves: float
+    seconds: float
+    gap: float | None = None
 
-    def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}.")
-        for name in ("tol", "rtol"):
-            if getattr(self, name) is not None:
-                real(f"The tolerance {name}", getattr(self, name), above=0)
-        integer("seed", self.seed, at_least=0)
-        if self.max_cycles is not None:
-            integer("max_cycles", self.max_cycles, at_least=0)
-
-    def tolerance(self, start_norm: float) -> float:
-        """The gradient norm to reach. If both tolerances are given, meeting either one is enough."""
-        return max(self.tol or 0.0, (self.rtol or 0.0) * start_norm)
+    def as_dict(self) -> dict[str, Any]:
+        """The record as users get it."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
 
-@dataclass
+@dataclass(frozen=True)
+class Step:
+    """What the last cycle did, for new samples to judge.
+
+    Attributes:
+        start: The control that it began with.
+        saving: What it saved on its own samples.
+        curvature: The change in slope along it, on those.
+        solved: Whether it reached their minimum.
+        doubtful: Whether they called for more than can be true, or refuted the step before.
+        endless: How many cycles in a row have found no minimum.
+        ratio: Its saving over what the median problem had promised; `None` once that has been of no help.
+        sensitivity: The saving that a squared error of the gradient fakes, once two cycles have shown it.
+    """
+
+    start: Array
+    saving: float
+    curvature: float
+    solved: bool
+    doubtful: bool
+    endless: int
+    ratio: float | None
+    sensitivity: float | None
+
+
+@dataclass(frozen=True)
 class State:
-    """All that a run knows between two cycles. This is the checkpoint.
+    """All that a run knows between two cycles.
 
     Attributes:
         control: The current control, on `level`.
@@ -55,10 +64,7 @@ class State:
         cycles: One record for each finished cycle.
         draws: How many sample sets were used up. It keys the next one.
         start_norm: The gradient norm at the start of the run.
-        rmse: The error that the last cycle's progress calls for, before the tolerance limits it.
-        boost: The factor on the samples that setbacks have called for.
-        blended: Whether the mean-field smoother may still rely on blends.
-        previous: The control at the start of the last cycle, to retreat to.
+        step: The last cycle's, unless the level has changed since.
         work: The work so far on each level, in the adapter's unit.
         seconds: The time so far.
     """
@@ -68,9 +74,6 @@ class State:
     cycles: list[CycleRecord] = field(default_factory=list)
     draws: int = 0
     start_norm: float | None = None
-    rmse: float | None = None
-    boost: float = 1.0
-    blended: bool = True
-    previous: Array | None = None
+    step: Step | None = None
     work: list[float] = field(default_factory=list)
     seconds: float = 0.0

@@ -7,20 +7,43 @@ import threading
 import time
 from collections.abc import Iterator
 
+from fem_robust.parallel.failures import Stopped
+
 _IMPATIENCE_SECONDS = 5.0
+# A set-up that is still going this long after the time limit counts as hanging. One that ends by then
+# still gives a result. After a signal it has only `_IMPATIENCE_SECONDS`.
+_SET_UP_SECONDS = 15.0
+
+
+class SetUpStopped(Stopped, TimeoutError):
+    """The run was stopped before there was a control to save."""
 
 
 class Listener:
     """Remembers SIGINT or SIGTERM, so that a run can stop between two batches.
 
     A launcher may pass one signal on twice. Only one that comes much later ends the process at once.
+
+    Attributes:
+        reason: The signal that has come, in words.
+        overdue: If this is set, the next signal raises an exception with it.
     """
 
     def __init__(self) -> None:
         self.reason: str | None = None
+        self.overdue: str | None = None
         self._first = math.inf
 
+    @property
+    def installed(self) -> bool:
+        """Whether it gets the signals, which only the main thread can arrange."""
+        return signal.getsignal(signal.SIGINT) is self
+
     def __call__(self, number: int, frame: object) -> None:
+        if self.overdue is not None:
+            raise SetUpStopped(
+                f"The run was {self.overdue} in its set-up, which did not end. Nothing is saved."
+            )
         self._first = min(self._first, time.monotonic())
         if time.monotonic() > self._first + _IMPATIENCE_SECONDS:
             signal.signal(number, signal.SIG_DFL)
@@ -40,6 +63,32 @@ class Deadline:
         if self._listener is not None and self._listener.reason is not None:
             return self._listener.reason
         return self._reason if time.monotonic() > self._end else None
+
+    @contextlib.contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Interrupt code that does not poll, if it goes on for long after the run was to stop."""
+        listener, done = self._listener, threading.Event()
+        if listener is None or not listener.installed:
+            yield
+            return
+
+        def watch() -> None:
+            while self() is None:
+                if done.wait(0.2):
+                    return
+            wait = _SET_UP_SECONDS if listener.reason is None else _IMPATIENCE_SECONDS
+            while not done.wait(wait):
+                listener.overdue, wait = self(), 1.0
+                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        try:
+            yield
+        finally:
+            done.set()
+            watcher.join()
+            listener.overdue = None
 
     def extend(self, seconds: float) -> None:
         """Give a stopped run a little longer."""

@@ -1,6 +1,7 @@
 """Checkpoints: a run's state, and what identifies the problem that it belongs to."""
 
 import contextlib
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.optimization.records import CycleRecord
-from fem_robust.optimization.state import Settings, State
+from fem_robust.optimization.settings import Settings
+from fem_robust.optimization.state import CycleRecord, State, Step
 from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
+from fem_robust.storage.migrations import current_state
 from fem_robust.view import View
 
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
@@ -43,7 +45,7 @@ class Checkpoint:
         content = {
             "identity": self._identity,
             "probes": _probes(state, models, self._view),
-            "state": vars(state) | {"cycles": [vars(record) for record in state.cycles]},
+            "state": asdict(state),
         }
         write_archive(self.path, {"format": FORMAT, **content})
 
@@ -55,8 +57,10 @@ class Checkpoint:
             content = read_archive(self.path)
             require_format(self.path, content["format"])
             stored, probes = dict(content["identity"]), dict(content["probes"])
-            cycles = [CycleRecord(**record) for record in content["state"]["cycles"]]
-            state = State(**content["state"] | {"cycles": cycles})
+            fields = current_state(content)
+            cycles = [CycleRecord(**record) for record in fields["cycles"]]
+            step = None if fields["step"] is None else Step(**fields["step"])
+            state = replace(State(**fields), cycles=cycles, step=step)
         self._refuse(
             [
                 f"{name} was {stored.get(name, 'not set')} and is now {self._identity.get(name, 'not set')}"

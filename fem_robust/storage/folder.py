@@ -13,7 +13,7 @@ from fem_robust.errors import InputError
 
 CHECKPOINT = "checkpoint.npz"
 SUMMARY = "result.json"
-_RUN_FILES = (CHECKPOINT, SUMMARY, "control.npz", "functions.npz", "control.vtu", "state.vtu")
+_RUN_FILES = (CHECKPOINT, SUMMARY, "control.npz", "functions.npz", "control.vtu", "control.pvd", "state.vtu")
 
 
 def holds_run(folder: Path) -> bool:

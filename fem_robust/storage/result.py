@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from fem_robust.errors import InputError
 from fem_robust.storage.files import atomic, plain, reading, require_format
 from fem_robust.storage.folder import CHECKPOINT, SUMMARY, holds_run, locked
+from fem_robust.storage.migrations import current_summary
 from fem_robust.storage.vectors import Vectors
 
 if TYPE_CHECKING:
@@ -19,25 +20,27 @@ if TYPE_CHECKING:
 
 # How long a rank waits while others save the same result.
 _SAVING_SECONDS = 120
-_ESTIMATES = ("cost", "cost_error", "gradient_norm", "gradient_error")
+_ESTIMATES = ("cost", "cost_error", "gradient_norm", "gradient_error", "gap")
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
     """What `minimize` and `load` return, the same on every rank. The fields are the keys of `result.json`.
 
-    The estimates come from new samples at the returned control. They are NaN if a stopped run had no time
-    to take any, and the gradient and the state's moments are then `None`.
+    The estimates come from new samples at the returned control. A stopped run with no time for enough of
+    those gives its last cycle's, or NaN before the first. The gradient and the moments may then be `None`.
 
     Attributes:
         format: The version of the files.
-        converged: Whether new samples confirmed the tolerance.
+        converged: Whether new samples confirmed the gap or the tolerance.
         message: How the run ended.
         cost: The objective, with its risk measure and penalty.
         cost_error: Its standard error.
         gradient_norm: The L2 norm of the gradient, projected if there are bounds.
         gradient_error: The gradient's standard error, in that norm.
+        gap: The share of the cost that a better control could still save, estimated from above.
         bias: An estimate of the gradient's discretization error; `None` with a single level.
+        cost_bias: That of the cost, in its own units.
         threshold: The threshold of a `CVaR`, as a cost without the penalty.
         gain: If it was asked for: "median_cost", the objective of the control that is designed for the
             median inputs; "gain", by how much that exceeds this control's; and "gain_error".
@@ -60,7 +63,9 @@ class Result:
     cost_error: float
     gradient_norm: float
     gradient_error: float
+    gap: float = field(default=math.nan, kw_only=True)
     bias: float | None
+    cost_bias: float | None = field(default=None, kw_only=True)
     threshold: float | None
     gain: dict[str, float] | None
     fine_solves: float
@@ -77,7 +82,7 @@ class Result:
 
     @property
     def control(self) -> UserVector:
-        """The control: a `fem.Function` for a `Problem`, and an array for other adapters."""
+        """Shaped like the model's: a function, an array for a constant, a list for a schedule, or a dict."""
         return self._vectors.get("control")
 
     @property
@@ -94,6 +99,12 @@ class Result:
     def state_variance(self) -> UserVector | None:
         """The variance of the state, at each of its degrees of freedom."""
         return self._vectors.get("state_variance")
+
+    def _repr_html_(self) -> str:
+        """The report, for a notebook."""
+        from fem_robust.report.page import notebook_report
+
+        return notebook_report(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result to a folder that holds no other run. Call it on one rank or on several."""
@@ -144,6 +155,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     ):
         summary = json.loads(path.read_bytes())
         require_format(path, summary["format"])
+        summary = current_summary(summary)
         summary |= {name: math.nan for name in _ESTIMATES if summary[name] is None}
         known = {key: summary[key] for key in _KEYS}
     return Result(**known, _vectors=Vectors.read(Path(folder)))

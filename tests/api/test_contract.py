@@ -11,6 +11,7 @@ from toy import Toy
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
 from fem_robust.estimation import diagnostics
+from fem_robust.estimation.sampling_plan import Budget
 
 ADAPTERS = {name: functools.partial(zoo.problem, name) for name in zoo.MODELS} | {
     "numpy": functools.partial(Toy, levels=2),
@@ -60,7 +61,7 @@ def test_a_sample_does_not_depend_on_its_batch(adapter):
 
 def test_the_sum_telescopes(adapter):
     sampler = sampled.estimator(adapter)
-    estimate = sampler.estimate(sampled.somewhere(adapter)[0], lambda estimate: np.inf, boost=8)
+    estimate = sampler.estimate(sampled.somewhere(adapter)[0], lambda estimate: np.inf, Budget(boost=8))
     assert diagnostics.mismatch(sampler.models, estimate, 1) < 4
 
 

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from toy import Toy
 
 from fem_robust.estimation import allocation
-from fem_robust.estimation.designs import SAMPLINGS
 from fem_robust.estimation.estimate import Term
 from fem_robust.estimation.nested import Nested
+from fem_robust.estimation.sweeps.designs import Design
+from fem_robust.estimation.sweeps.normals import SAMPLINGS
 from fem_robust.parallel.dealing import balance
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sums import Sums
@@ -64,7 +65,7 @@ def test_the_allocation_is_the_papers_formula_and_respects_samples_already_taken
 
 def test_few_samples_cannot_claim_a_variance_below_the_trend():
     terms = [Term(n, min(n, 32), 0, np.zeros(1), v, v) for n, v in ((64, 1), (32, 0.1), (8, 0.025), (2, 0.0))]
-    assert allocation.variances([terms], SAMPLINGS["mc"], 1.0)[:, 3] == pytest.approx(0.025 / 4)
+    assert allocation.variances([terms], Design("mc"), 1.0)[:, 3] == pytest.approx(0.025 / 4)
 
 
 def test_the_bias_sums_the_differences_still_to_come():
@@ -111,7 +112,7 @@ def test_the_moments_of_the_state_match_their_closed_forms():
 def test_warm_up_samples_are_reused_and_coarser_problems_come_free(sampling):
     sampler = sampled.estimator(Toy(), sampling)
     estimate = sampler.estimate(CONTROL, lambda e: 2e-4)
-    assert sampler.models.meter.work == estimate.samples @ sampler.models.pair_work
+    assert sampler.models.meter.work == sampler.models.work(estimate.samples)
     np.testing.assert_allclose(
         sampler.value(CONTROL, estimate.samples).gradient, estimate.gradient, atol=1e-15
     )
@@ -122,7 +123,7 @@ def test_warm_up_samples_are_reused_and_coarser_problems_come_free(sampling):
 
 
 def test_memory_does_not_grow_with_the_samples(monkeypatch):
-    monkeypatch.setattr("fem_robust.estimation.caches.CACHE_BYTES", 0)
+    monkeypatch.setattr("fem_robust.estimation.sweeps.caches.CACHE_BYTES", 0)
     peaks = []
     for count in (1024, 32768):
         sampler = sampled.estimator(Toy())

@@ -7,6 +7,7 @@ import zoo
 from toy import Toy
 
 import fem_robust as fr
+from fem_robust.estimation.sampling_plan import Budget
 
 MEASURES = {
     "mean-variance": fr.MeanVariance(5.0),
@@ -64,7 +65,8 @@ def test_the_standard_errors_of_a_measure_do_not_understate(name):
     toy = Toy(risk=MEASURES[name], alpha=1e-2)
     control = 3 * np.sin(np.pi * toy.points[-1])
     estimates = [
-        sampled.estimator(toy, "mc", seed).estimate(control, lambda e: np.inf, boost=16) for seed in range(40)
+        sampled.estimator(toy, "mc", seed).estimate(control, lambda e: np.inf, Budget(boost=16))
+        for seed in range(40)
     ]
     costs, gradients = np.array([e.cost for e in estimates]), np.array([e.gradient for e in estimates])
     spread = toy.norm(gradients.std(axis=0))

@@ -7,10 +7,12 @@ import zoo
 import fem_robust as fr
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.nested import Nested
-from fem_robust.optimization.cycle import cycle
-from fem_robust.optimization.mean_field import MeanField
-from fem_robust.optimization.ncg import ConjugateGradients
-from fem_robust.optimization.objective import Objective
+from fem_robust.optimization.inner.cycle import cycle
+from fem_robust.optimization.inner.descent import Accuracy, below
+from fem_robust.optimization.inner.mean_field import MeanField
+from fem_robust.optimization.inner.metric import Metric
+from fem_robust.optimization.inner.ncg import ConjugateGradients
+from fem_robust.optimization.inner.objective import Objective
 
 
 @pytest.mark.parametrize("smoother", ["ncg", "mean-field"])
@@ -27,11 +29,14 @@ def test_a_bounded_problem_matches_lbfgsb_on_the_same_samples(smoother):
 
     limits, options = np.transpose(problem.limits(2)), {"ftol": 1e-15, "gtol": 1e-9}
     reference = scipy.optimize.minimize(value, point.control, jac=True, bounds=limits, options=options)
+    median = Median(sampler.models)
+    metric = Metric(median, point.control)
     for _ in range(60):
         if smoother == "ncg":
-            point = cycle(objective, point, ConjugateGradients(), 1e-9, 1)
+            point = cycle(objective, point, ConjugateGradients(metric), below(1e-9), 1)
         else:
-            point = MeanField(Median(sampler.models), 1).smooth(objective, point, 1e-9)
+            MeanField(median, metric, 1, 1.0, np.inf).smooth(objective, point, Accuracy(norm=1e-9))
+            point = objective.latest
     assert np.mean(reference.x == 9) > 0.1
     np.testing.assert_allclose(point.control, reference.x, atol=1e-3)
 

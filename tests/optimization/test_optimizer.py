@@ -8,9 +8,12 @@ from commands import ENVIRONMENT
 from toy import Toy
 
 import fem_robust as fr
+from fem_robust.estimation.median import Median
 from fem_robust.estimation.nested import Nested
-from fem_robust.optimization.ncg import ConjugateGradients
-from fem_robust.optimization.objective import Objective
+from fem_robust.optimization.inner.descent import below
+from fem_robust.optimization.inner.metric import Metric
+from fem_robust.optimization.inner.ncg import ConjugateGradients
+from fem_robust.optimization.inner.objective import Objective
 
 
 class Recording(Toy):
@@ -44,8 +47,9 @@ def test_on_a_quadratic_ncg_is_cg_with_one_gradient_for_each_step():
     toy = Recording(levels=1, cells=6, alpha=1e-2)
     problem = objective(toy, [4])
     start = problem(np.arange(5.0) ** 2)
+    smoother = ConjugateGradients(Metric(Median(problem.family.models), start.control))
     toy.solves.clear()
-    end = ConjugateGradients().smooth(problem, start, 5, 0.0)
+    end = smoother.smooth(problem, start, 5, below(0.0))
     assert len(toy.solves) == 5 * 4
     assert problem.norm(problem(end.control)) < 1e-10 * problem.norm(start)
 
@@ -74,11 +78,15 @@ def test_no_sample_is_solved_twice_at_one_control(options):
 def test_every_method_reaches_the_true_optimum(options, quadratic):
     toy = Toy()
     toy.quadratic = quadratic
-    result = fr.minimize(toy, 5e-4, initial=np.sign(toy.points[-1] - 0.3), progress=False, **options)
-    cost, gradient = toy.exact(result.control)
-    assert result.converged
-    assert toy.norm(gradient) < 6e-4
-    assert abs(result.cost - cost) < 4 * result.cost_error
+    start = np.sign(toy.points[-1] - 0.3)
+    results = [
+        fr.minimize(toy, 5e-4, initial=start, seed=seed, progress=False, **options) for seed in range(3)
+    ]
+    costs, gradients = zip(*(toy.exact(result.control) for result in results), strict=True)
+    assert np.median([toy.norm(gradient) for gradient in gradients]) < 5e-4
+    for result, cost in zip(results, costs, strict=True):
+        assert result.converged
+        assert abs(result.cost - cost) < 4 * result.cost_error
 
 
 @pytest.mark.parametrize(("options", "tol"), [({}, 1e-4), ({"smoother": "ncg", "sampling": "mc"}, 1e-3)])
@@ -117,7 +125,7 @@ def test_a_misleading_median_model_falls_back_and_converges():
     toy = Misleading()
     result = fr.minimize(toy, 1e-3, progress=False)
     assert result.converged
-    assert "ncg" in result.cycles[0]["smoother"]
+    assert "l-bfgs" in result.cycles[0]["smoother"]
     assert toy.norm(toy.exact(result.control)[1]) < 1e-3
 
 
@@ -134,14 +142,14 @@ def test_a_failed_trial_step_is_shortened(smoother):
         quadratic, failures = False, 0
 
         def solve(self, level, control, batch):
-            if np.abs(control).max() > 12:
+            if control.max() > 0 and self.failures < 3:
                 self.failures += 1
                 raise fr.SolveError("Too hot.")
             return super().solve(level, control, batch)
 
     toy = Fragile()
     assert fr.minimize(toy, 1e-3, initial=-11.0, smoother=smoother, progress=False).converged
-    assert toy.failures > 0
+    assert toy.failures == 3
 
 
 def test_a_failed_sample_is_never_dropped():

@@ -165,8 +165,8 @@ def test_a_damaged_checkpoint_is_named_as_such_or_unharmed(tmp_path):
 
 def test_a_later_format_is_refused(tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")
-    (folder / "result.json").write_text('{"format": 2}')
-    with pytest.raises(fr.InputError, match="format 2"):
+    (folder / "result.json").write_text('{"format": 99}')
+    with pytest.raises(fr.InputError, match="format 99"):
         fr.load(folder)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fem_robust.adapter import complete
-from fem_robust.estimation.batches import BatchSolver
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.parallel.ranks import Ranks
 
 

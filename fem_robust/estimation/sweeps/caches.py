@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from fem_robust.estimation.simulator import Response
+from fem_robust.estimation.sweeps.simulator import Response
 
 # The bytes that a rank spends on keeping batches, and their factorizations, between gradients.
 CACHE_BYTES = 400e6

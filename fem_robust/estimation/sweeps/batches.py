@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array, Indices
-from fem_robust.estimation.caches import InputCache, Inputs, ResponseCache
-from fem_robust.estimation.designs import Design, MonteCarlo
-from fem_robust.estimation.group_sums import GroupSums, SumKey
-from fem_robust.estimation.simulator import Response, Simulator
+from fem_robust.estimation.sweeps.caches import InputCache, Inputs, ResponseCache
+from fem_robust.estimation.sweeps.designs import Design, Stream
+from fem_robust.estimation.sweeps.group_sums import GroupSums, SumKey
+from fem_robust.estimation.sweeps.simulator import Response, Simulator
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sums import Sums
 from fem_robust.risk import Risk
@@ -65,6 +65,7 @@ class Sweep:
         design: How they are drawn.
         key: Fixes their random numbers.
         levels: How many levels their set has.
+        base: The level whose samples have no coarse member.
         controls: The control on each level.
         moved: Whether that differs from the last sweep's.
         shares: The batches of each rank.
@@ -74,6 +75,7 @@ class Sweep:
     design: Design
     key: tuple[int, ...]
     levels: int
+    base: int
     controls: list[Array]
     moved: bool
     shares: list[list[Batch]]
@@ -95,9 +97,9 @@ class BatchSolver:
         self._set: tuple[object, ...] = ()
 
     def _sweep(self, sweep: Sweep) -> GroupSums:
-        if self._set != (sweep.design, sweep.key, sweep.levels):
-            self._set = sweep.design, sweep.key, sweep.levels
-            self._streams: dict[int, MonteCarlo] = {}
+        if self._set != (sweep.design.kind, sweep.key, sweep.levels):
+            self._set = sweep.design.kind, sweep.key, sweep.levels
+            self._streams: dict[int, Stream] = {}
             self._inputs, self._responses = InputCache(sweep.levels), ResponseCache()
         if sweep.moved:
             self._responses = ResponseCache()
@@ -110,7 +112,7 @@ class BatchSolver:
         units = np.arange(batch.start, batch.stop) // sweep.design.width
         weights = self._stream(sweep, batch.level).weights(batch.start, batch.stop)
         realize = functools.cache(lambda: self._realize(sweep, batch))
-        for index, level in enumerate(range(batch.level, max(-1, batch.level - 2), -1)):
+        for index, level in enumerate(range(batch.level, max(sweep.base - 1, batch.level - 2), -1)):
             response = self._responses.get(batch, level)
             if response is None:
                 control = sweep.controls[level]
@@ -121,10 +123,10 @@ class BatchSolver:
             member = Member(batch, level, units, units % sweep.design.groups, weights, response)
             sweep.statistic.add(sums, member, self.simulator)
 
-    def _stream(self, sweep: Sweep, level: int) -> MonteCarlo:
+    def _stream(self, sweep: Sweep, level: int) -> Stream:
         if level not in self._streams:
             adapter = self.simulator.adapter
-            self._streams[level] = sweep.design(
+            self._streams[level] = sweep.design.stream(
                 (*sweep.key, level), adapter.dimension(level), adapter.leading(level)
             )
         return self._streams[level]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,35 +29,56 @@ class Family(Protocol):
 
 @dataclass(frozen=True)
 class Point:
-    """An iterate. `value` is the evaluation behind it, unless it was interpolated between two."""
+    """An iterate.
+
+    Attributes:
+        value: The evaluation behind it, unless it was interpolated between two.
+        saved: By how much the steps that led here have lowered the cost. It keeps its digits where a large
+            constant in the cost takes them from `cost`.
+    """
 
     control: Array
     cost: float
     gradient: Array
     value: Value | None = None
+    saved: float = 0.0
+
+
+class Shift(NamedTuple):
+    """The linear term `(slope, u - anchor)`."""
+
+    slope: Array
+    anchor: Array
 
 
 class Objective:
-    """`J(u) - (shift, u)` on one level.
+    """`J(u)` less a shift, on one level.
 
     Attributes:
-        troubled: Whether a line search on it met negative curvature or found no descent.
+        radius: The trust region, in units of the cost: the most that steps on it may save.
+        doubtful: Whether they reached that, or met negative curvature on a quadratic.
         latest: The last iterate that a line search accepted.
     """
 
-    def __init__(self, family: Family, level: int, box: Box | None, shift: Array | None = None) -> None:
+    def __init__(self, family: Family, level: int, box: Box | None, shift: Shift | None = None) -> None:
         self.family, self.level, self.box, self.shift = family, level, box, shift
         self.space = family.models.spaces[level]
-        self.troubled = False
+        self.radius, self.doubtful = math.inf, False
         self.latest: Point | None = None
 
     @classmethod
+    def finest(cls, family: Family) -> Objective:
+        """The problem itself."""
+        return cls(family, family.models.top, family.models.spaces[-1].hull)
+
+    @classmethod
     def matching(
-        cls, family: Family, value: Value, gradient: Array, box: Box | None
+        cls, family: Family, value: Value, gradient: Array, box: Box | None, radius: float
     ) -> tuple[Objective, Point]:
         """The objective that is shifted to have `gradient` at the control of `value`, and that point."""
-        objective = cls(family, value.level, box, value.gradient - gradient)
-        return objective, objective.point(value)
+        objective = cls(family, value.level, box, Shift(value.gradient - gradient, value.control))
+        objective.radius = radius
+        return objective, Point(value.control, value.cost, gradient, value)
 
     def __call__(self, control: Array) -> Point:
         """Evaluate."""
@@ -66,8 +88,8 @@ class Objective:
         """Apply the shift to an evaluation."""
         if self.shift is None:
             return Point(value.control, value.cost, value.gradient, value)
-        cost = value.cost - self.space.inner(self.shift, value.control)
-        return Point(value.control, cost, value.gradient - self.shift, value)
+        cost = value.cost - self.space.inner(self.shift.slope, value.control - self.shift.anchor)
+        return Point(value.control, cost, value.gradient - self.shift.slope, value)
 
     def project(self, control: Array) -> Array:
         """The nearest feasible control."""
@@ -85,10 +107,12 @@ class Objective:
 
     def coarser(self, point: Point) -> tuple[Objective, Point]:
         """The coarse problem at `point` and its start, where its gradient is the restricted gradient."""
-        value = point.value and self.family.restricted(point.value)
-        value = value or self.family.evaluate(self.level - 1, self.space.restrict_control(point.control))
-        box = self.box and self._coarse_box(self.box, point.control, value.control)
-        return Objective.matching(self.family, value, self.space.restrict(point.gradient), box)
+        value = None if point.value is None else self.family.restricted(point.value)
+        if value is None:
+            value = self.family.evaluate(self.level - 1, self.space.restrict_control(point.control))
+        box = None if self.box is None else self._coarse_box(self.box, point.control, value.control)
+        gradient = self.space.restrict(point.gradient)
+        return Objective.matching(self.family, value, gradient, box, self.radius - point.saved)
 
     def _coarse_box(self, box: Box, control: Array, start: Array) -> Box:
         """Let each coarse entry move only as far as all fine entries under it can (Gelman and Mandel)."""

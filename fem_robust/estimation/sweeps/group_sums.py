@@ -1,11 +1,11 @@
 """Tables of weighted sums over groups of samples, from which means and their errors follow.
 
 A table is keyed by `(name, term, member)`. Term `l` of the telescoping sum has a fine member on level `l`
-and, above level 0, a coarse member on level `l - 1`. Each row sums over some samples, usually a group, and
-its last entry is the sum of their weights.
+and, above the base of the sum, a coarse member on level `l - 1`. Each row sums over some samples, usually a
+group, and its last entry is the sum of their weights.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -17,11 +17,17 @@ GroupSums = dict[SumKey, Array]
 Squares = TypeVar("Squares", float, Array)
 
 
-def members(levels: int) -> Iterator[tuple[int, int]]:
-    """Every `(term, member)` of a sum over `levels` levels."""
-    for term in range(levels):
+def base_of(counts: Sequence[int]) -> int:
+    """The coarsest level that has samples. The sum starts there."""
+    return next((level for level, count in enumerate(counts) if count), 0)
+
+
+def members(counts: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Every `(term, member)` of a sum with these samples on each level."""
+    base = base_of(counts)
+    for term in range(base, len(counts)):
         yield term, term
-        if term:
+        if term > base:
             yield term, term - 1
 
 
@@ -44,8 +50,8 @@ def deviations(table: Array) -> Array:
 
 
 def squared_error(square_sum: Squares, groups: int) -> Squares:
-    """The squared standard error of a mean, from the sum of its groups' squared deviations."""
-    return square_sum / (groups * (groups - 1))
+    """The squared standard error of a mean, from the sum of its groups' squared deviations. One is exact."""
+    return square_sum / (groups * (groups - 1)) if groups > 1 else 0.0 * square_sum
 
 
 def merge(earlier: GroupSums, later: GroupSums) -> GroupSums:

@@ -1,8 +1,4 @@
-"""The standard normal numbers of a level, as a function of the sample's index alone.
-
-Samples come in units, which are dealt in turn to a fixed number of groups. The groups are independent and
-equally distributed, so the spread of their means gives the standard error whatever happens inside them.
-"""
+"""The standard normal numbers of a level, as a function of the sample's index alone."""
 
 import functools
 
@@ -35,22 +31,10 @@ class MonteCarlo:
     def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
         self._key, self._dimension, self._leading = key, int(dimension), int(min(leading, dimension))
 
-    @classmethod
-    def round_up(cls, samples: float) -> int:
-        """The next sample count that fills all groups equally."""
-        units = int(np.ceil(samples / cls.width - 1e-9))
-        if units > cls.groups:
-            units = cls.groups * cls._per_group(-(-units // cls.groups))
-        return cls.width * units
-
     @staticmethod
-    def _per_group(units: int) -> int:
+    def balanced(units: int) -> int:
+        """The next number of units that suits a group."""
         return units
-
-    @classmethod
-    def group_count(cls, samples: int) -> int:
-        """How many groups the first `samples` samples fill."""
-        return min(cls.groups, samples // cls.width)
 
     def draw(self, start: int, stop: int) -> Array:
         """One row of normal numbers for each sample from `start` up to `stop`."""
@@ -91,8 +75,8 @@ class QuasiMonteCarlo(MonteCarlo):
     warm_up_power = 0.5
 
     @staticmethod
-    def _per_group(units: int) -> int:
-        # Sobol points are balanced in runs of 2^k. Three such runs halve the overshoot of pure doubling.
+    def balanced(units: int) -> int:
+        """Sobol points are balanced in runs of 2^k. Three such runs halve the overshoot of pure doubling."""
         power = 1 << (units - 1).bit_length()
         return 3 * power // 4 if 4 * units <= 3 * power else power
 
@@ -160,5 +144,4 @@ def _generators(seed: int, dimension: int, groups: int, count: int) -> Indices:
     return columns
 
 
-Design = type[MonteCarlo]
-SAMPLINGS: dict[str, Design] = {"mc": MonteCarlo, "qmc": QuasiMonteCarlo}
+SAMPLINGS: dict[str, type[MonteCarlo]] = {"mc": MonteCarlo, "qmc": QuasiMonteCarlo}

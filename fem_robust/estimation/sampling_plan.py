@@ -1,0 +1,82 @@
+"""The rounds in which an estimate's samples grow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_robust.estimation import allocation
+from fem_robust.estimation.estimate import Term
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.sweeps.designs import Design
+
+# Aiming this much below the wanted error saves a last round for a handful of samples. A round of a measure
+# that solves every sample again is worth more.
+_MARGIN, _WIDE_MARGIN = 0.98, 0.9
+# The samples that a tail should hold on the two coarsest levels from the start.
+_TAIL_SAMPLES = 32
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Where the sampling of an estimate starts, and how far it may go.
+
+    Attributes:
+        boost: Multiplies the warm-up samples.
+        least: Counts by level to start from, if they are larger.
+        most_work: An estimate that needs over twice this work stops short, at no more than this.
+        base: The coarsest level to sample.
+    """
+
+    boost: float = 1.0
+    least: Sequence[int] = ()
+    most_work: float = math.inf
+    base: int = 0
+
+
+class SamplingPlan:
+    """Chooses the counts of each round from the variances of the last."""
+
+    def __init__(self, design: Design, models: ModelHierarchy, budget: Budget) -> None:
+        self._design, self._risk, self._most = design, models.risk, budget.most_work
+        self._base, self._work = budget.base, models.sample_work(budget.base)[budget.base :]
+        tail = models.risk.tail
+        self._counts = allocation.warm_up(design, self._work, budget.boost * max(1, min(8, 0.2 / tail)))
+        if tail < 1 and budget.boost:
+            self._counts[:2] = [max(n, design.round_up(_TAIL_SAMPLES / tail)) for n in self._counts[:2]]
+        for term, least in enumerate(budget.least[budget.base :]):
+            self._counts[term] = max(self._counts[term], design.round_up(least))
+        self._rounds: list[Sequence[Term]] = []
+        self._asked: list[tuple[float, float]] = []
+
+    @property
+    def counts(self) -> list[int]:
+        """The samples of each level after the coming round."""
+        return [0] * self._base + self._counts
+
+    def errors(self, terms: Sequence[Term]) -> tuple[float, float]:
+        """Take in a round. Returns the standard errors of the cost and of the gradient."""
+        self._rounds.append(terms[self._base :])
+        self._variances = allocation.variances(self._rounds, self._design, self._risk.tail)
+        self._errors = np.sqrt((self._variances / self._counts).sum(axis=1)).tolist()
+        return self._errors[0], self._errors[1]
+
+    def grow(self, error: float, of_cost: bool) -> bool:
+        """Plan a round towards an error. False if that is reached, or the budget is."""
+        aim, counts = 0 if of_cost else 1, self._counts
+        if self._errors[aim] <= error:
+            return False
+        margin = _WIDE_MARGIN if self._risk.state_weight else _MARGIN
+        wanted = allocation.optimal_counts(self._variances[aim], self._work, counts, margin * error)
+        done, asked = float(counts @ self._work), float(wanted @ self._work)
+        self._asked.append((done, asked))
+        expected = allocation.expected_work(self._asked, self._design)
+        # Stopping just short of the goal would only have the next estimate repeat the work.
+        limit = math.inf if expected <= 2 * self._most else min(self._most, expected / 4)
+        if done >= limit / 2:
+            return False
+        # The levels approach their goals in step, since those move as Sobol points lower the variances.
+        wanted *= min(1.0, self._design.kind.growth / np.max(wanted / counts), limit / asked)
+        self._counts = [self._design.round_up(max(n, old)) for n, old in zip(wanted, counts, strict=True)]
+        return True

@@ -1,0 +1,75 @@
+"""What the gap is a share of.
+
+That is the cost, unless it is zero, or mostly a constant. Both are judged by the control's *effect*: by how
+much the cost would change if the control were taken away. It depends neither on units nor on the start.
+"""
+
+import contextlib
+
+import numpy as np
+
+from fem_robust.adapter import Array
+from fem_robust.errors import SolveError
+from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.median import Median
+
+# The effect is extrapolated from a change of the control by this share.
+_CHANGE = 0.05
+# A cost below this share of the effect counts as zero: the state then meets its target to three digits.
+_ZERO = 1e-6
+# Of a cost that neither varies nor is penalty, at most this share of the effect is taken for more than a
+# constant. Below it, a run would ask too much of problems with no penalty.
+_UNEXPLAINED = 1e-2
+# The luckiest realization still costs something. It is taken to cost half of what the others add to it.
+_ALLOWANCE = 1.5
+
+
+class CostScale:
+    """The scales of the cost at a control, from the coarsest median problem and an estimate."""
+
+    def __init__(self, median: Median, control: Array, start_cost: float) -> None:
+        models = median.models
+        self._effect, self._median_cost = np.inf, np.inf
+        with contextlib.suppress(SolveError):
+            coarse, space = models.controls(models.top, control)[0], models.spaces[0]
+            here = median.evaluate(0, coarse)
+            self._median_cost = here.cost - models.penalty(0, coarse)[0]
+            near = median.evaluate(0, space.feasible((1 - _CHANGE) * coarse))
+            ray = (near.control - coarse) / _CHANGE
+            curvature = space.inner(near.gradient - here.gradient, ray) / _CHANGE
+            self._effect = abs(space.inner(here.gradient, ray)) + abs(curvature) / 2
+        self._penalty, self._start_cost = models.penalty(models.top, control)[0], start_cost
+
+    def size(self, estimate: Estimate) -> float:
+        """The cost, as the gap's denominator."""
+        return max(self.aim(estimate), min(abs(estimate.cost), self._effect))
+
+    def share(self, estimate: Estimate, saving: float) -> float:
+        """A saving as a share of the cost."""
+        return saving / max(self.size(estimate), min(saving, abs(estimate.cost)))
+
+    def aim(self, estimate: Estimate) -> float:
+        """A part of the cost that no constant changes. A run stops at a share of this.
+
+        It is the penalty and the cost above that of the luckiest realization.
+        """
+        cost = max(abs(estimate.cost) - estimate.cost_error, abs(estimate.cost) / 4)
+        explained = min(abs(self._penalty), self._effect)
+        if estimate.luck is not None:
+            explained += estimate.luck.mean - min(
+                estimate.luck.best, np.inf if estimate.base else self._median_cost
+            )
+        explained *= _ALLOWANCE
+        if self.positive(estimate):
+            explained = min(explained, cost)
+        rest = (
+            cost
+            if self._effect == np.inf
+            else float(np.clip(cost, _ZERO * self._effect, _UNEXPLAINED * self._effect))
+        )
+        rounding = np.finfo(float).eps * max(cost, abs(self._start_cost))
+        return max(explained, rest, rounding, np.finfo(float).tiny)
+
+    def positive(self, estimate: Estimate) -> bool:
+        """Whether no realization that has been looked at has a negative cost."""
+        return estimate.luck is not None and min(estimate.luck.best, self._penalty) >= 0

@@ -1,0 +1,1 @@
+"""Minimizing one fixed objective: the MG/OPT cycle, its smoothers, and the line search that guards them."""

@@ -1,0 +1,55 @@
+"""The MG/OPT cycle: Algorithm 1 of Van Barel and Vandewalle."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from fem_robust.adapter import Array
+from fem_robust.errors import SolveError
+from fem_robust.optimization.inner.line_search import Unbounded
+from fem_robust.optimization.inner.objective import Objective, Point
+
+# Whether an iterate on any level needs no further step.
+Enough = Callable[[Objective, Point], bool]
+
+
+class Smoother(Protocol):
+    """An optimization method that takes a few steps on any level."""
+
+    def schedule(self, level: int, top: int) -> tuple[int, int]:
+        """The steps before and after the coarse correction. Level 0 takes their sum."""
+
+    def smooth(self, objective: Objective, point: Point, steps: int, enough: Enough) -> Point:
+        """Take `steps` steps, or fewer if that is enough."""
+
+    def correct(self, objective: Objective, point: Point, correction: Array) -> Point:
+        """Search along a coarse correction, starting from the whole of it."""
+
+
+def cycle(
+    objective: Objective,
+    point: Point,
+    smoother: Smoother,
+    enough: Enough,
+    visits: int,
+    top: int | None = None,
+) -> Point:
+    """Improve `point` by one cycle: a V-cycle if `visits` is 1, a W-cycle if it is 2."""
+    top = objective.level if top is None else top
+    before, after = smoother.schedule(objective.level, top)
+    if objective.level == 0:
+        return smoother.smooth(objective, point, before + after, enough)
+
+    point = smoother.smooth(objective, point, before, enough)
+    if enough(objective, point):
+        return point
+    try:
+        coarse, start = objective.coarser(point)
+        end = start
+        for _ in range(visits):
+            end = cycle(coarse, end, smoother, enough, visits, top)
+    except (SolveError, Unbounded):
+        pass  # A coarse problem is only a model. This level goes on without it.
+    else:
+        if end is not start:
+            point = smoother.correct(objective, point, objective.space.prolong(end.control - start.control))
+    return smoother.smooth(objective, point, after, enough)

@@ -1,0 +1,174 @@
+"""The first Hessian of every smoother: a curvature for each part of the control, and the penalty's own.
+
+With it no step depends on the units of a part, and a penalty on gradients does not stiffen with the mesh.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from fem_robust.adapter import Array, Indices
+from fem_robust.errors import SolveError
+from fem_robust.estimation.median import Median
+from fem_robust.optimization.inner.objective import Objective, Point
+
+# A block of at most this many numbers may mix units, so each is probed by itself.
+_FEW_NUMBERS = 32
+# A probe moves a part by this share of its size: far enough to step over a kink, and not into another regime.
+_PROBE = 0.1
+# The relative change of the gradient that a probe from zero aims at, and the least that counts as measured.
+_WANTED_CHANGE, _LEAST_CHANGE = 0.1, 1e-4
+# A probe's length changes by at most this factor at a time, and this often.
+_LEAP, _PROBES = 1e4, 8
+# Places on a ray from zero, each with the length of the ray that is nearer to it than to the others or to 1.
+_RAY = {1 / 4: 0.375, 1 / 16: 0.094, 1 / 64: 0.031}
+
+
+class Metric:
+    """The curvatures near a control of the finest level, probed on the coarsest median problem.
+
+    Attributes:
+        coupled: Whether the penalty holds gradients.
+    """
+
+    def __init__(self, median: Median, control: Array) -> None:
+        self._models = models = median.models
+        self._coarsest = Objective(median, 0, models.spaces[0].hull)
+        start = models.controls(models.top, control)[0]
+        self.coupled = self.penalty(0, start) is not None
+        self._by_entry = {
+            name
+            for name, entries in models.spaces[0].blocks.items()
+            if len(entries) == len(models.spaces[-1].blocks[name]) <= _FEW_NUMBERS and not self.coupled
+        }
+        try:
+            base = self._coarsest(start)
+        except SolveError:
+            curvatures = np.zeros(len(self._parts(0)))
+        else:
+            curvatures = np.array([self._probe(base, part) for part in self._parts(0)])
+        known = curvatures[curvatures > 0]
+        self._curvatures = np.where(
+            curvatures > 0, curvatures, np.exp(np.log(known).mean()) if len(known) else 1.0
+        )
+        self._diagonals: dict[int, Array] = {}
+        self._stiffened: dict[int, Array] = {}
+
+    def _parts(self, level: int) -> list[Indices]:
+        space = self._models.spaces[level]
+        return [
+            part
+            for name, entries in space.blocks.items()
+            for part in (entries[:, None] if name in self._by_entry and space.diagonal else [entries])
+        ]
+
+    def diagonal(self, level: int) -> Array:
+        """For each entry, the curvature of its part in the L2 product, without a penalty on gradients."""
+        if level not in self._diagonals:
+            self._diagonals[level] = np.empty(self._models.spaces[level].size)
+            for part, curvature in zip(self._parts(level), self._curvatures, strict=True):
+                self._diagonals[level][part] = curvature
+        return self._diagonals[level]
+
+    def penalty(self, level: int, control: Array) -> sp.csr_array | None:
+        """The penalty's second derivatives, if it holds gradients: their mean on the ray from zero to here.
+
+        For a total variation that is the lagged diffusivity, whose steps do not overshoot as Newton's do.
+        """
+        adapter = self._models.adapter
+        here = adapter.penalty_hessian(level, control)
+        if here is None:
+            return None
+        mean = (1 - sum(_RAY.values())) * sp.csr_array(here)
+        for place, weight in _RAY.items():
+            there = adapter.penalty_hessian(level, place * control)
+            if there is here or there is None or not np.isfinite((there := sp.csr_array(there)).data).all():
+                return sp.csr_array(here)
+            mean = mean + weight * there
+        return mean
+
+    def promise(self, objective: Objective, point: Point) -> float:
+        """What a step along the gradient would save at these curvatures: its squared norm, as a cost."""
+        level, space = objective.level, objective.space
+        if level not in self._stiffened:
+            hessian = self.penalty(level, point.control)
+            extra = 0.0 if hessian is None else hessian.diagonal() / space.mass.diagonal()
+            self._stiffened[level] = self.diagonal(level) + extra
+        scaled = objective.free(point, point.gradient) / np.sqrt(self._stiffened[level])
+        return space.inner(scaled, scaled) / 2
+
+    def inverse(self, objective: Objective, point: Point, stiffness: float) -> Callable[[Array], Array]:
+        """The inverse of `stiffness` times the curvatures plus the penalty's Hessian."""
+        space, diagonal = objective.space, stiffness * self.diagonal(objective.level)
+        hessian = self.penalty(objective.level, point.control) if self.coupled else None
+        if hessian is None:
+            return lambda gradient: gradient / diagonal
+        from scipy.sparse.linalg import splu
+
+        # Entries that a bound holds are cut loose, and keep only their diagonal.
+        whole = hessian + sp.diags_array(diagonal) @ space.mass
+        free = objective.free(point, np.ones(space.size))
+        matrix = sp.diags_array(free) @ whole @ sp.diags_array(free) + sp.diags_array(
+            (1 - free) * whole.diagonal()
+        )
+        scale = sp.diags_array(whole.diagonal() ** -0.5)
+        # The penalty alone is usually singular, so rounding must not be all that keeps the sum regular.
+        regular = scale @ matrix @ scale + 1e-12 * sp.eye_array(space.size)
+        factor = splu(regular.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return lambda gradient: scale @ factor.solve(scale @ space.dual(gradient))
+
+    def stiffness(self, objective: Objective, old: Point, new: Point) -> float | None:
+        """The factor on the curvatures that a step shows, if it shows one."""
+        space, diagonal = objective.space, self.diagonal(objective.level)
+        step = new.control - old.control
+        if not self.coupled:
+            change = objective.free(new, new.gradient - old.gradient)
+            curvature = space.inner(step, change)
+            return space.inner(change, change / diagonal) / curvature if curvature > 0 else None
+        # What is left beside the penalty need not be convex, so only its size counts (structured L-BFGS).
+        change = objective.free(new, self._cost_change(objective, old, new))
+        size = space.inner(change, change / diagonal)
+        return math.sqrt(size / space.inner(step, diagonal * step)) if size > 0 else None
+
+    def _cost_change(self, objective: Objective, old: Point, new: Point) -> Array:
+        """The change in gradient between two points, without that of a penalty on gradients."""
+        change = new.gradient - old.gradient
+        if self.coupled:
+            before, after = (self._models.penalty(objective.level, point.control)[1] for point in (old, new))
+            change = change - (after - before)
+        return change
+
+    def _probe(self, base: Point, part: Indices) -> float:
+        """The curvature along one part of the gradient, or 0 if none can be found."""
+        objective, space = self._coarsest, self._coarsest.space
+        mask = np.zeros(space.size)
+        mask[part] = 1
+        slope, size = space.norm(mask * base.gradient), space.norm(mask * base.control)
+        direction = -mask * base.gradient if slope else mask
+        if space.equal(objective.project(base.control + direction), base.control):
+            direction = -direction
+        direction /= space.norm(direction)
+        length = _PROBE * (size or (abs(base.cost) / slope if slope and base.cost else 1.0))
+        curvature, moved, longest = 0.0, 0.0, length
+        for _ in range(_PROBES):
+            control = objective.project(base.control + length * direction)
+            last, moved, longest = moved, space.norm(control - base.control), max(longest, length)
+            if moved in (0, last):
+                break
+            try:
+                change = space.norm(mask * self._cost_change(objective, base, objective(control)))
+            except SolveError:
+                direction, length = -direction, moved / (math.sqrt(_LEAP) if last else 2)
+                continue
+            curvature = max(change / moved, _LEAST_CHANGE * slope / longest)
+            if not slope or (
+                _LEAST_CHANGE * slope <= change and (size or change <= 5 * _WANTED_CHANGE * slope)
+            ):
+                break
+            wanted = _WANTED_CHANGE * slope / change if change else _LEAP
+            length = moved * min(max(wanted, 1 / _LEAP), _LEAP)
+        return curvature

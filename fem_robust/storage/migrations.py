@@ -1,0 +1,19 @@
+"""Bringing what earlier releases stored to the present format."""
+
+from typing import Any
+
+Document = dict[str, Any]
+
+
+def current_summary(summary: Document) -> Document:
+    """That of `result.json`. Format 1 had no estimate of the gap, nor of the cost's bias."""
+    return {"gap": None, "cost_bias": None} | summary
+
+
+def current_state(checkpoint: Document) -> Document:
+    """The state in a checkpoint. Format 1 kept too little of the last step to judge it by."""
+    state = checkpoint["state"]
+    if checkpoint["format"] == 1:
+        kept = ("control", "level", "cycles", "draws", "start_norm", "work", "seconds")
+        return {name: state[name] for name in kept} | {"step": None}
+    return state
