@@ -58,6 +58,7 @@ class Ranks:
         self.stop: Callable[[], str | None] = lambda: None
         self.last_resort: Callable[[BaseException], None] = lambda error: None
         self.tick: Callable[[float], None] = lambda share: None
+        self._served = False
         self._functions: list[Callable[[Any], object]] = []
 
     def __enter__(self) -> Self:
@@ -78,7 +79,9 @@ class Ranks:
         index = len(self._functions) - 1
 
         def call(argument: Argument) -> T:
+            self._served = False  # A rank that was interrupted while it waited ends the service of all.
             self._announce(_Call(index, argument))
+            self._served = True
             return cast(T, self._run(index, argument))
 
         return call
@@ -88,15 +91,18 @@ class Ranks:
 
         Ranks on different processors round differently, so decisions that each took for itself would differ.
         """
+        self.synchronize()
         if self.rank:
             return cast(T, self._serve())
+        self._served = True
         try:
             result = steer()
         except BaseException as error:
-            if _known_to_all(error):
+            if not _known_to_all(error):
+                self.synchronize(error)
+            if self._served:
                 self._announce(_End(None, failed=True))
-                raise
-            self.synchronize(error)
+            raise
         self._announce(_End(result))
         return result
 
