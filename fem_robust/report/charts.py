@@ -41,7 +41,8 @@ class History:
         fresh = np.append(_column(result, "gradient_norm_start"), result.gradient_norm)
         errors = np.append(_column(result, "rmse"), result.gradient_error)
         fitted = _column(result, "gradient_norm")
-        return cls("gradient norm", fresh, errors, fitted, result.converged, result.settings.get("tol"))
+        tolerance = result.settings.get("tol") if result.settings.get("gap") is None else None
+        return cls("gradient norm", fresh, errors, fitted, result.converged, tolerance)
 
     @classmethod
     def of_cost(cls, result: Result) -> History:
@@ -63,7 +64,7 @@ def gradient_by_cycle(result: Result) -> list[Image]:
         return []
     caption = (
         "The band is one root-mean-square error to either side. A cycle fits its own samples, "
-        "so only new ones can confirm the tolerance."
+        "so only new ones can confirm convergence."
     )
     return [Image("Gradient norm by cycle", caption, png(plot_history(history)))]
 

@@ -19,6 +19,7 @@ _COLUMNS = {
     "samples": ("Samples by level", "d"),
     "cost_start": ("Cost at start", ".5g"),
     "cost": ("Cost at end", ".5g"),
+    "gap": ("Gap", ".1e"),
     "gradient_norm_start": ("Gradient at start", ".2e"),
     "gradient_norm": ("Gradient at end", ".2e"),
     "rmse": ("RMSE", ".2e"),
@@ -79,10 +80,16 @@ def _message(result: Result) -> str:
 
 def _facts(result: Result) -> Iterator[Fact]:
     yield _estimate("Cost", result.cost, result.cost_error, ".6g")
+    asked = result.settings.get("gap")
+    if not _is_missing(result.gap):
+        limit = "" if asked is None else f"; {100 * asked:.3g}% was asked for"
+        yield Fact("Gap", f"{100 * result.gap:.3g}%", f"what a better control could still save{limit}")
     yield _estimate("Gradient norm", result.gradient_norm, result.gradient_error, ".3g")
-    if tolerance := result.settings.get("tol"):
+    if asked is None and (tolerance := result.settings.get("tol")):
         yield Fact("Tolerance", _text(tolerance, ".3g"), "on the gradient norm")
-    if result.bias is not None:
+    if result.cost_bias is not None:
+        yield Fact("Cost bias", _text(result.cost_bias, ".2g"), "discretization error of the cost")
+    elif result.bias is not None:
         yield Fact("Bias", _text(result.bias, ".2g"), "discretization error of the gradient")
     if result.threshold is not None:
         yield Fact("CVaR threshold", _text(result.threshold, ".6g"), "as a cost without the penalty")

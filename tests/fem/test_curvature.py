@@ -51,7 +51,7 @@ def test_an_indefinite_matrix_becomes_semidefinite_and_a_semidefinite_one_stays(
 def test_each_part_of_a_mixed_control_is_a_block():
     def model(level):
         parts = [basix.ufl.element("P", "triangle", 1), basix.ufl.element("DP", "triangle", 0, shape=(2,))]
-        y, u, v, _, _ = zoo.parts(level, control=basix.ufl.mixed_element(parts))
+        y, u, v, _, _ = zoo.parts(level, control=basix.ufl.mixed_element(parts), law=None)
         return fr.Model(y, u, (y - u[0] - u[1]) * v * dx, y**2 * dx)
 
     blocks = blocks_of(fr.Problem(model, zoo.square(1)).control_space(0))

@@ -52,6 +52,15 @@ def test_a_field_and_a_constant_reach_their_optimum(smoother):
     assert result.control["c"] == pytest.approx(c, abs=2e-3)
 
 
+def test_one_control_is_bounded_beside_a_free_one_of_higher_degree():
+    bounds = {"c": (None, [0.1, np.inf])}
+    problem = fr.Problem(lambda level: projection(level, ("Lagrange", 2)), zoo.line(), bounds=bounds)
+    control = fr.minimize(problem, 5e-4, progress=False).control
+    (a, b), c = best(upper=0.1)
+    assert control["f"].x.array == at_nodes(control["f"], lambda x: a + b * x)
+    assert control["c"].tolist() == [0.1, pytest.approx(c[1], abs=2e-3)]
+
+
 def test_the_gradient_is_euclidean_for_a_constant_and_l2_for_a_field():
     problem = fr.Problem(projection, fr.MeshHierarchy.box((8,), 2, upper=(3.0,)))
     gradient = fr.evaluate(problem, 0.0, rmse=1e-2).gradient

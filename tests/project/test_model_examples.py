@@ -8,7 +8,7 @@ from fem_robust.cli.problem_files import ProblemFile
 
 
 def solve(name):
-    result = fr.minimize(ProblemFile(name).problem({"levels": 1}), rtol=1e-2, progress=False)
+    result = fr.minimize(ProblemFile(name).problem({"levels": 1}), progress=False)
     assert result.converged
     return result
 

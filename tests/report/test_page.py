@@ -57,6 +57,14 @@ def test_page_has_every_figure_and_fact(page):
     assert facts <= set(page.texts)
 
 
+def test_a_run_that_stopped_on_the_gap_shows_that_in_place_of_a_tolerance(tmp_path):
+    settings, cycles = {"tol": 1e-3, "gap": 1e-3}, [record(1) | {"gap": 0.25}]
+    run = result({"control": scattered(2)}, gap=4e-4, cost_bias=0.017, settings=settings, cycles=cycles)
+    texts = set(Page(run, tmp_path).texts)
+    assert {"0.04%", "Cost bias", "0.017", "2.5e-01"} <= texts
+    assert not {"Tolerance", "Bias"} & texts
+
+
 def test_page_refers_to_nothing_outside(page):
     assert not {tag for tag, _ in page.tags} & {"script", "link", "iframe", "object", "a"}
     assert not any(word in page.source for word in ("url(", "@import", "://", "href="))

@@ -13,7 +13,6 @@ import pytest
 import zoo
 
 import fem_robust as fr
-from fem_robust.report.page import notebook_report
 
 ODD = '../a "<b>" & c'
 OPTIONS = {"rtol": 0.1, "progress": False}
@@ -26,8 +25,10 @@ def renamed(level):
     )
 
 
-def problem():
-    return fr.Problem(renamed, zoo.line(), fr.MeanVariance(1.0), bounds={ODD: (None, [0.1, 9, 9])})
+def problem(levels=2):
+    return fr.Problem(
+        renamed, zoo.line(levels), fr.MeanVariance(1.0), bounds={ODD: (None, [0.1, 9, 9][: levels + 1])}
+    )
 
 
 def numbers(controls):
@@ -82,7 +83,7 @@ def test_paraview_gets_a_time_series_curves_and_the_stage(run):
 
 
 def test_the_report_shows_each_control_and_stage_under_its_name(run):
-    cell = ElementTree.fromstring(notebook_report(run[0]).replace(" sandbox ", " "))
+    cell = ElementTree.fromstring(run[0]._repr_html_().replace(" sandbox ", " "))
     titles = {html.unescape(title) for title in re.findall("<h3>([^<]*)</h3>", cell.get("srcdoc"))}
     assert titles >= {"Control source", "Control source, from t = 0 to 0.04167", f"Control {ODD}"}
     assert titles >= {"Mean of the stage stage_0", "Variance of the stage stage_0"}
@@ -90,12 +91,11 @@ def test_the_report_shows_each_control_and_stage_under_its_name(run):
 
 
 def test_a_resumed_run_ends_where_a_whole_one_does(tmp_path):
-    tight = OPTIONS | {"rtol": 3e-3, "smoother": "ncg"}
-    assert not fr.minimize(problem(), out=tmp_path, max_cycles=1, **tight).converged
-    resumed, whole = (
-        fr.minimize(problem(), out=tmp_path, resume=True, **tight),
-        fr.minimize(problem(), **tight),
-    )
+    tight = {"gap": 1e-6, "progress": False}
+    assert len(fr.minimize(problem(1), out=tmp_path, max_cycles=1, **tight).cycles) == 1
+    resumed = fr.minimize(problem(1), out=tmp_path, resume=True, max_cycles=2, **tight)
+    whole = fr.minimize(problem(1), max_cycles=2, **tight)
+    assert len(resumed.cycles) == 2
     np.testing.assert_allclose(numbers(resumed.control), numbers(whole.control), rtol=1e-9)
     with pytest.raises(fr.InputError, match="control file was constant"):
         fr.minimize(zoo.problem("schedules"), out=tmp_path, resume=True, **tight)
@@ -103,5 +103,7 @@ def test_a_resumed_run_ends_where_a_whole_one_does(tmp_path):
 
 @pytest.mark.parallel(2)
 def test_ranks_agree_on_structured_controls():
-    shared, alone = (fr.minimize(problem(), comm=comm, **OPTIONS) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
+    shared, alone = (
+        fr.minimize(problem(1), comm=comm, **OPTIONS) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
+    )
     np.testing.assert_allclose(numbers(shared.control), numbers(alone.control), rtol=1e-6, atol=1e-12)

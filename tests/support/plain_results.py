@@ -61,6 +61,8 @@ def result(vectors, **changes):
         cost_error=0.011,
         gradient_norm=7e-4,
         gradient_error=3e-4,
+        gap=math.nan,
+        cost_bias=None,
         bias=0.0025,
         threshold=0.765,
         gain={"median_cost": 0.5, "gain": 0.0679, "gain_error": 0.002},

@@ -203,7 +203,8 @@ def schedules(level):
     before = fr.Stage(steady, (k * steady.dx(0) * v.dx(0) + (steady - preheat) * v) * dx)
     residual = ((y - previous) / dt * v + k * y.dx(0) * v.dx(0) - source * v) * dx
     running_cost = (y + source / 10 - t * x[0] - 1) ** 2 * dx
-    evolution = fr.Evolution(previous, steady, dt, steps, t, running_cost, (1 + t) * source**2 / 100 * dx)
+    running_penalty = (source**2 + wall**2 + preheat**2) / 10 * dx
+    evolution = fr.Evolution(previous, steady, dt, steps, t, running_cost, running_penalty)
     controls = {"source": fr.Schedule(source), "wall": fr.Schedule(wall, 2 + level.index), "preheat": preheat}
     bcs = [level.dirichlet(V, wall + steady / 2, on="left")]
     return fr.Model(y, controls, residual, None, None, bcs, evolution, stages=[before])
