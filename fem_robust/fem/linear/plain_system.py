@@ -12,7 +12,7 @@ from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.fem.linear.block_matrix import Structure
 from fem_robust.fem.linear.solver_options import SolverOptions
-from fem_robust.fem.linear.systems import ROUNDING, SLACK, LinearSystem
+from fem_robust.fem.linear.systems import ROUNDING, SLACK, LinearSystem, backward_error
 
 Solve = Callable[[Array, bool], Array]
 _MOST_REFINEMENTS = 3
@@ -53,7 +53,7 @@ class PlainSystem(LinearSystem):
 
     def disturbance(self, x: Array, rhs: Array | float = 0.0, transpose: bool = False) -> Array:
         """The change of `x` by a residual that is `SLACK` times smaller than a solver may leave."""
-        share = max(ROUNDING, self.error / SLACK) / SLACK
+        share = backward_error(self.error) / SLACK
         residual = share * self.matrix.terms(x, transpose) + self.error * np.abs(rhs)
         return self._exact(residual * np.random.default_rng(0).uniform(0, 2, x.shape), transpose)
 

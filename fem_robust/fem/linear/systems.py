@@ -12,11 +12,17 @@ from fem_robust.fem.linear.block_matrix import BlockMatrix, Structure
 from fem_robust.fem.linear.inverse import BreakdownError, Inverse
 from fem_robust.fem.linear.solver_options import SolverOptions
 
-# The residual that a stable factorization leaves, as a share of the terms that cancel in it.
-ROUNDING = 1e-13
+# Residuals as shares of the terms that cancel in them: that of a stable factorization, and one so small that
+# no operator of a mesh in memory makes much of it.
+ROUNDING, _SLIGHT = 1e-13, 1e-9
 # A solver stops by a norm of its own, so a field's true residual may exceed its tolerance by this factor.
 SLACK = 100
 _MOST_REFINEMENTS = 3
+
+
+def backward_error(tolerance: Array | float) -> Array | float:
+    """The residual that a solver with this tolerance may leave, as a share of the terms that cancel in it."""
+    return np.maximum(np.clip(tolerance, ROUNDING, _SLIGHT), tolerance / SLACK)
 
 
 class LinearSystem:
@@ -111,7 +117,7 @@ class LinearSystem:
                 return x
             # A field without a load of its own, or with a tiny one, is driven by the others.
             terms = fields.norms(self.matrix.terms(x, transpose))
-            met |= defects <= np.maximum(ROUNDING, share / SLACK) * terms
+            met |= defects <= backward_error(share) * terms
             if met.all() or refinement == _MOST_REFINEMENTS or not np.isfinite(defects).all():
                 break
             if refinement == 0:

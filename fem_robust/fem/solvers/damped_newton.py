@@ -30,6 +30,8 @@ _CANCELLED = 1e-6
 _CHORD_STEPS = 2
 # The range of the relative error that an iterative solver may leave in a correction.
 _FINEST, _ROUGHEST = 1e-5, 1e-2
+# The share of a step that tells rounding from curvature.
+_PROBE = 1e-3
 _TINY = np.finfo(float).tiny
 
 
@@ -102,33 +104,32 @@ class _Iteration:
 
     def run(self) -> None:
         """Iterate until no realization is running, or the steps are used up."""
-        x, previous = self._start, np.full((1, 1), np.inf)
+        x = self._start
+        previous: Array | float = np.inf
         step = self._newton_step(x, self._equations.residual(x), _FINEST)
+        before = self._fields.largest(step)
         for _ in range(self._strategy.iterations):
-            if not self._all_running:
-                step = np.where(self._running[:, None], step, 0)
-            trial = self._trial(x + step, self._fields.largest(step))
-            if not (trial.after <= trial.before / 2).all():
+            if not _all(self._running):
+                step, before = (np.where(self._running[:, None], rows, 0) for rows in (step, before))
+            trial = self._trial(x + step, before)
+            if not _all(trial.after + trial.after <= before):
                 trial = self._shortened(x, step, trial, previous)
-            previous = trial.before
             errors, contraction = self._errors(trial)
-            self._finish(errors.max(axis=1) <= 1, trial.x, trial.correction)
-            if not self._all_running and not self._running.any():
+            settled = errors <= 1
+            if np.count_nonzero(settled):
+                self._finish(settled.all(axis=1), trial.x, trial.correction)
+            if not np.count_nonzero(self._running):
                 return
-            x, step = trial.x, trial.correction
-            hopeful = errors * np.minimum(contraction, 1) ** _CHORD_STEPS <= 1
-            if not hopeful[self._running].all():
-                step = self._newton_step(x, trial.residual, self._forcing(trial.after, trial.sizes))
-                self._finish_at_rounding(trial, step, settled=errors <= 1)
-
-    @property
-    def _all_running(self) -> bool:
-        return np.count_nonzero(self._running) == len(self._running)
+            x, step, before, previous = trial.x, trial.correction, trial.after, before
+            if not _all((settled | (errors * contraction**_CHORD_STEPS <= 1))[self._running]):
+                step = self._newton_step(x, trial.residual, self._forcing(before, trial.sizes))
+                before = self._fields.largest(step)
+                self._finish_at_rounding(trial, step, before, settled)
 
     def _newton_step(self, x: Array, residual: Array, enough: float) -> Array:
         # A state that has failed could spoil the factorization for all.
         self._equations.linearize(
-            x if self._all_running else np.where(self._running[:, None], x, self.states)
+            x if _all(self._running) else np.where(self._running[:, None], x, self.states)
         )
         return self._equations.correction(x, residual, enough, first=True)
 
@@ -151,7 +152,7 @@ class _Iteration:
         correction = self._equations.correction(x, residual, enough)
         return _Trial(x, residual, correction, sizes, before, fields.largest(correction), enough)
 
-    def _shortened(self, x: Array, step: Array, trial: _Trial, previous: Array) -> _Trial:
+    def _shortened(self, x: Array, step: Array, trial: _Trial, previous: Array | float) -> _Trial:
         """Shorten a step for each realization as far as it needs, and give up on those that get nowhere."""
         monotone, lengths = self._strategy.monotone, np.ones(len(x))
         weights = self._weights(x, trial) if monotone else None
@@ -186,13 +187,13 @@ class _Iteration:
         errors = trial.after / trial.sizes * np.minimum(contraction, 0.1) / self._strategy.tolerance
         return errors, contraction
 
-    def _finish_at_rounding(self, trial: _Trial, step: Array, settled: Mask) -> None:
+    def _finish_at_rounding(self, trial: _Trial, step: Array, sizes: Array, settled: Mask) -> None:
         """Stop where only rounding is left, as in a field that is zero or an ill-conditioned one.
 
         Then a new Jacobian changes nothing. And the step is within the rounding of the state, or else the
         residual is not linear even over a small part of it, as when a tiny strain is added to the identity.
         """
-        fields, sizes, short = self._fields, self._fields.largest(step), 1e-3
+        fields, short = self._fields, _PROBE
         unchanged = fields.largest(step - trial.correction) <= short * sizes
         stalled = (settled | unchanged).all(axis=1) & self._running
         if not stalled.any():
@@ -204,10 +205,14 @@ class _Iteration:
 
     def _finish(self, done: Mask, x: Array, correction: Array) -> None:
         done = done & self._running
-        if np.count_nonzero(done):
-            np.add(x, correction, out=self.states, where=done[:, None])
-            self.converged |= done
-            self._running ^= done
+        np.add(x, correction, out=self.states, where=done[:, None])
+        self.converged |= done
+        self._running ^= done
+
+
+def _all(mask: Mask) -> bool:
+    """`mask.all()`, which on a coarse mesh would take as long as the arithmetic."""
+    return np.count_nonzero(mask) == mask.size
 
 
 def _moving(trial: _Trial) -> Mask:
