@@ -8,8 +8,9 @@ __version__ = "0.1.0"
 # Each name is imported on first use: the optimizer runs without DOLFINx, and `--help` without MPI.
 _MODULES = {
     "adapter": ("Adapter", "Solution", "Space"),
+    "constraints": ("Constraint",),
     "errors": ("InputError", "SolveError"),
-    "risk": ("CVaR", "MeanVariance", "StateVariance"),
+    "risk": ("CVaR", "Entropic", "MeanVariance", "StateVariance"),
     "api.evaluation": ("evaluate",),
     "fem.modeling.hierarchy": ("MeshHierarchy",),
     "fem.modeling.integrals": ("integral",),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from fem_robust.errors import InputError, integer
 if TYPE_CHECKING:
     import scipy.sparse as sp
 
+    from fem_robust.constraints import Constraint
     from fem_robust.risk import Risks
 
     Matrix: TypeAlias = sp.sparray | sp.spmatrix | NDArray[np.float64]
@@ -75,11 +76,16 @@ class Solution:
             `s` shaped like `states`, it returns those of `costs[i] + s[i] @ states[i]`. Only
             `StateVariance` passes one.
         states: The states, at the final time if there is one. Needed if the adapter has a `state_space`.
+        quantities: For each random constraint, by name, its values and their derivatives in place of costs.
+        unsmoothed: Where `costs` hold a smoothed maximum, their values with the true one.
     """
 
     costs: Array
     derivatives: Callable[[Array | None], Array]
     states: Array | None = None
+    _: KW_ONLY
+    quantities: Mapping[str, Solution] = field(default_factory=dict)
+    unsmoothed: Array | None = None
 
 
 class Adapter(Protocol):
@@ -151,11 +157,28 @@ class Adapter(Protocol):
         """How many of the normal numbers come first, by falling importance. They get Sobol points."""
         return min(self.dimension(level), 64)
 
+    def declared_constraints(self) -> Mapping[str, Constraint]:
+        """The constraints beside the bounds, by name.
+
+        The `quantity` of one on the control alone is a function of `(level, control)` that returns its value
+        and its partial derivatives, and if that holds a smoothed maximum the true value as well. That of a
+        random one is `None`, and `solve` gives it in `Solution.quantities`.
+        """
+        return {}
+
+    def l1_weights(self, level: int) -> Array | None:
+        """The weights of a term `weights @ abs(control)`, which `penalty` leaves out."""
+        return None
+
+    def smooth_maxima(self, width: float) -> bool:
+        """Smooth each maximum by this share of its values' spread from now on. Tells if there is any."""
+        return False
+
     def penalty_hessian(self, level: int, control: Array) -> Matrix | None:
         """A positive semidefinite matrix near the penalty's second derivatives, if it holds gradients."""
         return None
 
-    def scenarios(self) -> tuple[Array, Array] | None:
+    def scenario_table(self) -> tuple[Array, Array] | None:
         """Rows of values for the first normal numbers, and their probabilities, to sum over exactly."""
         return None
 
@@ -163,7 +186,7 @@ class Adapter(Protocol):
         """Sentences on how `solve` disagrees with an independent calculation. Any stops a run."""
         return []
 
-    def suspects(self) -> list[str]:
+    def suspect_inputs(self) -> list[str]:
         """Sentences on inputs that may keep the cost from having a mean, to be shown if a run goes badly."""
         return []
 

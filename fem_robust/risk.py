@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError, real
+from fem_robust.errors import InputError, SolveError, real
 
 
 class CostRisk:
@@ -23,6 +23,15 @@ class CostRisk:
     def tail(self) -> float:
         """The share of the samples that the measure looks at."""
         return 1.0
+
+    @property
+    def automatic(self) -> bool:
+        """Whether it has a kink or a jump that the library must round off."""
+        return False
+
+    def rounded(self, width: float, costs: Array, weights: Array) -> tuple[CostRisk, float]:
+        """An automatic measure with this width, and its threshold on some samples."""
+        raise NotImplementedError
 
     def regret(self, excess: Array) -> tuple[Array, Array, Array]:
         """A convex function of the cost's excess over the threshold, and its first two derivatives."""
@@ -36,7 +45,7 @@ class CostRisk:
             return float(weights @ (1 - self.regret(costs - t)[1]))
 
         # Negative weights can leave several local minima, so bracket them all and compare.
-        margin = np.ptp(costs) + np.abs(costs).max() + getattr(self, "smoothing", 0.0)
+        margin = np.ptp(costs) + np.abs(costs).max() + (getattr(self, "smoothing", None) or 0.0)
         grid = [costs.min() - margin, *np.quantile(costs, np.linspace(0, 1, 33)), costs.max() + margin]
         slopes = [slope(t) for t in grid]
         minima = [
@@ -69,16 +78,27 @@ class CVaR(CostRisk):
     """The mean of the cost above its `quantile`.
 
     The kink at the threshold is rounded off within `smoothing`, in units of the cost, on either side.
-    That raises the measure by at most `3/16 smoothing / (1 - quantile)`.
+    That raises the measure by at most `3/16 smoothing / (1 - quantile)`. Without `smoothing` it is chosen
+    and tightened as a run goes, and the result has the unsmoothed value.
     """
 
     quantile: float
-    smoothing: float
+    smoothing: float | None = None
 
     def __post_init__(self) -> None:
         if not 0 < real("CVaR: quantile", self.quantile) < 1:
             raise InputError(f"CVaR: quantile must lie strictly between 0 and 1, not {self.quantile!r}.")
-        real("CVaR: smoothing", self.smoothing, above=0)
+        if self.smoothing is not None:
+            real("CVaR: smoothing", self.smoothing, above=0)
+
+    @property
+    def automatic(self) -> bool:
+        """See `CostRisk`."""
+        return self.smoothing is None
+
+    def rounded(self, width: float, costs: Array, weights: Array) -> tuple[CostRisk, float]:
+        """See `CostRisk`."""
+        return CVaR(self.quantile, width), _smooth_quantile(costs, weights, self.quantile, width)
 
     @property
     def tail(self) -> float:
@@ -87,11 +107,98 @@ class CVaR(CostRisk):
 
     def regret(self, excess: Array) -> tuple[Array, Array, Array]:
         """`max(x, 0) / (1 - quantile)`, with a quartic in place of the kink."""
+        assert self.smoothing is not None
         s = np.clip(excess / self.smoothing, -1, 1)
         value = np.where(s < 1, self.smoothing * (1 + s) ** 3 * (3 - s) / 16, excess)
-        slope = (1 + s) ** 2 * (2 - s) / 4
-        curvature = 3 * (1 - s**2) / (4 * self.smoothing)
+        slope, curvature = _step(excess, self.smoothing)
         return value / self.tail, slope / self.tail, curvature / self.tail
+
+
+@dataclass(frozen=True)
+class Entropic(CostRisk):
+    """`log E[exp(weight cost)] / weight`."""
+
+    weight: float
+
+    def __post_init__(self) -> None:
+        real("Entropic: weight", self.weight, above=0)
+
+    def regret(self, excess: Array) -> tuple[Array, Array, Array]:
+        """`(exp(weight x) - 1) / weight`, whose best threshold is the measure itself."""
+        growth = np.expm1(self.weight * excess)
+        return growth / self.weight, 1 + growth, self.weight * (1 + growth)
+
+    def threshold(self, costs: Array, weights: Array) -> float:
+        """See `CostRisk`."""
+        mean = weights @ np.expm1(self.weight * (costs - costs.max()))
+        if mean <= -1:
+            raise SolveError(
+                f"{self!r} rests on one sample, and its multilevel sum is negative. Use a smaller weight."
+            )
+        return float(costs.max() + np.log1p(mean) / self.weight)
+
+
+@dataclass(frozen=True)
+class Quantile(CostRisk):
+    """The value that a quantity stays below with a `probability`: the form that a chance constraint takes.
+
+    Unlike the probability itself it has a slope far from the limit too (Pena-Ordieres, Luedtke and Wachter,
+    2020). The jump of the indicator is rounded off within `width`, and `density` is that at the quantile.
+    """
+
+    probability: float
+    width: float = 0.0
+    density: float = 0.0
+
+    @property
+    def tail(self) -> float:
+        """The share of the samples on the rarer side."""
+        return min(self.probability, 1 - self.probability)
+
+    @property
+    def automatic(self) -> bool:
+        """See `CostRisk`."""
+        return not self.width
+
+    def rounded(self, width: float, costs: Array, weights: Array) -> tuple[CostRisk, float]:
+        """See `CostRisk`."""
+        threshold = _smooth_quantile(costs, weights, self.probability, width)
+        density = float(weights @ _step(costs - threshold, width)[1])
+        if density <= 0:  # It has fallen between samples, so they are too few for the width.
+            return self.rounded(2 * width, costs, weights)
+        return Quantile(self.probability, width, density), threshold
+
+    def regret(self, excess: Array) -> tuple[Array, Array, Array]:
+        """No regret, but in its place each sample's influence on the quantile, and that one's slope."""
+        above, kernel = _step(excess, self.width)
+        return (above - (1 - self.probability)) / self.density, kernel / self.density, kernel
+
+
+def _step(excess: Array, width: float) -> tuple[Array, Array]:
+    """A cubic that rises from 0 to 1 within `width` on either side of zero, and its slope."""
+    s = np.clip(excess / width, -1, 1)
+    return (1 + s) ** 2 * (2 - s) / 4, 3 * (1 - s**2) / (4 * width)
+
+
+def quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
+    """Invert a distribution function with signed weights, rearranged, since it need not increase."""
+    order = np.argsort(values)
+    below, gaps = np.cumsum(weights[order])[:-1], np.diff(values[order])
+    return np.array([values.min() + gaps[below < probability - 1e-12].sum() for probability in probabilities])
+
+
+def _smooth_quantile(values: Array, weights: Array, probability: float, width: float) -> float:
+    """Where the smoothed distribution function rises through `probability`, near the unsmoothed quantile."""
+    from scipy.optimize import brentq
+
+    def surplus(t: float) -> float:
+        return 1 - probability - float(weights @ _step(values - t, width)[0])
+
+    guess = float(quantiles(values, weights, np.array([probability]))[0])
+    reach = max(width, np.finfo(float).eps * abs(guess))
+    while not surplus(guess - reach) < 0 < surplus(guess + reach):
+        reach *= 2
+    return float(brentq(surplus, guess - reach, guess + reach, xtol=1e-13 * width))
 
 
 @dataclass(frozen=True)
@@ -120,7 +227,9 @@ class Risk:
         measures = [] if risk is None else list(risk) if isinstance(risk, list | tuple) else [risk]
         for measure in measures:
             if not isinstance(measure, CostRisk | StateVariance):
-                raise InputError(f"risk must be a MeanVariance, StateVariance or CVaR, not {measure!r}.")
+                raise InputError(
+                    f"risk must be a MeanVariance, StateVariance, CVaR or Entropic, not {measure!r}."
+                )
         return cls(
             tuple(measure for measure in measures if isinstance(measure, CostRisk)),
             sum(measure.weight for measure in measures if isinstance(measure, StateVariance)),

@@ -5,22 +5,25 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array
 from fem_robust.api.runtime import one_thread, prepare, ranks_of
+from fem_robust.api.sparse_controls import splitting
 from fem_robust.errors import InputError, integer, real
 from fem_robust.estimation.control_space import transferred
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.estimation.quantiles import quantiles
+from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
 from fem_robust.estimation.risk_weights import ForwardStatistic
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed
+from fem_robust.optimization import feasibility
+from fem_robust.optimization.inner.multipliers import estimated_multipliers
 from fem_robust.optimization.inner.objective import Objective
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.view import view_of
@@ -30,9 +33,10 @@ if TYPE_CHECKING:
 
     from fem_robust.view import UserVector
 
-_PROBABILITIES = np.arange(1, 100) / 100
-# The fewest samples behind the quantiles on level 0, an eighth on each finer one, and the most on any.
-_QUANTILE_SAMPLES = (4096, 65536)
+# What is smoothed for a gradient is rounded off by this many standard deviations. No value depends on it.
+_SMOOTHING = Smoothing(tails=0.25, maxima=0.01)
+# The fewest samples behind the quantiles on level 0. Each finer one has an eighth.
+_QUANTILE_SAMPLES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,7 @@ class Evaluation:
     gradient_error: float
     threshold: float | None
     samples: list[int]
+    constraints: dict[str, dict[str, Any]]
     gradient: UserVector = field(repr=False)
     state_mean: UserVector | None = field(repr=False)
     state_variance: UserVector | None = field(repr=False)
@@ -56,7 +61,7 @@ class Evaluation:
 
         They take further samples, which the rank that asks for them solves by itself.
         """
-        return dict(zip(_PROBABILITIES.tolist(), self._quantiles().tolist(), strict=True))
+        return dict(zip(PERCENTILES.tolist(), self._quantiles().tolist(), strict=True))
 
 
 def evaluate(
@@ -82,43 +87,68 @@ def evaluate(
         key = (integer("seed", seed, at_least=0), 2)
         adapter = prepare(problem, ranks)
         top, view = adapter.levels - 1, view_of(adapter)
-        models = ModelHierarchy(BatchSolver(adapter, ranks), top)
+        parts = splitting(adapter)
+        models = ModelHierarchy(BatchSolver(parts.adapter, ranks), top)
         own, vector = view.unwrap("control", control, top, complete=True)
         _require_feasible(adapter, own, vector)
-        vector = transferred(adapter, vector, own, top)
-        estimate, norm, penalty = ranks.lead(lambda: _judge(models, vector, target, key))
+        vector = models.spaces[-1].feasible(parts.split(top, transferred(adapter, vector, own, top)))
+        estimate, norm, penalty, constraints = ranks.lead(lambda: _judge(models, vector, target, key))
         mean = variance = None
         if estimate.moments is not None:
             mean = view.wrap(top, "state", "state_mean", estimate.moments[0])
             variance = view.wrap(top, "state", "state_variance", estimate.moments[1])
         return Evaluation(
-            cost=estimate.cost,
+            cost=estimate.cost - estimate.smoothing,
+            constraints=constraints,
             cost_error=estimate.cost_error,
             gradient_norm=norm,
             gradient_error=estimate.gradient_error,
             threshold=estimate.threshold,
             samples=estimate.samples,
-            gradient=view.wrap(top, "control", "gradient", view.gradient(top, estimate.gradient)),
+            gradient=view.wrap(
+                top, "control", "gradient", view.gradient(top, parts.gradient(top, vector, estimate.gradient))
+            ),
             state_mean=mean,
             state_variance=variance,
-            _quantiles=functools.partial(_quantiles, adapter, estimate, penalty, key),
+            _quantiles=functools.partial(_quantiles, parts.adapter, estimate, penalty, key),
         )
 
 
-def _judge(
-    models: ModelHierarchy, control: Array, target: float | None, key: tuple[int, int]
-) -> tuple[Estimate, float, float]:
-    """The estimate, the norm of its projected gradient, and the penalty."""
-    median, control = Median(models), models.spaces[-1].feasible(control)
+class _Judgement(NamedTuple):
+    """An estimate with the cost's samples as its only sums, and what rank 0 has derived from it."""
+
+    estimate: Estimate
+    norm: float
+    penalty: float
+    constraints: dict[str, dict[str, Any]]
+
+
+def _judge(models: ModelHierarchy, control: Array, target: float | None, key: tuple[int, int]) -> _Judgement:
+    def value_errors(estimate: Estimate) -> list[float]:
+        of_constraints = [own.wanted_error for own in feasibility.standings(models, estimate)]
+        return [_one_per_cent(estimate) if target is None else np.inf, *of_constraints]
+
+    models.smooth(_SMOOTHING)
+    median = Median(models)
     if models.random:
         estimator = Estimator.around(control, median, "qmc", key)
-        estimate = estimator.estimate(control, lambda e: target or _one_per_cent(e), of_cost=target is None)
+        estimate = estimator.estimate(control, lambda estimate: target or np.inf, None, value_errors)
     else:
         estimate = median.estimate(control, differences=False)
-    objective = Objective.finest(median)
-    costs = {name: table for name, table in estimate.sums.items() if name[0] == "costs"}
-    norm = objective.norm(objective.point(estimate))
-    return replace(estimate, sums=costs, spreads=()), norm, models.penalty(models.top, control)[0]
+    objective, standings = Objective.finest(median), feasibility.standings(models, estimate)
+    point = objective.point(estimate)
+    multipliers = estimated_multipliers(objective, point, *feasibility.multiplier_ranges(standings))
+    if standings:
+        point = replace(point, gradient=point.gradient + multipliers @ point.constraints.gradients)
+    costs = [
+        {name: table for name, table in own.items() if name[0] == "unsmoothed"} for own in estimate.sums[:1]
+    ]
+    return _Judgement(
+        replace(estimate, sums=costs, spreads=()),
+        objective.norm(point),
+        models.penalty(models.top, control)[0],
+        feasibility.figures(models, standings, multipliers),
+    )
 
 
 def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
@@ -134,18 +164,19 @@ def _one_per_cent(estimate: Estimate) -> float:
 
 def _quantiles(adapter: Adapter, estimate: Estimate, penalty: float, key: tuple[int, int]) -> Array:
     if not estimate.sums:
-        return np.full(len(_PROBABILITIES), estimate.cost)
+        return np.full(len(PERCENTILES), estimate.cost - estimate.smoothing)
     with one_thread():
         models = ModelHierarchy(BatchSolver(adapter, Ranks()), estimate.level)
-        samples, (fewest, most) = SampleSet(models, "qmc", key), _QUANTILE_SAMPLES
-        wanted = [min(max(count, fewest / 8**level), most) for level, count in enumerate(estimate.samples)]
+        samples = SampleSet(models, "qmc", key)
+        wanted = [max(count, _QUANTILE_SAMPLES / 8**level) for level, count in enumerate(estimate.samples)]
         counts = [samples.design.round_up(count) for count in wanted]
-        statistic = ForwardStatistic(samples, counts, costs=True, states=False)
-        sums = samples.sweep(
-            models.controls(estimate.level, estimate.control), [0] * len(counts), counts, statistic
-        )
+        statistic = ForwardStatistic(samples, counts, "unsmoothed")
+        controls = models.controls(estimate.level, estimate.control)
+        sums = samples.sweep(controls, [0] * len(counts), counts, [statistic])[0]
     # If the user has changed the problem's data since, only the evaluation's own samples belong to it.
-    unchanged = all(
-        np.allclose(sums[name][: len(own)], own, rtol=1e-6, atol=0) for name, own in estimate.sums.items()
-    )
-    return quantiles(sums if unchanged else estimate.sums, len(counts), _PROBABILITIES) + penalty
+    own = estimate.sums[0]
+    if not all(
+        np.allclose(sums[name][: len(table)], table, rtol=1e-6, atol=0) for name, table in own.items()
+    ):
+        sums, counts = own, estimate.samples
+    return Unsmoothed(sums, samples.design, counts).percentiles() + penalty

@@ -21,6 +21,7 @@ class Outputs(NamedTuple):
     control: Array
     gradient: Array | None = None
     moments: tuple[Array, Array] | None = None
+    percentiles: dict[str, Array] | None = None
 
     def vectors(self, adapter: Adapter, view: View, seed: int) -> Vectors:
         """These with their layouts, and one sample of each random field."""

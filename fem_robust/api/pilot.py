@@ -52,8 +52,8 @@ class Pilot:
                 trouble = f"But a run would fail. {outcome.message}"
             elif cause is not None and driver.state.step is not None and not driver.state.step.solved:
                 trouble = f"But a run may stall. {cause}"
-            elif seconds > _IMPRACTICAL_SECONDS or (forecast.diverging and models.adapter.suspects()):
-                trouble = " ".join(["But the samples converge slowly.", *models.adapter.suspects()])
+            elif seconds > _IMPRACTICAL_SECONDS or (forecast.diverging and models.adapter.suspect_inputs()):
+                trouble = " ".join(["But the samples converge slowly.", *models.adapter.suspect_inputs()])
         return cls(outcome.control, work / models.solve_work[-1], seconds, trouble)
 
     def outlook(self) -> str:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import sys
 import time
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
+from fem_robust.constraints import limits_in_words
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.optimization.state import CycleRecord
 from fem_robust.storage.result import Result
@@ -36,6 +37,18 @@ def duration(seconds: float) -> str:
         if seconds >= 1.5 * size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds:.2g} seconds"
+
+
+def _constraint_lines(constraints: dict[str, dict[str, Any]]) -> list[str]:
+    lines = []
+    for name, entry in constraints.items():
+        error = f" +- {entry['error']:.2g}" if entry["error"] else ""
+        verdict = "" if entry["satisfied"] else "; does not hold"
+        lines.append(
+            f"  {name:14} {entry['value']:.6g}{error} ({limits_in_words(entry)}), "
+            f"multiplier {entry['multiplier']:.4g}{verdict}"
+        )
+    return lines
 
 
 class Progress:
@@ -115,6 +128,8 @@ class Progress:
         self._rows += 1
         cells = [f"{getattr(record, key):{width}{style}}" for key, _, width, style in _COLUMNS]
         self.line("  ".join([*cells, " ".join(map(str, record.samples))]))
+        for line in _constraint_lines(record.constraints or {}):
+            self.line(f"     {line}")
 
     def summary(self, result: Result) -> None:
         """Print how the run ended."""
@@ -128,6 +143,7 @@ class Progress:
             f"  gradient norm  {result.gradient_norm:.3g} +- {result.gradient_error:.2g}"
             + ("" if settings["gap"] else f" (tolerance {settings['tol']:.3g})"),
         ]
+        lines += _constraint_lines(result.constraints)
         if result.threshold is not None:
             lines.append(f"  CVaR threshold {result.threshold:.6g}")
         if gain := result.gain:

@@ -13,7 +13,9 @@ from fem_robust.adapter import Adapter
 from fem_robust.api.forecast import Forecast
 from fem_robust.api.progress import Progress
 from fem_robust.api.runtime import prepare
+from fem_robust.api.sparse_controls import Unsplit, splitting
 from fem_robust.api.summary import Summary, summarize
+from fem_robust.constraints import in_words
 from fem_robust.errors import SolveError
 from fem_robust.estimation.control_space import transferred
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, WorkMeter
@@ -62,19 +64,24 @@ class Run:
             if self._folder is not None:
                 self._file = Checkpoint(self._folder / CHECKPOINT, description, self._settings, view)
             stored = ranks.on_root(lambda: None if self._file is None else self._file.read())
-            state = self._start(adapter, view, initial) if stored is None else stored.state
-            models = ModelHierarchy(BatchSolver(adapter, ranks), state.level, WorkMeter(list(state.work)))
+            parts = splitting(adapter)
+            state = self._start(adapter, view, parts, initial) if stored is None else stored.state
+            models = ModelHierarchy(
+                BatchSolver(parts.adapter, ranks), state.level, WorkMeter(list(state.work))
+            )
 
         def drive() -> Summary:
             earlier = state.seconds
             if self._file is not None and stored is not None:
                 self._file.verify(stored, models)
                 self._printer.line(f"Resuming after cycle {len(state.cycles)}.")
-            if faults := adapter.discrepancies(0, models.controls(models.top, state.control)[0]):
+            if faults := models.adapter.discrepancies(0, models.controls(models.top, state.control)[0]):
                 raise SolveError(" ".join(faults))
             driver = Driver(models, self._settings, state, self)
             outcome = driver.run()
-            return summarize(driver, outcome, gain, lambda: earlier + time.perf_counter() - self._started)
+            return summarize(
+                driver, outcome, parts, gain, lambda: earlier + time.perf_counter() - self._started
+            )
 
         result = ranks.lead(drive).result(adapter, view, description)
         if (folder := self._folder) is not None:
@@ -82,14 +89,14 @@ class Run:
         self._printer.summary(result)
         return result
 
-    def _start(self, adapter: Adapter, view: View, initial: object) -> State:
+    def _start(self, adapter: Adapter, view: View, parts: Unsplit, initial: object) -> State:
         level = min(1, adapter.levels - 1) if self._settings.adaptive else adapter.levels - 1
         if initial is None:
             own, control = View(adapter).unwrap("initial", adapter.initial(level), level)
         else:
             own, control = view.unwrap("initial", initial, level)
         control, limits = transferred(adapter, control, own, level), adapter.limits(level)
-        return State(control if limits is None else np.clip(control, *limits), level)
+        return State(parts.split(level, control if limits is None else np.clip(control, *limits)), level)
 
     def _stop(self) -> str | None:
         self._printer.pulse()
@@ -105,7 +112,7 @@ class Run:
         self._forecast.observe(new, wanted_error, state)
         self._printer.estimate(new.estimate)
         if self._forecast.timed > _TIMED_SECONDS:
-            suspects = new.median.models.adapter.suspects() if self._forecast.diverging else []
+            suspects = new.median.models.adapter.suspect_inputs() if self._forecast.diverging else []
             self._printer.forecast(self._forecast.seconds, suspects)
 
     def minimizing(self, number: int) -> None:
@@ -129,6 +136,7 @@ def _describe(adapter: Adapter, parameters: Mapping[str, Any]) -> dict[str, str]
     return {
         **{f"parameter {name}": repr(value) for name, value in parameters.items()},
         **adapter.describe(),
+        **{f"constraint {name}": in_words(own) for name, own in adapter.declared_constraints().items()},
         "levels": str(adapter.levels),
         "risk": repr(adapter.risk),
         "bounds": "none" if adapter.limits(0) is None else "set",

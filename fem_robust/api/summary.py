@@ -9,9 +9,12 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import fem_robust
-from fem_robust.adapter import Adapter
+from fem_robust.adapter import Adapter, Array
 from fem_robust.api.outputs import Outputs
+from fem_robust.api.sparse_controls import Unsplit
 from fem_robust.errors import SolveError
+from fem_robust.estimation.unsmoothed import Unsmoothed
+from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.driver import Driver
 from fem_robust.optimization.gain import gain_over_median_design
 from fem_robust.optimization.outcome import Outcome
@@ -41,7 +44,9 @@ class Summary:
         return Result(**self.figures, problem=description, _vectors=vectors)
 
 
-def summarize(driver: Driver, outcome: Outcome, gain: bool, seconds: Callable[[], float]) -> Summary:
+def summarize(
+    driver: Driver, outcome: Outcome, parts: Unsplit, gain: bool, seconds: Callable[[], float]
+) -> Summary:
     """Sum up a run, and if asked measure its gain."""
     models, state, new = driver.median.models, driver.state, outcome.assessment
     notes, measured = [*models.adapter.notes(), *_notes(driver, outcome)], None
@@ -70,11 +75,21 @@ def summarize(driver: Driver, outcome: Outcome, gain: bool, seconds: Callable[[]
         "notes": notes,
         "cycles": [record.as_dict() for record in state.cycles],
     }
+    control = parts.merge(state.level, outcome.control)
     if new is None:
-        return Summary(figures, Outputs(state.level, outcome.control))
-    return Summary(
-        figures, Outputs(state.level, outcome.control, new.estimate.gradient, new.estimate.moments)
-    )
+        return Summary(figures, Outputs(state.level, control))
+    gradient = parts.gradient(state.level, outcome.control, new.estimate.gradient)
+    return Summary(figures, Outputs(state.level, control, gradient, new.estimate.moments, _percentiles(new)))
+
+
+def _percentiles(new: Assessment) -> dict[str, Array]:
+    """Those of the cost with the penalty, under the empty name, and of each random constraint's quantity."""
+    if new.estimator is None:
+        return {}
+    models, estimate, design = new.median.models, new.estimate, new.estimator.samples.design
+    percentiles = [Unsmoothed(own, design, estimate.samples).percentiles() for own in estimate.sums]
+    percentiles[0] += models.penalty(models.top, estimate.control)[0]
+    return dict(zip(["", *models.simulator.random], percentiles, strict=True))
 
 
 def _settings(driver: Driver, outcome: Outcome) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from fem_robust.adapter import Adapter
 from fem_robust.api.pilot import Pilot
 from fem_robust.api.runtime import prepare, ranks_of
+from fem_robust.api.sparse_controls import splitting
 from fem_robust.estimation import allocation, diagnostics
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
@@ -94,7 +95,7 @@ def check(
     with ranks_of(comm) as ranks:
         settings = Settings(tol, rtol, gap, seed)
         adapter = prepare(problem, ranks)
-        models = ModelHierarchy(BatchSolver(adapter, ranks), adapter.levels - 1)
+        models = ModelHierarchy(BatchSolver(splitting(adapter).adapter, ranks), adapter.levels - 1)
         return ranks.lead(lambda: _check(models, settings))
 
 

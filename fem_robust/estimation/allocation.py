@@ -1,8 +1,10 @@
 """How many samples each level gets, and the rates that the level differences show."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.control_space import ControlSpace
@@ -23,25 +25,31 @@ def warm_up(design: Design, work: Array, boost: float) -> list[int]:
     ]
 
 
-def variances(rounds: Sequence[Sequence[Term]], design: Design, tail: float) -> Array:
-    """The variances to rely on, of the cost and of the gradient: an array (2, levels).
+class Round(NamedTuple):
+    """The sample count of each term after a round of sampling, and an array (terms, aims) of variances."""
+
+    counts: Sequence[int]
+    variances: Array
+
+
+def variances(rounds: Sequence[Round], design: Design, tail: float) -> Array:
+    """The variances to rely on: an array (aims, terms).
 
     Args:
-        rounds: The terms after each round of sampling, from the warm-up on.
+        rounds: Each round of sampling, from the warm-up on.
         design: How they were sampled.
-        tail: The share of the samples that the risk measure looks at.
+        tail: The share of the samples that the risk measures look at.
     """
-    measured = np.array([[(t.cost_variance, t.gradient_variance) for t in terms] for terms in rounds])
-    counts = np.array([[term.samples for term in terms] for terms in rounds])
+    counts, measured = map(np.array, zip(*rounds, strict=True))
     result, trend = measured[-1].copy(), np.maximum(measured[0], measured[-1])
-    for level, term in enumerate(rounds[-1]):
+    for level, count in enumerate(counts[-1]):
         # Sampling stops when the error looks small, which favours chance lows. The last round tempers them.
-        if len(earlier := np.flatnonzero(counts[:, level] < term.samples)):
-            gain = (counts[earlier[-1], level] / term.samples) ** design.kind.variance_decay
+        if len(earlier := np.flatnonzero(counts[:, level] < count)):
+            gain = (counts[earlier[-1], level] / count) ** design.kind.variance_decay
             result[level] = np.maximum(
                 result[level], (result[level] + gain * measured[earlier[-1], level]) / 2
             )
-        few = term.groups < TRUSTED_GROUPS or (tail < 1 and term.samples * tail < 2 * TRUSTED_GROUPS)
+        few = design.group_count(count) < TRUSTED_GROUPS or (tail < 1 and count * tail < 2 * TRUSTED_GROUPS)
         if few and level >= 2:
             # Too few samples to stand alone: no less than the coarser levels' trend allows.
             ratio = trend[level - 1] / np.maximum(trend[level - 2], np.finfo(float).tiny ** 0.5)
@@ -50,7 +58,7 @@ def variances(rounds: Sequence[Sequence[Term]], design: Design, tail: float) -> 
     return result.T
 
 
-def optimal_counts(variances: Array, work: Array, counts: Sequence[int], rmse: float) -> Array:
+def optimal_counts(variances: Array, work: Array, counts: ArrayLike, rmse: float) -> Array:
     """The cheapest counts, none below `counts`, with `sum(variances / n) <= rmse**2`."""
     free = variances > 0
     wanted = np.array(counts, float)

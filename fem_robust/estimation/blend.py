@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.estimation.estimate import Estimate, Value
+from fem_robust.estimation.estimate import Constraints, Estimate, Value
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.nested import Nested
@@ -42,7 +42,7 @@ class Blend:
         models, design, base = median.models, estimator.samples.design, estimate.base
 
         def kept_of(level: int, count: int) -> int:
-            fewest = _FEWEST[level > 0] / models.risk.tail
+            fewest = _FEWEST[level > 0] / models.tail
             return min(count, design.prefix(max(fewest, np.sqrt(count * fewest) / thinning)))
 
         counts = [kept_of(level, count) for level, count in enumerate(estimate.samples)]
@@ -65,7 +65,7 @@ class Blend:
 
     def at(self, estimate: Estimate) -> Value:
         """The value at the control of the estimate, from its sums if they apply."""
-        if not self.models.risk.neutral:  # Fewer samples have another threshold.
+        if not self.models.neutral:  # Fewer samples have another threshold.
             return self.evaluate(estimate.level, estimate.control)
         coarse = self.models.controls(estimate.level, estimate.control)[self._last]
         sampled = self._sampled.estimator.prefix(estimate.sums, coarse, self._sampled.counts[-1])
@@ -82,7 +82,15 @@ class Blend:
             self._median.evaluate(sampled.level, sampled.control),
             self._median.evaluate(level, control),
         )
-        gradient = sampled.gradient - coarse.gradient
+        correction = _rows(sampled) - _rows(coarse)
         for space in self.models.spaces[sampled.level + 1 : level + 1]:
-            gradient = space.prolong(gradient)
-        return Value(level, control, fine.cost + sampled.cost - coarse.cost, fine.gradient + gradient)
+            correction = space.prolong(correction)
+        gradients = _rows(fine) + correction
+        values = fine.constraints.values + (sampled.constraints.values - coarse.constraints.values)
+        cost = fine.cost + (sampled.cost - coarse.cost)
+        return Value(level, control, cost, gradients[0], constraints=Constraints(values, gradients[1:]))
+
+
+def _rows(value: Value) -> Array:
+    """The gradient of the cost, and below it those of the constraints."""
+    return np.array([value.gradient, *value.constraints.gradients])

@@ -66,7 +66,7 @@ def mismatch(models: ModelHierarchy, estimate: Estimate, level: int) -> float:
     """
     space, means, variances = models.spaces[level - 1], [], np.zeros(2)
     for term in (level - 1, level):
-        table = estimate.sums["groups", term, level - 1]
+        table = estimate.sums[0]["groups", term, level - 1]
         centre, spread = mean(table), deviations(table)
         means.append((centre[-1], space.riesz(centre[:-1])))
         gradients = space.riesz(spread[:, :-1])

@@ -1,12 +1,52 @@
 """What an estimator returns."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from fem_robust.adapter import Array
 from fem_robust.estimation.control_space import ControlSpace
 from fem_robust.estimation.sweeps.group_sums import GroupSums, base_of, squared_error
+
+
+class Constraints(NamedTuple):
+    """The smoothed value of each constraint at a control, and their L2 gradients as rows."""
+
+    values: Array
+    gradients: Array
+
+
+NO_CONSTRAINTS = Constraints(np.empty(0), np.empty((0, 0)))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A constraint without smoothing.
+
+    Attributes:
+        value: What the user is told: for a chance constraint, the probability.
+        level: What the optimizer limits: the same, or for a chance constraint a quantile.
+        slope: The derivative of `value` by `level`.
+        spread: The standard deviation of the quantity.
+        variances: For each term, its count times the squared standard error of `value`.
+        error: The standard error of `value`.
+    """
+
+    value: float
+    level: float
+    slope: float = 1.0
+    spread: float = 0.0
+    variances: Array | None = None
+    error: float = 0.0
+
+    @property
+    def level_error(self) -> float:
+        """The standard error of `level`."""
+        return self.error / abs(self.slope) if self.slope else 0.0
 
 
 @dataclass(frozen=True)
@@ -14,14 +54,15 @@ class Value:
     """The objective at a control of some level, penalty included, and its L2 gradient.
 
     Attributes:
-        sums: The sums behind a sampled value, by name and level. Coarser problems read theirs from them.
+        sums: The sums behind a sampled value, for each quantity. Coarser problems read theirs from them.
     """
 
     level: int
     control: Array
     cost: float
     gradient: Array
-    sums: GroupSums = field(default_factory=dict, kw_only=True, repr=False)
+    constraints: Constraints = field(default=NO_CONSTRAINTS, kw_only=True, repr=False)
+    sums: list[GroupSums] = field(default_factory=list, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True)
@@ -61,6 +102,8 @@ class Estimate(Value):
     Attributes:
         moments: The mean and the variance of the state, if the adapter has states.
         threshold: The threshold of the CVaR, if that is among the risk measures.
+        smoothing: What the library's smoothing adds to `cost`.
+        readings: The constraints, without it.
         luck: How much the cost varies, if anything is random.
         spreads: For each term, by how much each group's gradient exceeds the mean.
     """
@@ -70,6 +113,8 @@ class Estimate(Value):
     gradient_error: float
     moments: tuple[Array, Array] | None = None
     threshold: float | None = None
+    smoothing: float = 0.0
+    readings: tuple[Reading, ...] = ()
     luck: Luck | None = None
     spreads: tuple[Array, ...] = field(default=(), repr=False)
 

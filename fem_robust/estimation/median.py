@@ -2,42 +2,48 @@
 
 import numpy as np
 
-from fem_robust.adapter import Array
+from fem_robust.adapter import Array, Solution
 from fem_robust.estimation.estimate import Estimate, Term, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.estimation.sweeps.simulator import COST
+from fem_robust.estimation.unsmoothed import certain_reading
 
 
 class Median:
     """The median problem of each level. Its batches are kept, with their factorizations.
 
     Attributes:
-        quadratic: Whether the cost is quadratic in the control.
+        quadratic: Whether the cost is quadratic in the control, and nothing constrains it.
     """
 
     def __init__(self, models: ModelHierarchy) -> None:
         self.models = models
-        self.quadratic = models.adapter.quadratic
+        self.quadratic = models.adapter.quadratic and not models.simulator.constraints
         self._inputs: dict[int, object] = {}
-        self._last: dict[int, Value] = {}
+        self._last: dict[int, tuple[float, Value]] = {}
 
     def evaluate(self, level: int, control: Array) -> Value:
-        """The cost and its gradient."""
-        if level not in self._last or not self.models.spaces[level].equal(self._last[level].control, control):
-            cost, gradient, _ = self._solve(level, control)
-            penalty, penalty_gradient = self.models.penalty(level, control)
-            self._last[level] = Value(level, control, cost + penalty, gradient + penalty_gradient)
-        return self._last[level]
+        """The cost, the constraints, and their gradients."""
+        width, last = self._last.get(level, (None, None))
+        if (
+            last is None
+            or width != self.models.smoothing.maxima
+            or not self.models.spaces[level].equal(last.control, control)
+        ):
+            last = self.models.value(level, control, self._totals(level, self._solve(level, control)))
+            self._last[level] = self.models.smoothing.maxima, last
+        return last
 
     def restricted(self, value: Value) -> Value | None:
         """Nothing of the coarser level's value comes free."""
         return None
 
     def offsets(self, control: Array) -> Array:
-        """By how much the median cost of each level falls short of the finest one's."""
+        """For each quantity, by how much its value on each level falls short of the finest one's."""
         controls = self.models.controls(self.models.top, control)
-        costs = np.array([self._solve(level, u)[0] for level, u in enumerate(controls)])
-        return costs[-1] - costs
+        values = np.array(
+            [[own.costs[0] for own in self._solve(level, u)] for level, u in enumerate(controls)]
+        )
+        return (values[-1] - values).T
 
     def estimate(self, control: Array, *, differences: bool = True) -> Estimate:
         """The exact value of a problem without random inputs, with its level differences if asked."""
@@ -47,27 +53,32 @@ class Median:
             if not differences and level < models.top:
                 terms.append(Term(0, 0, 0.0, np.zeros_like(u), 0.0, 0.0))
                 continue
-            own, fine, state = self._solve(level, u, states=True)
+            solutions = self._solve(level, u)
+            totals = self._totals(level, solutions)
+            own, fine = totals[0]
             change = fine if gradient is None else fine - models.spaces[level].prolong(gradient)
             terms.append(Term(int(level == models.top), 0, own - cost, change, 0.0, 0.0))
             cost, gradient = own, fine
-        penalty, penalty_gradient = models.penalty(models.top, control)
-        moments = None if state is None else (state, np.zeros_like(state))
+        value, states = models.value(models.top, control, totals), solutions[0].states
+        exact = [np.asarray(own.unsmoothed).item() for own in solutions]
+        constraints = [models.simulator.constraints[name] for name in models.simulator.random]
         return Estimate(
-            models.top, control, cost + penalty, fine + penalty_gradient, tuple(terms), 0.0, 0.0, moments
+            *(models.top, control, value.cost, value.gradient, tuple(terms), 0.0, 0.0),
+            moments=None if states is None else (states[0], np.zeros_like(states[0])),
+            smoothing=cost - exact[0],
+            readings=models.readings(value, list(map(certain_reading, constraints, exact[1:]))),
+            constraints=value.constraints,
         )
 
-    def _solve(
-        self, level: int, control: Array, *, states: bool = False
-    ) -> tuple[float, Array, Array | None]:
-        """The cost, its gradient, and if asked the state."""
+    def _solve(self, level: int, control: Array) -> list[Solution]:
         models = self.models
         models.ranks.poll()
         models.meter.add(level, models.solve_work[level])
         if level not in self._inputs:
             zeros = np.zeros((1, models.adapter.dimension(level)))
             self._inputs[level] = models.adapter.realize(level, zeros)[0]
-        response = models.simulator.solve(level, control, self._inputs[level], 1)
-        gradient = models.spaces[level].riesz(response.derivatives(COST, None)[0])
-        state = response.states[0] if states and response.states is not None else None
-        return float(response.costs[0]), gradient, state
+        return models.simulator.solve(level, control, self._inputs[level], 1)
+
+    def _totals(self, level: int, solutions: list[Solution]) -> list[tuple[float, Array]]:
+        space = self.models.spaces[level]
+        return [(float(own.costs[0]), space.riesz(own.derivatives(None)[0])) for own in solutions]

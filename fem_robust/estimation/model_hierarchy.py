@@ -1,16 +1,18 @@
 """The models of levels 0 up to the finest one in use: their spaces, and what their samples cost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.estimation.control_space import control_spaces
+from fem_robust.estimation.estimate import Constraints, Reading, Value
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.estimation.sweeps.group_sums import base_of
-from fem_robust.risk import Risk
+from fem_robust.estimation.unsmoothed import certain_reading
 
 # Failed trial steps are worth a word from this number on, if they are also this share of all.
 _FEWEST_FAILURES, _FAILING_SHARE = 10, 0.1
@@ -48,6 +50,13 @@ class TrialLog:
         return f"{self.failures} of {self.count} trial steps failed, the last with: {self.last_failure}"
 
 
+class Smoothing(NamedTuple):
+    """The widths by which tails and maxima are rounded off, in standard deviations of their values."""
+
+    tails: float = 0.5
+    maxima: float = 0.3
+
+
 class ModelHierarchy:
     """What all estimates share while the finest level stays the same. Making one builds the levels.
 
@@ -55,6 +64,9 @@ class ModelHierarchy:
         top: The finest level.
         spaces: The controls of each level.
         random: Whether any input is.
+        risks: The measures of each quantity of a realization.
+        neutral: Whether all are means.
+        tail: The smallest share of the samples that any looks at.
         solve_work: The work of one state and adjoint solve on each level.
     """
 
@@ -65,12 +77,22 @@ class ModelHierarchy:
         self.trials = TrialLog()
         self.spaces = control_spaces(adapter, top)
         self.random = max(adapter.dimension(level) for level in range(top + 1)) > 0
-        self.risk = Risk.parse(adapter.risk)
-        if self.risk.state_weight and not self._has_state_mass():
+        self.risks = self.simulator.risks
+        self.neutral, self.tail = (
+            all(risk.neutral for risk in self.risks),
+            min(risk.tail for risk in self.risks),
+        )
+        self.smooth(Smoothing())
+        if self.risks[0].state_weight and not self._has_state_mass():
             raise InputError("StateVariance needs an adapter whose state_space has a mass matrix.")
         self.solve_work = [float(adapter.work(level)) for level in range(top + 1)]
         if not all(0 < work < np.inf for work in self.solve_work):
             raise InputError(f"The adapter's work must be positive on each level, not {self.solve_work}.")
+
+    def smooth(self, smoothing: Smoothing) -> None:
+        """Use these widths from now on."""
+        self.smoothing = smoothing
+        self.simulator.smooth(smoothing.maxima)
 
     def sample_work(self, base: int = 0) -> Array:
         """The work of a sample of each term of a sum that starts on `base`. Above it that is two solves."""
@@ -99,3 +121,24 @@ class ModelHierarchy:
         """The penalty and its L2 gradient."""
         value, derivative = self.simulator.penalty(level, control)
         return value, self.spaces[level].riesz(derivative)
+
+    def value(self, level: int, control: Array, totals: Sequence[tuple[float, Array]]) -> Value:
+        """Add what depends on the control alone to the value and the gradient of each random quantity."""
+        penalty, penalty_gradient = self.penalty(level, control)
+        value = Value(level, control, totals[0][0] + penalty, totals[0][1] + penalty_gradient)
+        if not self.simulator.constraints:
+            return value
+        rows = dict(zip(self.simulator.random, totals[1:], strict=True))
+        for name in self.simulator.constraints.keys() - rows.keys():
+            own = self.simulator.certain(name, level, control)
+            rows[name] = own.costs[0], self.spaces[level].riesz(own.derivatives(None)[0])
+        values, gradients = zip(*(rows[name] for name in self.simulator.constraints), strict=True)
+        return replace(value, constraints=Constraints(np.array(values), np.array(gradients)))
+
+    def readings(self, value: Value, random: Sequence[Reading]) -> tuple[Reading, ...]:
+        """Those of all constraints, given those of the random ones."""
+        simulator, known = self.simulator, dict(zip(self.simulator.random, random, strict=True))
+        for name in simulator.constraints.keys() - known.keys():
+            unsmoothed = simulator.certain(name, value.level, value.control).unsmoothed
+            known[name] = certain_reading(simulator.constraints[name], np.asarray(unsmoothed).item())
+        return tuple(known[name] for name in simulator.constraints)

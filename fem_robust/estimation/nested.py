@@ -18,12 +18,15 @@ class Nested:
     """
 
     def __init__(self, estimator: Estimator, counts: Sequence[int], fraction: float) -> None:
-        self.estimator, self.models = estimator, estimator.models
-        self.quadratic = self.models.adapter.quadratic and not self.models.risk.of_cost
+        self.estimator = estimator
+        self.models = models = estimator.models
+        self.quadratic = models.adapter.quadratic and not (
+            models.risks[0].of_cost or models.simulator.constraints
+        )
         # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
         design, top = estimator.samples.design, len(counts) - 1
         self._base = base = base_of(counts)
-        fewest = allocation.warm_up(design, self.models.sample_work(), 1 / self.models.risk.tail)
+        fewest = allocation.warm_up(design, self.models.sample_work(), 1 / self.models.tail)
 
         def share(term: int, level: int) -> int:
             # Below the base of the sum, a level has only samples of its own.
@@ -42,7 +45,7 @@ class Nested:
 
     def restricted(self, value: Value) -> Value | None:
         """The coarser problem's value at the restricted control, if `value` already holds its samples."""
-        if value.level <= self._base or ("octaves", self._base, self._base) not in value.sums:
+        if value.level <= self._base or not (value.sums and self.models.neutral):
             return None
         control = self.models.spaces[value.level].restrict_control(value.control)
         return self.estimator.prefix(value.sums, control, self.counts[value.level - 1])

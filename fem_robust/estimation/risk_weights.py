@@ -8,47 +8,47 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.estimation.fitting import Distribution, Fitted
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import Member
-from fem_robust.estimation.sweeps.group_sums import GroupSums, SumKey, deviations, mean, members, rows_of
-from fem_robust.estimation.sweeps.simulator import COST, Simulator
+from fem_robust.estimation.sweeps.group_sums import (
+    GroupSums,
+    SumKey,
+    base_of,
+    deviations,
+    mean,
+    members,
+    rows_of,
+)
+from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.sums import Sums
-from fem_robust.risk import CVaR
+from fem_robust.risk import CVaR, Risk
 
 
 class ForwardStatistic:
-    """What needs no adjoint. As asked: each sample's cost and weight as "costs", and "states" by group."""
+    """What needs no adjoint: each sample's "values" or "unsmoothed" and weight, and "states" by group."""
 
-    def __init__(self, samples: SampleSet, counts: Sequence[int], *, costs: bool, states: bool) -> None:
-        self._costs, self._states = costs, states
+    def __init__(
+        self, samples: SampleSet, counts: Sequence[int], name: str | None, states: bool = False
+    ) -> None:
+        self._name, self._states = name, states
         self.shapes: dict[SumKey, tuple[int, int]] = {}
         for term, member in members(counts):
-            if costs:
-                self.shapes["costs", term, member] = (counts[term], 2)
+            if name is not None:
+                self.shapes[name, term, member] = (counts[term], 2)
             if states:
                 width = samples.models.simulator.state_size(member) + 1
                 self.shapes["states", term, member] = (samples.design.group_count(counts[term]), width)
 
     def add(self, sums: Sums[SumKey], member: Member, simulator: Simulator) -> None:
         """See `Statistic`."""
-        response = member.response
-        if self._costs:
-            sums.add(
-                member.key("costs"), member.batch.start, np.column_stack([response.costs, member.weights])
-            )
+        solution = member.solution
+        if self._name is not None:
+            values = solution.costs if self._name == "values" else np.asarray(solution.unsmoothed)
+            sums.add(member.key(self._name), member.batch.start, np.column_stack([values, member.weights]))
         if self._states:
-            assert response.states is not None
-            sums.add(member.key("states"), *rows_of(member.groups, member.weights, response.states))
-
-
-def weighted_costs(sums: GroupSums, offsets: Array) -> tuple[Array, Array]:
-    """The costs of a forward sweep in one array, and the signed weight of each in the multilevel sum."""
-    costs, weights = [], []
-    for (name, term, member), table in sums.items():
-        if name == "costs":
-            costs.append(table[:, 0] + offsets[member])
-            weights.append(table[:, 1] * ((1 if member == term else -1) / table[:, 1].sum()))
-    return np.concatenate(costs), np.concatenate(weights)
+            assert solution.states is not None
+            sums.add(member.key("states"), *rows_of(member.groups, member.weights, solution.states))
 
 
 class Contributions(NamedTuple):
@@ -57,9 +57,9 @@ class Contributions(NamedTuple):
     Attributes:
         values: To the measure.
         derivatives: To its derivatives.
-        slopes: For each measure of the cost, the first derivative of its regret, less one.
+        slopes: For each measure of the quantity, the first derivative of its regret, less one.
         curvatures: The second derivatives.
-        plain: The derivatives of the costs themselves, if a measure needed them.
+        plain: The derivatives of the quantity itself, if a measure needed them.
     """
 
     values: Array
@@ -70,62 +70,73 @@ class Contributions(NamedTuple):
 
 
 class RiskWeights:
-    """The thresholds and the mean states of some samples at a control. Making one takes a sweep.
+    """The thresholds and the mean states of one quantity at a control.
 
     Args:
-        samples: The sample set.
-        controls: The control on each level.
-        counts: The samples of each level.
-        offsets: Added to the costs of each level. Any fixed numbers telescope; these line the levels up,
+        risk: The measures of the quantity.
+        sums: Those of a `ForwardStatistic`.
+        offsets: Added to the values of each level. Any fixed numbers telescope; these line the levels up,
             so that both members of a pair fall on the same side of a threshold.
+        width: See `Fitted.to`.
+        base: The level of the sum's first term.
 
     Attributes:
-        thresholds: One for each measure of the cost.
+        fitted: The measures of the quantity.
     """
 
-    def __init__(
-        self, samples: SampleSet, controls: list[Array], counts: Sequence[int], offsets: Array
-    ) -> None:
-        self._risk, self._offsets = samples.models.risk, offsets
-        measures = self._risk.of_cost
-        statistic = ForwardStatistic(
-            samples, counts, costs=bool(measures), states=bool(self._risk.state_weight)
-        )
-        sums = samples.sweep(controls, [0] * len(counts), counts, statistic)
-        self.thresholds = [float(measure.threshold(*weighted_costs(sums, offsets))) for measure in measures]
+    def __init__(self, risk: Risk, sums: GroupSums, offsets: Array, width: float, base: int) -> None:
+        self._risk, self._offsets, self._base = risk, offsets, base
+        self.fitted = [Fitted.to(Distribution.of(sums, offsets), measure, width) for measure in risk.of_cost]
         self._centres = {key: _state_centres(table) for key, table in sums.items() if key[0] == "states"}
 
     @property
     def value_at_risk(self) -> float | None:
         """The threshold of the CVaR, if that is among the measures."""
-        pairs = zip(self._risk.of_cost, self.thresholds, strict=True)
-        return next((threshold for measure, threshold in pairs if isinstance(measure, CVaR)), None)
+        pairs = zip(self._risk.of_cost, self.fitted, strict=True)
+        return next((fitted.threshold for measure, fitted in pairs if isinstance(measure, CVaR)), None)
 
     def apply(self, member: Member, simulator: Simulator) -> Contributions:
         """Weigh the samples of a member."""
-        risk, response = self._risk, member.response
-        costs = response.costs + self._offsets[member.level]
+        risk, solution = self._risk, member.solution
+        costs = solution.costs + self._offsets[member.level]
         values = costs.copy()
-        slopes, curvatures = np.empty((2, len(costs), len(risk.of_cost)))
-        for index, (measure, threshold) in enumerate(zip(risk.of_cost, self.thresholds, strict=True)):
-            regret, slope, curvatures[:, index] = measure.regret(costs - threshold)
-            values += threshold + regret - costs
-            slopes[:, index] = slope - 1
+        slopes, curvatures = np.empty((2, len(costs), len(self.fitted)))
+        for index, fitted in enumerate(self.fitted):
+            added, slopes[:, index], curvatures[:, index] = fitted.parts(
+                costs, member.batch.level == self._base
+            )
+            values += added
         sources = None
         if risk.state_weight:
-            assert response.states is not None
+            assert solution.states is not None
             centre, others = self._centres[member.key("states")]
-            sources = risk.state_weight * simulator.weigh_states(
-                member.level, response.states - others[member.groups]
-            )
-            values += np.einsum("ij,ij->i", response.states - centre, sources) / 2
-        derivatives = response.derivatives(COST, sources)
+            spread = solution.states - others[member.groups]
+            sources = risk.state_weight * simulator.weigh_states(member.level, spread)
+            values += np.einsum("ij,ij->i", solution.states - centre, sources) / 2
+        derivatives = solution.derivatives(sources)
         if not risk.of_cost:
             return Contributions(values, derivatives, slopes, curvatures, None)
-        plain = derivatives if sources is None else response.derivatives(COST, None)
-        return Contributions(
-            values, derivatives + slopes.sum(axis=1)[:, None] * plain, slopes, curvatures, plain
-        )
+        plain = derivatives if sources is None else solution.derivatives(None)
+        derivatives = derivatives + slopes.sum(axis=1)[:, None] * plain
+        return Contributions(values, derivatives, slopes, curvatures, plain)
+
+
+def fit_risks(
+    samples: SampleSet, controls: list[Array], counts: Sequence[int], offsets: Array
+) -> list[RiskWeights | None]:
+    """The weights of each random quantity, or `None` for a mean. Unless all are means, this takes a sweep."""
+    models = samples.models
+    if models.neutral:
+        return [None] * len(models.risks)
+    statistics = [
+        ForwardStatistic(samples, counts, "values" if risk.of_cost else None, bool(risk.state_weight))
+        for risk in models.risks
+    ]
+    sums = samples.sweep(controls, [0] * len(counts), counts, statistics)
+    return [
+        None if risk.neutral else RiskWeights(risk, own, shifts, models.smoothing.tails, base_of(counts))
+        for risk, own, shifts in zip(models.risks, sums, offsets, strict=True)
+    ]
 
 
 def _state_centres(table: Array) -> tuple[Array, Array]:

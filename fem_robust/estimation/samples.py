@@ -23,9 +23,13 @@ class SampleSet:
         self._solved, self._returning = [0] * levels, [0] * levels
 
     def sweep(
-        self, controls: list[Array], starts: Sequence[int], stops: Sequence[int], statistic: Statistic
-    ) -> GroupSums:
-        """Solve a range of samples on each level, and add up a statistic of them.
+        self,
+        controls: list[Array],
+        starts: Sequence[int],
+        stops: Sequence[int],
+        statistics: Sequence[Statistic],
+    ) -> list[GroupSums]:
+        """Solve a range of samples on each level, and add up a statistic of each quantity.
 
         A sample counts as work once for each control, however often it is read there.
         """
@@ -45,19 +49,8 @@ class SampleSet:
                 models.meter.add(level, max(0, batch.stop - self._solved[level]) * each[level])
                 self._solved[level] = max(batch.stop, self._solved[level])
         shares = self._dealer.deal(work)
-        return models.solver.sweep(
-            Sweep(
-                self.design,
-                self._key,
-                models.top + 1,
-                base,
-                controls,
-                moved,
-                shares,
-                self._returning,
-                statistic,
-            )
-        )
+        order = self.design, self._key, models.top + 1, base, controls, moved, shares, self._returning
+        return models.solver.sweep(Sweep(*order, models.smoothing.maxima, statistics))
 
     def _batches(self, level: int, start: int, stop: int) -> Iterator[Batch]:
         """Cut a range of samples, the same way on any number of ranks."""

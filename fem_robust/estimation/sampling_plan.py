@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_robust.estimation import allocation
-from fem_robust.estimation.estimate import Term
+from fem_robust.estimation.estimate import Reading, Term
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.sweeps.designs import Design
 
@@ -39,15 +39,16 @@ class SamplingPlan:
     """Chooses the counts of each round from the variances of the last."""
 
     def __init__(self, design: Design, models: ModelHierarchy, budget: Budget) -> None:
-        self._design, self._risk, self._most = design, models.risk, budget.most_work
+        self._design, self._tail, self._most = design, models.tail, budget.most_work
+        self._margin = _WIDE_MARGIN if models.risks[0].state_weight else _MARGIN
         self._base, self._work = budget.base, models.sample_work(budget.base)[budget.base :]
-        tail = models.risk.tail
+        tail = models.tail
         self._counts = allocation.warm_up(design, self._work, budget.boost * max(1, min(8, 0.2 / tail)))
         if tail < 1 and budget.boost:
             self._counts[:2] = [max(n, design.round_up(_TAIL_SAMPLES / tail)) for n in self._counts[:2]]
         for term, least in enumerate(budget.least[budget.base :]):
             self._counts[term] = max(self._counts[term], design.round_up(least))
-        self._rounds: list[Sequence[Term]] = []
+        self._rounds: list[allocation.Round] = []
         self._asked: list[tuple[float, float]] = []
 
     @property
@@ -55,20 +56,25 @@ class SamplingPlan:
         """The samples of each level after the coming round."""
         return [0] * self._base + self._counts
 
-    def errors(self, terms: Sequence[Term]) -> tuple[float, float]:
-        """Take in a round. Returns the standard errors of the cost and of the gradient."""
-        self._rounds.append(terms[self._base :])
-        self._variances = allocation.variances(self._rounds, self._design, self._risk.tail)
-        self._errors = np.sqrt((self._variances / self._counts).sum(axis=1)).tolist()
-        return self._errors[0], self._errors[1]
+    def errors(self, terms: Sequence[Term], readings: Sequence[Reading]) -> list[float]:
+        """Take in a round. Returns the standard errors of the gradient, the cost, and each constraint."""
+        rows = [[term.gradient_variance for term in terms], [term.cost_variance for term in terms]]
+        rows += [[0.0] * len(terms) if own.variances is None else list(own.variances) for own in readings]
+        self._rounds.append(allocation.Round(self._counts, np.transpose(rows)[self._base :]))
+        self._variances = allocation.variances(self._rounds, self._design, self._tail)
+        self._errors = np.sqrt((self._variances / self._counts).sum(axis=1))
+        return self._errors.tolist()
 
-    def grow(self, error: float, of_cost: bool) -> bool:
-        """Plan a round towards an error. False if that is reached, or the budget is."""
-        aim, counts = 0 if of_cost else 1, self._counts
-        if self._errors[aim] <= error:
+    def grow(self, errors: Sequence[float]) -> bool:
+        """Plan a round towards those errors. False if they are reached, or the budget is."""
+        counts, missed = self._counts, np.flatnonzero(self._errors > errors)
+        if not len(missed):
             return False
-        margin = _WIDE_MARGIN if self._risk.state_weight else _MARGIN
-        wanted = allocation.optimal_counts(self._variances[aim], self._work, counts, margin * error)
+        wanted = np.array(counts, float)
+        for aim in missed.tolist():
+            wanted = allocation.optimal_counts(
+                self._variances[aim], self._work, wanted, self._margin * errors[aim]
+            )
         done, asked = float(counts @ self._work), float(wanted @ self._work)
         self._asked.append((done, asked))
         expected = allocation.expected_work(self._asked, self._design)

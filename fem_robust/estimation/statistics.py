@@ -9,15 +9,12 @@ from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import Member
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.group_sums import SumKey, base_of, members, rows_of
-from fem_robust.estimation.sweeps.simulator import COST, Simulator
+from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.sums import Sums
-
-# The samples of a level whose costs are kept, for a picture of their distribution.
-_RECORDED = 4096
 
 
 class ObjectiveStatistic:
-    """The sums behind a value and its gradient, for `counts` samples on each level.
+    """The sums behind a quantity's value and its gradient, for `counts` samples on each level.
 
     They are named:
         "groups": the derivatives followed by the value; by group if `grouped`, as errors need.
@@ -25,7 +22,7 @@ class ObjectiveStatistic:
         "slopes": with measures of the cost, their slopes by group.
         "pivots": for each of those, the derivatives of the first term, weighted by its curvature.
         "states", "squares": with `states`, the states by group, and their squares.
-        "costs": with `costs`, the cost of each of the first samples, and its weight.
+        "values", "unsmoothed": with `record`, those of each sample, and its weight.
     """
 
     def __init__(
@@ -36,24 +33,24 @@ class ObjectiveStatistic:
         *,
         grouped: bool = True,
         states: bool = False,
-        costs: bool = False,
+        record: bool = False,
     ) -> None:
         self._risk_weights, self._grouped, self._states = risk_weights, grouped, states
         models, design = samples.models, samples.design
-        measures = len(models.risk.of_cost)
+        measures = 0 if risk_weights is None else len(risk_weights.fitted)
         self.shapes: dict[SumKey, tuple[int, int]] = {}
         for term, member in members(counts):
             groups = design.group_count(counts[term]) if grouped else 1
             size = models.spaces[member].size
             self.shapes["groups", term, member] = (groups, size + 2)
-            if risk_weights is None and (grouped or term < len(counts) - 1):
+            if models.neutral and (grouped or term < len(counts) - 1):
                 self.shapes["octaves", term, member] = (octave_count(design, counts[term]), size + 2)
             if measures:
                 self.shapes["slopes", term, member] = (groups, measures + 1)
             if measures and term == base_of(counts):
                 self.shapes["pivots", term, member] = (measures, size + 1)
-            if costs:
-                self.shapes["costs", term, member] = (min(counts[term], _RECORDED), 2)
+            if record:
+                self.shapes |= {(name, term, member): (counts[term], 2) for name in ("values", "unsmoothed")}
             if states:
                 width = models.simulator.state_size(member) + 1
                 self.shapes["states", term, member] = (groups, width)
@@ -61,11 +58,11 @@ class ObjectiveStatistic:
 
     def add(self, sums: Sums[SumKey], member: Member, simulator: Simulator) -> None:
         """See `Statistic`."""
-        response, weights, key = member.response, member.weights, member.key
+        solution, weights, key = member.solution, member.weights, member.key
         together = np.zeros_like(member.groups)
         rows = member.groups if self._grouped else together
         if self._risk_weights is None:
-            values, derivatives = response.costs, response.derivatives(COST, None)
+            values, derivatives = solution.costs, solution.derivatives(None)
         else:
             values, derivatives, slopes, curvatures, plain = self._risk_weights.apply(member, simulator)
             if plain is not None:
@@ -76,12 +73,13 @@ class ObjectiveStatistic:
         sums.add(key("groups"), *rows_of(rows, weights, derivatives, values))
         if key("octaves") in self.shapes:
             sums.add(key("octaves"), *rows_of(np.frexp(member.units)[1], weights, derivatives, values))
-        if key("costs") in self.shapes and (room := _RECORDED - member.batch.start) > 0:
-            sums.add(key("costs"), member.batch.start, np.column_stack([response.costs, weights])[:room])
+        if key("values") in self.shapes:
+            for name, own in (("values", solution.costs), ("unsmoothed", solution.unsmoothed)):
+                sums.add(key(name), member.batch.start, np.column_stack([np.asarray(own), weights]))
         if self._states:
-            assert response.states is not None
-            sums.add(key("states"), *rows_of(member.groups, weights, response.states))
-            sums.add(key("squares"), *rows_of(together, weights, response.states**2))
+            assert solution.states is not None
+            sums.add(key("states"), *rows_of(member.groups, weights, solution.states))
+            sums.add(key("squares"), *rows_of(together, weights, solution.states**2))
 
 
 def octave_count(design: Design, count: int) -> int:

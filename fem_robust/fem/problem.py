@@ -137,7 +137,7 @@ class Problem(Adapter):
             elements[f"stages[{index}]"] = serialization.element_text(stage.state.ufl_element())
         return self._multilevel.meshes.describe() | elements | self._multilevel.inputs(0).describe()
 
-    def scenarios(self) -> tuple[Array, Array] | None:
+    def scenario_table(self) -> tuple[Array, Array] | None:
         """See `Adapter`."""
         return self._multilevel.inputs(0).scenarios()
 
@@ -145,7 +145,7 @@ class Problem(Adapter):
         """See `Adapter`."""
         return comparison.discrepancies(self, self._multilevel[level], np.asarray(control, float))
 
-    def suspects(self) -> list[str]:
+    def suspect_inputs(self) -> list[str]:
         """See `Adapter`."""
         return self._multilevel.inputs(0).suspects()
 

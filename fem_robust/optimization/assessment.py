@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation import allocation
@@ -17,7 +19,12 @@ from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.nested import Nested
 from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.estimation.sweeps.group_sums import base_of
+from fem_robust.optimization import feasibility
 from fem_robust.optimization.cost_scale import CostScale
+from fem_robust.optimization.feasibility import Standing
+from fem_robust.optimization.inner.lagrangian import Lagrangian
+from fem_robust.optimization.inner.metric import Metric
+from fem_robust.optimization.inner.multipliers import first_penalties
 from fem_robust.optimization.inner.objective import Objective, Point
 from fem_robust.optimization.settings import DEFAULT_GAP, Settings
 from fem_robust.optimization.state import State, Step
@@ -32,6 +39,7 @@ class Assessment:
 
     Attributes:
         estimator: That of the samples; `None` if nothing is random.
+        state: That of the run.
         refuted: Whether they showed the last cycle's control to be worse than its start. This is the start.
     """
 
@@ -39,6 +47,7 @@ class Assessment:
     estimator: Estimator | None
     estimate: Estimate
     scale: CostScale
+    state: State
     refuted: bool = False
 
     @cached_property
@@ -62,26 +71,59 @@ class Assessment:
         return allocation.fraction(self.differences)
 
     @cached_property
+    def standings(self) -> list[Standing]:
+        """Those of the constraints."""
+        return feasibility.standings(self.median.models, self.estimate)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the estimate has no error that could mislead a cycle."""
+        return not self.estimate.gradient_error and not any(own.error for own in self.estimate.readings)
+
+    @cached_property
+    def lagrangian(self) -> Lagrangian | None:
+        """That of the constraints, with limits that make up for their smoothing on these samples."""
+        if not self.standings:
+            return None
+        lower, upper = np.transpose([own.smoothed_limits for own in self.standings])
+        if self.state.multipliers is not None and self.state.penalties is not None:
+            return Lagrangian(lower, upper, self.state.multipliers, self.state.penalties)
+        plain, metric = Objective.finest(self.median), Metric(self.median, self.estimate.control)
+        penalties = first_penalties(plain, plain.point(self.estimate), metric, lower, upper)
+        return Lagrangian(lower, upper, np.zeros(len(lower)), penalties)
+
     def objective(self) -> Objective:
         """The problem on these samples. If no sample costs less than nothing, then neither may their sum."""
         if self.estimator is None:
-            return Objective.finest(self.median)
-        family = Nested(self.estimator, self.estimate.samples, self.fraction)
-        objective = Objective.finest(family)
+            return Objective.finest(self.median, self.lagrangian)
+        objective = Objective.finest(
+            Nested(self.estimator, self.estimate.samples, self.fraction), self.lagrangian
+        )
         if self.scale.positive(self.estimate) and self.estimate.gradient_error:
-            objective.radius = (1 + 1e-9) * self.estimate.cost  # A cost of exactly zero may be reached.
             objective.doubtful = self.estimate.cost < 0
+            if self.lagrangian is None:
+                objective.radius = (1 + 1e-9) * self.estimate.cost  # A cost of exactly zero may be reached.
         return objective
+
+    @cached_property
+    def _plain(self) -> Objective:
+        return Objective.finest(self.median, self.lagrangian)
 
     @cached_property
     def point(self) -> Point:
         """The estimate, as an iterate."""
-        return self.objective.point(self.estimate)
+        return self._plain.point(self.estimate)
 
     @cached_property
     def norm(self) -> float:
-        """The norm of the projected gradient."""
-        return self.objective.norm(self.point)
+        """The norm of the projected gradient: the Lagrangian's, once constraints have multipliers."""
+        return self._plain.norm(
+            self.point if self.state.multipliers is None else self._plain.ordinary(self.point)
+        )
+
+    def free(self, vector: Array) -> Array:
+        """A vector, zero wherever a bound holds the control."""
+        return self._plain.free(self.point, vector)
 
     @property
     def bias(self) -> float | None:
@@ -101,9 +143,7 @@ class Assessment:
         if curvature <= 0:
             return 0.0
         spaces = self.median.models.spaces
-        return self.estimate.slope_variance(self.objective.free(self.point, direction), spaces) / (
-            2 * curvature
-        )
+        return self.estimate.slope_variance(self.free(direction), spaces) / (2 * curvature)
 
 
 class Assessor:
@@ -133,7 +173,7 @@ class Assessor:
         if step is None or ours.estimator is None or ours.refuted or not self._suspicious(step, ours):
             return ours
         try:
-            if ours.estimator.value(step.start, samples).cost >= ours.estimate.cost:
+            if ours.objective()(step.start).cost >= ours.point.cost:
                 return ours
         except SolveError:
             return ours
@@ -153,9 +193,10 @@ class Assessor:
         """Whether the last cycle may have raised the true cost, by the slope along it or by the cost."""
         estimate, last = ours.estimate, self._state.cycles[-1]
         harmless = (self._settings.gap or DEFAULT_GAP) * ours.scale.aim(estimate)
-        slope = ours.objective.space.inner(estimate.gradient, estimate.control - step.start)
+        slope = self._median.models.spaces[-1].inner(ours.point.gradient, estimate.control - step.start)
         noise = 2 * math.sqrt(2) * min(estimate.cost_error, last.cost_error)
-        return max(slope - step.saving, estimate.cost - last.cost_start - noise) > harmless
+        rise = -math.inf if ours.standings else estimate.cost - estimate.smoothing - last.cost_start - noise
+        return max(slope - step.saving, rise) > harmless
 
     def draw(
         self,
@@ -166,24 +207,32 @@ class Assessor:
     ) -> Assessment:
         """Sample at a control until the error or the budget is reached."""
         median, state = self._median, self._state
-        scale = CostScale(median, control, state.cycles[0].cost_start if state.cycles else 0.0)
+        median.models.smooth(state.smoothing)
+        scale = CostScale(
+            median, control, state.cycles[0].cost_start if state.cycles else 0.0, state.multipliers
+        )
         if not median.models.random:
-            self.latest = Assessment(median, None, median.estimate(control), scale)
+            self.latest = Assessment(median, None, median.estimate(control), scale, state)
             return self.latest
         key = (self._settings.seed, 0, state.draws)
-        estimator = Estimator.around(control, median, self._settings.sampling, key)
+        estimator = Estimator.around(control, median, self._settings.sampling, key, state.multipliers)
 
         # Variances at the start say little of those near the optimum. The paper's sums start on level 0.
-        may_rebase, base = bool(state.cycles) and budget.boost >= 1 and not self._settings.paper, budget.base
+        may_grow, base = bool(state.cycles) and budget.boost >= 1, budget.base
 
         def judge(estimate: Estimate) -> float:
             nonlocal base
-            self.latest = Assessment(median, estimator, estimate, scale, refuted)
-            if may_rebase:
+            self.latest = Assessment(median, estimator, estimate, scale, state, refuted)
+            if may_grow and not self._settings.paper:
                 base = allocation.best_base(estimate.terms, median.models.solve_work, base)
             return math.inf if base > budget.base else wanted_error(self.latest)
 
-        estimator.estimate(control, judge, budget)
+        def value_errors(estimate: Estimate) -> list[float]:
+            assert self.latest is not None
+            wanted = may_grow and base == budget.base
+            return [math.inf, *(own.wanted_error if wanted else math.inf for own in self.latest.standings)]
+
+        estimator.estimate(control, judge, budget, value_errors)
         assert self.latest is not None
         if base > budget.base:
             return self.draw(control, wanted_error, replace(budget, base=base), refuted)

@@ -8,6 +8,8 @@ from fem_robust.estimation.model_hierarchy import WorkMeter
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.goals import start_norm
 from fem_robust.optimization.methods import CycleEnd
+from fem_robust.optimization.outcome import constraint_figures
+from fem_robust.optimization.sharpening import sharpened
 from fem_robust.optimization.state import CycleRecord, State, Step
 
 # A sensitivity that is this much above the next one was no chance, but left over from an early cycle.
@@ -17,7 +19,8 @@ _OUTLIER = 4.0
 class Books:
     """Counts the work and the time of a run that starts, or resumes, from a state."""
 
-    def __init__(self, state: State, meter: WorkMeter) -> None:
+    def __init__(self, state: State, meter: WorkMeter, gap: float) -> None:
+        self._gap = gap
         self._meter, self._origin = meter, time.perf_counter() - state.seconds
 
     def opened(self, state: State, new: Assessment) -> State:
@@ -33,14 +36,15 @@ class Books:
             smoother=end.smoother,
             rmse=estimate.gradient_error,
             samples=estimate.samples,
-            cost_start=estimate.cost,
+            cost_start=estimate.cost - estimate.smoothing,
             cost_error=estimate.cost_error,
-            cost=estimate.cost - end.point.saved,
+            cost=end.cost,
             gradient_norm_start=new.norm,
-            gradient_norm=new.objective.norm(end.point),
+            gradient_norm=end.norm,
             fine_solves=(self._meter.work - sum(state.work)) / new.median.models.solve_work[-1],
             seconds=seconds - state.seconds,
             gap=new.scale.share(estimate, end.point.saved),
+            constraints=constraint_figures(new, end.lagrangian) or None,
         )
         return replace(
             state,
@@ -50,6 +54,9 @@ class Books:
             step=_step(state, new, end),
             work=list(self._meter.levels),
             seconds=seconds,
+            multipliers=None if end.lagrangian is None else end.lagrangian.multipliers,
+            penalties=None if end.lagrangian is None else end.lagrangian.penalties,
+            smoothing=sharpened(new, self._gap),
         )
 
 

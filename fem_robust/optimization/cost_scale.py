@@ -22,12 +22,15 @@ _ZERO = 1e-6
 _UNEXPLAINED = 1e-2
 # The luckiest realization still costs something. It is taken to cost half of what the others add to it.
 _ALLOWANCE = 1.5
+# The luckiest realization of a constraint's quantity lies about this many standard deviations off.
+_LUCK = 2.0
 
 
 class CostScale:
     """The scales of the cost at a control, from the coarsest median problem and an estimate."""
 
-    def __init__(self, median: Median, control: Array, start_cost: float) -> None:
+    def __init__(self, median: Median, control: Array, start_cost: float, multipliers: Array | None) -> None:
+        self._multipliers = multipliers
         models = median.models
         self._effect, self._median_cost = np.inf, np.inf
         with contextlib.suppress(SolveError):
@@ -45,13 +48,14 @@ class CostScale:
         return max(self.aim(estimate), min(abs(estimate.cost), self._effect))
 
     def share(self, estimate: Estimate, saving: float) -> float:
-        """A saving as a share of the cost."""
-        return saving / max(self.size(estimate), min(saving, abs(estimate.cost)))
+        """A saving as a share of the cost, up to all of it."""
+        return min(1.0, saving / self.size(estimate))
 
     def aim(self, estimate: Estimate) -> float:
         """A part of the cost that no constant changes. A run stops at a share of this.
 
-        It is the penalty and the cost above that of the luckiest realization.
+        It is the penalty and the cost above that of the luckiest realization, with what that one gains
+        from the constraints.
         """
         cost = max(abs(estimate.cost) - estimate.cost_error, abs(estimate.cost) / 4)
         explained = min(abs(self._penalty), self._effect)
@@ -59,6 +63,8 @@ class CostScale:
             explained += estimate.luck.mean - min(
                 estimate.luck.best, np.inf if estimate.base else self._median_cost
             )
+        if self._multipliers is not None:
+            explained += _LUCK * float(np.abs(self._multipliers) @ [own.spread for own in estimate.readings])
         explained *= _ALLOWANCE
         if self.positive(estimate):
             explained = min(explained, cost)

@@ -18,7 +18,7 @@ from fem_robust.optimization.bookkeeping import Books
 from fem_robust.optimization.goals import Goals
 from fem_robust.optimization.methods import Method
 from fem_robust.optimization.outcome import Outcome, last_look
-from fem_robust.optimization.settings import Settings
+from fem_robust.optimization.settings import DEFAULT_GAP, Settings
 from fem_robust.optimization.state import CycleRecord, State
 from fem_robust.parallel.failures import Stopped
 
@@ -56,7 +56,7 @@ class Driver:
 
     def __init__(self, models: ModelHierarchy, settings: Settings, state: State, observer: Observer) -> None:
         self.settings, self.state, self.median = settings, state, Median(models)
-        self._observer, self._books = observer, Books(state, models.meter)
+        self._observer, self._books = observer, Books(state, models.meter, settings.gap or DEFAULT_GAP)
 
     def run(self) -> Outcome:
         """Iterate until new samples confirm convergence, or something stops the run."""
@@ -97,13 +97,17 @@ class Driver:
         if goals.gap is not None and goals.gap.confirmed(
             new, end.potential, new.noise(end.direction, end.curvature)
         ):
-            return Outcome.of(new, True, "Converged: new samples confirm the gap.", end.potential)
+            return Outcome.of(
+                new, True, "Converged: new samples confirm the gap.", end.potential, end.lagrangian
+            )
         if last_pass:
             return Outcome.of(new, False, limit, max(promise, end.point.saved))
 
         following = self._books.after(state, new, end)
-        if reason := stalls.reason(following, new):
-            return Outcome.of(new, False, f"Not converged: {reason}", method.promise())
+        if reason := stalls.reason(following, new, end.conflicts):
+            return Outcome.of(
+                new, False, f"Not converged: {reason}", math.inf if end.endless else method.promise()
+            )
         self.state = self._refined(following) if state.cycles and goals.too_coarse(new) else following
         return None
 

@@ -41,7 +41,7 @@ def gain_over_median_design(new: Assessment) -> dict[str, float]:
     variance = 0.0
     for term in range(ours.base, ours.level + 1):
         spread = sum(
-            (1 if member == term else -1) * sign * deviations(value.sums["groups", term, member])[:, -1]
+            (1 if member == term else -1) * sign * deviations(value.sums[0]["groups", term, member])[:, -1]
             for sign, value in ((1, theirs), (-1, ours))
             for member in range(max(ours.base, term - 1), term + 1)
         )

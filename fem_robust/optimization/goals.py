@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import Protocol
 
+from fem_robust.optimization import feasibility, sharpening
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.inner.descent import Accuracy
-from fem_robust.optimization.settings import Settings
+from fem_robust.optimization.settings import DEFAULT_GAP, Settings
 from fem_robust.optimization.state import State
 
 # The paper's r: the largest useful ratio of a gradient's error to its norm.
@@ -83,7 +84,7 @@ class GapGoal:
     def confirming_saving(self, new: Assessment) -> float:
         """A cycle on these samples that can save no more than this ends the run. It is -1 if none does."""
         fit = self._along_last_step(new) <= _MOST_NOISE * self.permitted(new) and not self.too_coarse(new)
-        return self.permitted(new) if fit else -1.0
+        return self.permitted(new) if fit and _settled(new, self._gap) else -1.0
 
     def confirmed(self, new: Assessment, potential: float, noise: float) -> bool:
         """Whether a cycle's `potential` saving confirms the gap, given the `noise` along its own step."""
@@ -138,9 +139,7 @@ class GradientGoal:
         if self._settings.paper:
             return Accuracy(norm=tolerance)
         norm = max(error / 2, tolerance / 5)
-        if (
-            error and not new.median.models.risk.neutral
-        ):  # Its steps are dearer, and its noise grows on the way.
+        if error and not new.median.models.neutral:  # Its steps are dearer, and its noise grows on the way.
             norm = max(norm, new.norm / 100)
         return Accuracy(norm=min(norm, new.norm / 2))
 
@@ -156,7 +155,13 @@ class GradientGoal:
         error, tolerance, records = new.estimate.gradient_error, self.tolerance(new), self._state.cycles
         margin = 0.0 if records and records[-1].gradient_norm <= ERROR_RATIO * tolerance else error
         within = error <= ERROR_RATIO * tolerance and math.hypot(new.norm, margin) <= tolerance
-        return within and not self.too_coarse(new)
+        wasted = (
+            0.0
+            if self._state.multipliers is None
+            else feasibility.waste(new.standings, self._state.multipliers)
+        )
+        held = _settled(new, DEFAULT_GAP) and wasted <= DEFAULT_GAP * new.scale.aim(new.estimate)
+        return within and held and not self.too_coarse(new)
 
 
 class Goals:
@@ -191,10 +196,15 @@ class Goals:
         return all(goal.too_coarse(new) for goal in self._all)
 
 
+def _settled(new: Assessment, gap: float) -> bool:
+    """Whether the constraints are confirmed, and whatever is smoothed is sharp enough."""
+    return feasibility.confirmed(new.standings) and sharpening.is_sharp(new, gap)
+
+
 def start_norm(new: Assessment) -> float:
     """What `rtol` refers to. If the gradient cannot be told from zero, that of a single sample."""
     estimate = new.estimate
     if new.norm > estimate.gradient_error / ERROR_RATIO:
         return new.norm
-    whole = new.objective.space.norm(estimate.gradient)
+    whole = new.median.models.spaces[-1].norm(estimate.gradient)
     return max(whole, math.sqrt(sum(term.gradient_variance for term in estimate.terms)))

@@ -5,19 +5,29 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation.blend import Blend
+from fem_robust.optimization import feasibility
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.goals import ERROR_RATIO
 from fem_robust.optimization.inner.cycle import Smoother, cycle
 from fem_robust.optimization.inner.descent import Accuracy, Descent, below, descend
+from fem_robust.optimization.inner.lagrangian import Lagrangian
 from fem_robust.optimization.inner.line_search import Unbounded
 from fem_robust.optimization.inner.mean_field import MeanField
 from fem_robust.optimization.inner.metric import Metric
+from fem_robust.optimization.inner.multipliers import (
+    Infeasible,
+    lagrangian_saving,
+    minimize_within,
+    projected,
+)
 from fem_robust.optimization.inner.ncg import ConjugateGradients
 from fem_robust.optimization.inner.objective import Objective, Point
 from fem_robust.optimization.inner.quasi_newton import QuasiNewton
@@ -32,6 +42,8 @@ _RADIUS = 4.0
 _CAUTION = 1.5
 # Without the model a cycle takes several times the steps, so its blend has this many times fewer samples.
 _THINNING = 3.0
+# A gradient within this many standard errors may be all noise.
+_NOISE_LEVELS = 3.0
 # For a report, the model's promise is followed until this share of it is left.
 _REPORTED_SHARE = 0.25
 
@@ -47,7 +59,10 @@ class CycleEnd:
         curvature: The change in slope along that.
         ratio: Its saving over the model's first promise; `None` if the model was of no help.
         doubtful: Whether its samples called for more than can be true.
-        endless: Whether they have no minimum.
+        endless: Whether they have no minimum, or no control that meets the constraints.
+        cost, norm: The cost of `point` on those samples, and the norm of its projected gradient.
+        lagrangian: That of the constraints, with its last multipliers.
+        conflicts: The constraints that cannot all hold.
     """
 
     smoother: str
@@ -58,6 +73,10 @@ class CycleEnd:
     ratio: float | None
     doubtful: bool
     endless: bool
+    cost: float
+    norm: float
+    lagrangian: Lagrangian | None
+    conflicts: list[int]
 
     @property
     def potential(self) -> float:
@@ -70,7 +89,8 @@ class Method:
 
     def __init__(self, settings: Settings, state: State, new: Assessment) -> None:
         self._settings, self._state, self._new = settings, state, new
-        self._objective, self._name = new.objective, settings.smoother
+        self._objective, self._name = new.objective(), settings.smoother
+        self._start = new.point
         self._ratio = 1.0 if state.step is None else state.step.ratio
         self._model: MeanField | None = None
 
@@ -80,38 +100,56 @@ class Method:
 
     def run(self, accuracy: Accuracy, confirming: float) -> CycleEnd:
         """Minimize. A model that has proved itself may instead tell that under `confirming` is left."""
-        if self._settings.paper:
+        if self._settings.paper and not self._new.standings:
             return self._minimized(lambda: Descent(self._papers_cycle(accuracy.norm), math.inf))
         if self._settings.smoother == "ncg":
-            return self._minimized(
-                lambda: self._descend(ConjugateGradients(self._metric), self._new.point, accuracy)
-            )
+            cycles = self._cycles(ConjugateGradients(self._metric), accuracy)
+            return self._minimized(lambda: self._constrained(cycles, accuracy))
         return self._minimized(lambda: self._default(accuracy, confirming))
 
     def _minimized(self, minimize: Callable[[], Descent]) -> CycleEnd:
         try:
             return self._end(minimize())
         except Unbounded:
-            return self._end(Descent(self._new.point, math.inf), endless=True)
+            return self._failed([])
+        except Infeasible as error:
+            return self._failed(error.args[0].tolist())
+
+    def _failed(self, conflicts: list[int]) -> CycleEnd:
+        self._objective, self._start = self._new.objective(), self._new.point
+        end = self._end(Descent(self._start, math.inf))
+        return replace(end, doubtful=True, endless=True, conflicts=conflicts)
 
     def so_far(self) -> CycleEnd | None:
         """The end of a cycle that was cut short, if it had taken a step."""
         latest = self._objective.latest
+        if latest is not None and self._new.standings:
+            latest = lagrangian_saving(self._objective, self._start, latest)
         return None if latest is None else self._end(Descent(latest, math.inf))
 
     def promise(self) -> float:
         """Roughly what a cycle could save. The median problem tells, unless it has been of no help."""
         new, accuracy = self._new, Accuracy(share=_REPORTED_SHARE)
-        if self._ratio is not None and new.estimator is not None:
-            proposal = self._mean_field_smoother(self._ratio).propose(new.objective, new.point, accuracy)
+        if self._ratio is not None and new.estimator is not None and not new.standings:
+            proposal = self._mean_field_smoother(self._ratio).propose(new.objective(), new.point, accuracy)
             if proposal is not None and math.isfinite(proposal.left):
                 return proposal.promise * max(1.0, self._ratio)
-        self._ratio = None
+            self._ratio = None
         end = self._minimized(lambda: self._default(accuracy, -1.0))
         return math.inf if end.endless else end.point.saved
 
-    def _descend(self, smoother: Smoother, start: Point, accuracy: Accuracy) -> Descent:
-        return descend(self._objective, start, smoother, self._metric, accuracy, self._settings.visits)
+    def _constrained(self, minimize: Callable[[Point], Descent], accuracy: Accuracy) -> Descent:
+        """Apply a method for one objective, as often as the constraints need."""
+        if not self._new.standings:
+            return minimize(self._start)
+        tolerances = np.array([own.tolerance for own in self._new.standings])
+        point, left = minimize_within(self._objective, self._start, minimize, accuracy, tolerances)
+        return Descent(projected(self._objective, point, self._metric, tolerances), left)
+
+    def _cycles(self, smoother: Smoother, accuracy: Accuracy) -> Callable[[Point], Descent]:
+        return lambda start: descend(
+            self._objective, start, smoother, self._metric, accuracy, self._settings.visits
+        )
 
     def _papers_cycle(self, tolerance: float) -> Point:
         objective, start, smoother = self._objective, self._new.point, ConjugateGradients(self._metric)
@@ -128,48 +166,84 @@ class Method:
     def _mean_field_smoother(self, ratio: float) -> MeanField:
         step, new = self._state.step, self._new
         scale = abs(new.estimate.cost) if step is None else max(step.saving, new.scale.aim(new.estimate) / 10)
-        radius = _RADIUS * scale or math.inf
+        radius = math.inf if new.standings else _RADIUS * scale or math.inf
         return MeanField(new.median, self._metric, self._settings.visits, min(1.0, ratio), radius)
 
     def _default(self, accuracy: Accuracy, confirming: float) -> Descent:
         """Minimize a blend of the samples if that saves work and can be trusted, or else all of them."""
-        new, step = self._new, self._state.step
+        new = self._new
+        self._objective, self._start = whole = new.objective(), new.point
         if new.estimator is None:
-            return self._descend(QuasiNewton(self._metric), new.point, accuracy)
-        if not (new.refuted or new.objective.doubtful or (step is not None and step.doubtful)):
+            return self._constrained(self._cycles(QuasiNewton(self._metric), accuracy), accuracy)
+        if not self._objective.doubtful and self._last_cycle_worked():
             with contextlib.suppress(SolveError, Unbounded):
                 thinning = _THINNING if self._ratio is None else 1.0
                 if blend := Blend.of(new.estimator, new.median, new.estimate, new.fraction, thinning):
-                    value, box, radius = blend.at(new.estimate), new.objective.box, new.objective.radius
-                    self._objective, start = Objective.matching(blend, value, new.point.gradient, box, radius)
-                    descent = self._mean_field("blend", start, accuracy, confirming)
+                    radius, self._objective = self._objective.radius, Objective.finest(blend, new.lagrangian)
+                    self._start = self._objective.match(
+                        blend.at(new.estimate), new.point.gradient, new.point.constraints, radius
+                    )
+                    descent = self._mean_field("blend", accuracy, confirming)
                     if not self._objective.doubtful:
                         return descent
-        self._objective = new.objective
-        return self._mean_field("mean-field", new.point, accuracy, confirming)
+        self._objective, self._start = whole
+        return self._mean_field("mean-field", accuracy, confirming)
 
-    def _mean_field(self, name: str, start: Point, accuracy: Accuracy, confirming: float) -> Descent:
+    def _last_cycle_worked(self) -> bool:
+        """Whether the new samples bear it out: it has halved the gradient, or left only noise."""
+        new, step = self._new, self._state.step
+        if step is None:
+            return True
+        last = self._state.cycles[-1]
+        noise = _NOISE_LEVELS * math.hypot(last.rmse, new.estimate.gradient_error)
+        return not (new.refuted or step.doubtful) and new.norm <= max(noise, last.gradient_norm_start / 2)
+
+    def _mean_field(self, name: str, accuracy: Accuracy, confirming: float) -> Descent:
         """Take the model's steps for as long as they help, and then cycles without it."""
-        step, ratio = self._state.step, self._ratio
-        if ratio is not None:
-            proven = step is not None and (self._new.median.quadratic or step.sensitivity is not None)
-            spare = confirming / (_CAUTION * max(1.0, ratio)) if proven else -1.0
-            self._name, self._model = name, self._mean_field_smoother(ratio)
-            if descent := self._model.smooth(self._objective, start, accuracy, spare):
-                return descent
-        self._name, self._model, self._ratio = f"{name}, l-bfgs", None, None
-        return self._descend(QuasiNewton(self._metric), self._objective.latest or start, accuracy)
+        step, ratio, cycles = self._state.step, self._ratio, self._cycles(QuasiNewton(self._metric), accuracy)
+        self._model = None if ratio is None else self._mean_field_smoother(ratio)
+        proven = step is not None and (self._new.median.quadratic or step.sensitivity is not None)
+        spare = (
+            confirming / (_CAUTION * max(1.0, ratio or 0.0)) if proven and not self._new.standings else -1.0
+        )
 
-    def _end(self, descent: Descent, endless: bool = False) -> CycleEnd:
-        start, (point, left) = self._new.point, descent
-        first = None if self._model is None else self._model.first
-        direction, ratio = point.control - start.control, self._ratio
-        curvature = self._objective.space.inner(point.gradient - start.gradient, direction)
+        def minimize(start: Point) -> Descent:
+            self._name = name
+            if self._model is not None and (
+                descent := self._model.smooth(self._objective, start, accuracy, spare)
+            ):
+                return descent
+            self._name, self._model, self._ratio = f"{name}, l-bfgs", None, None
+            return cycles(self._objective.latest or start)
+
+        return self._constrained(minimize, accuracy)
+
+    def _end(self, descent: Descent) -> CycleEnd:
+        objective, (point, left) = self._objective, descent
+        first = None if self._model is None or self._new.standings else self._model.first
+        before = objective.anew(self._start)
+        start, end = objective.ordinary(before), objective.ordinary(point)
+        direction, ratio = end.control - start.control, self._ratio
         # Along a step that is not convex, or ends on bounds, the saving tells more than the slopes.
-        curvature = max(curvature, point.saved)
+        curvature = max(objective.space.inner(end.gradient - start.gradient, direction), point.saved)
         if first is not None and point.saved and first.promise:
             ratio = point.saved / first.promise
         elif first is not None and ratio is not None:
             direction, curvature, left = first.step, 2 * first.promise / ratio, left * max(1.0, ratio)
-        doubtful = endless or self._objective.doubtful
-        return CycleEnd(self._name, point, left, direction, curvature, ratio, doubtful, endless)
+        estimate, lagrangian = self._new.estimate, objective.lagrangian
+        fall = point.saved if lagrangian is None else objective.own_cost(before) - objective.own_cost(point)
+        return CycleEnd(
+            smoother=self._name,
+            point=point,
+            left=left
+            + (0.0 if lagrangian is None else feasibility.waste(self._new.standings, lagrangian.multipliers)),
+            direction=direction,
+            curvature=curvature,
+            ratio=ratio,
+            doubtful=objective.doubtful,
+            endless=False,
+            cost=estimate.cost - estimate.smoothing - fall,
+            norm=objective.norm(end),
+            lagrangian=lagrangian,
+            conflicts=[],
+        )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from fem_robust.errors import SolveError
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.estimation.sweeps.group_sums import base_of
+from fem_robust.optimization import feasibility
 from fem_robust.optimization.assessment import Assessment, Assessor
+from fem_robust.optimization.inner.lagrangian import Lagrangian
 from fem_robust.optimization.methods import Method
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import State
@@ -33,6 +36,7 @@ class Figures:
     gradient_error: float = math.nan
     gap: float = math.nan
     samples: tuple[int, ...] = ()
+    constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -46,19 +50,36 @@ class Outcome:
     assessment: Assessment | None
 
     @classmethod
-    def of(cls, new: Assessment, converged: bool, message: str, saving: float) -> Outcome:
-        """At an assessed control, where a better one could save `saving`."""
+    def of(
+        cls,
+        new: Assessment,
+        converged: bool,
+        message: str,
+        saving: float,
+        lagrangian: Lagrangian | None = None,
+    ) -> Outcome:
+        """At an assessed control, where a better one could save `saving`. `lagrangian` is a cycle's."""
         estimate = new.estimate
-        gap = new.scale.share(estimate, saving)
         figures = Figures(
-            estimate.cost,
-            estimate.cost_error,
-            new.norm,
-            estimate.gradient_error,
-            gap,
-            tuple(estimate.samples),
+            cost=estimate.cost - estimate.smoothing,
+            cost_error=estimate.cost_error,
+            gradient_norm=new.norm,
+            gradient_error=estimate.gradient_error,
+            gap=new.scale.share(estimate, saving),
+            samples=tuple(estimate.samples),
+            constraints=constraint_figures(new, lagrangian),
         )
         return cls(converged, message, estimate.control, figures, new)
+
+
+def constraint_figures(new: Assessment, lagrangian: Lagrangian | None) -> dict[str, dict[str, Any]]:
+    """The constraints as users get them, with the multipliers of a Lagrangian or else those so far."""
+    lagrangian = new.lagrangian if lagrangian is None else lagrangian
+    return (
+        {}
+        if lagrangian is None
+        else feasibility.figures(new.median.models, new.standings, lagrangian.multipliers)
+    )
 
 
 def last_look(
@@ -75,14 +96,15 @@ def last_look(
                 Budget(1 / 4, base=0 if last is None else base_of(last.samples)),
             )
         seen = assessor.latest
-    fitted = Outcome(False, message, state.control, fitted_figures(state), seen)
+    unknown = feasibility.unknown_figures(median.models)
+    fitted = Outcome(False, message, state.control, replace(fitted_figures(state), constraints=unknown), seen)
     if seen is None:
         return fitted
     work = median.models.work
     ample = last is None or work(seen.estimate.samples) >= _COMPARABLE * work(last.samples)
     calibrated = state.step is not None and state.step.sensitivity is not None
     if not ample and calibrated and not seen.refuted:
-        return fitted
+        return replace(fitted, figures=replace(fitted.figures, constraints=constraint_figures(seen, None)))
     try:
         seen = assessor.judged(seen)
     except Stopped:  # There is reason to doubt the last cycle, and no time to clear it.
@@ -95,6 +117,7 @@ def last_look(
             last.rmse,
             last.gap or 0.0,
             tuple(last.samples),
+            last.constraints or {},
         )
         return Outcome(False, message, state.step.start, figures, None)
     with contextlib.suppress(Stopped):

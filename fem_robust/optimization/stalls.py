@@ -11,7 +11,7 @@ from fem_robust.optimization.state import CycleRecord, State
 _PATIENCE, _EXACT_PATIENCE = 8, 3
 # A gradient norm that falls by less than this, or a cost by less than this share, has made no progress.
 _FALL, _SAVING = 0.9, 1e-6
-# So many cycles in a row, each on twice the samples, must find no minimum before the true cost has none.
+# So many cycles in a row, each on twice the samples, must find no minimum before the true problem has none.
 _ENDLESS_CYCLES = 3
 # If so many times the samples give no smaller error, the gradient has no variance: with a suspect law, and
 # with none.
@@ -23,24 +23,39 @@ _SOLVER_NOISE = 1e-8
 _UNKNOWN_CAUSE = "The tolerance may be below the solvers' accuracy, or the problem may need a larger penalty."
 
 
-def reason(state: State, new: Assessment) -> str | None:
+def reason(state: State, new: Assessment, conflicts: list[int]) -> str | None:
     """Why the run should end with the cycle that has led from `new` to `state`, if it should."""
     assert state.step is not None
-    exact = not new.estimate.gradient_error
+    exact = new.exact
     if state.step.endless >= (1 if exact else _ENDLESS_CYCLES):
+        if conflicts:
+            return _conflict(
+                [list(new.median.models.simulator.constraints)[index] for index in conflicts], new
+            )
         return (
             "the objective has no minimum: it falls without end as the control grows. "
             "Add a penalty or bounds, or check the signs in the cost."
         )
     records = [record for record in state.cycles if record.level == state.level]
     if _no_variance(records[1:], new):
-        causes = new.median.models.adapter.suspects() or ["Some realizations may be nearly singular."]
+        causes = new.median.models.adapter.suspect_inputs() or ["Some realizations may be nearly singular."]
         return " ".join(["more samples do not lower the error, so the cost may have no mean.", *causes])
     patience = _EXACT_PATIENCE if exact else _PATIENCE
     if len(records) > patience and not _progress(records[:-patience], records[-patience:], new):
         stalled = f"the run stalled. In {patience} cycles neither the cost nor the gradient fell."
+        names = new.median.models.simulator.constraints
+        if broken := [name for name, own in zip(names, new.standings, strict=True) if not own.satisfied]:
+            stalled += f" These constraints do not hold: {', '.join(map(repr, broken))}."
         return f"{stalled} {cause(state, new) or _UNKNOWN_CAUSE}"
     return None
+
+
+def _conflict(names: list[str], new: Assessment) -> str:
+    listed = ", ".join(map(repr, names))
+    bounds = "" if new.median.models.spaces[-1].hull is None else " within the bounds"
+    if len(names) == 1:
+        return f"the constraint {listed} cannot hold{bounds}. Relax its limit."
+    return f"the constraints {listed} cannot all hold{bounds}. Relax one of their limits."
 
 
 def _progress(earlier: list[CycleRecord], recent: list[CycleRecord], new: Assessment) -> bool:
@@ -54,7 +69,7 @@ def _progress(earlier: list[CycleRecord], recent: list[CycleRecord], new: Assess
 
 def _no_variance(records: list[CycleRecord], new: Assessment) -> bool:
     models, estimate = new.median.models, new.estimate
-    growth = _FUTILE_GROWTH if models.adapter.suspects() else _FUTILE_GROWTH_UNSUSPECTED
+    growth = _FUTILE_GROWTH if models.adapter.suspect_inputs() else _FUTILE_GROWTH_UNSUSPECTED
     work = models.work(estimate.samples)
     smaller = [record for record in records if growth * models.work(record.samples) <= work]
     return any(0 < record.rmse <= estimate.gradient_error for record in smaller)
@@ -75,10 +90,10 @@ def cause(state: State, new: Assessment) -> str | None:
 
 def _roughness(new: Assessment) -> str | None:
     """What two short steps along the gradient show of the median problem."""
-    objective, control, space = new.objective, new.estimate.control, new.objective.space
+    objective, control, space = new.objective(), new.estimate.control, new.median.models.spaces[-1]
     if not new.norm or not (size := space.norm(control)):
         return None
-    ray = -size / new.norm * objective.free(new.point, new.point.gradient)
+    ray = -size / new.norm * new.free(new.point.gradient)
     here, long, short = (
         new.median.evaluate(objective.level, objective.project(control + step * ray))
         for step in (0, _LONG, _SHORT)

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from fem_robust.adapter import Array
+from fem_robust.estimation.model_hierarchy import Smoothing
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class CycleRecord:
     fine_solves: float
     seconds: float
     gap: float | None = None
+    constraints: dict[str, dict[str, Any]] | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The record as users get it."""
@@ -67,6 +69,8 @@ class State:
         step: The last cycle's, unless the level has changed since.
         work: The work so far on each level, in the adapter's unit.
         seconds: The time so far.
+        multipliers, penalties: Those of the constraints' Lagrangian, after the first cycle.
+        smoothing: The widths for the next cycle.
     """
 
     control: Array
@@ -77,3 +81,6 @@ class State:
     step: Step | None = None
     work: list[float] = field(default_factory=list)
     seconds: float = 0.0
+    multipliers: Array | None = None
+    penalties: Array | None = None
+    smoothing: Smoothing = field(default_factory=Smoothing)

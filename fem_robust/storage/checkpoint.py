@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
-from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State, Step
 from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
@@ -60,7 +60,8 @@ class Checkpoint:
             fields = current_state(content)
             cycles = [CycleRecord(**record) for record in fields["cycles"]]
             step = None if fields["step"] is None else Step(**fields["step"])
-            state = replace(State(**fields), cycles=cycles, step=step)
+            state = State(**fields)
+            state = replace(state, cycles=cycles, step=step, smoothing=Smoothing(*state.smoothing))
         self._refuse(
             [
                 f"{name} was {stored.get(name, 'not set')} and is now {self._identity.get(name, 'not set')}"

@@ -6,8 +6,8 @@ Document = dict[str, Any]
 
 
 def current_summary(summary: Document) -> Document:
-    """That of `result.json`. Format 1 had no estimate of the gap, nor of the cost's bias."""
-    return {"gap": None, "cost_bias": None} | summary
+    """That of `result.json`. Format 1 had no constraints, and no estimate of the gap or the cost's bias."""
+    return {"gap": None, "cost_bias": None, "constraints": {}} | summary
 
 
 def current_state(checkpoint: Document) -> Document:

@@ -41,6 +41,8 @@ class Result:
         gap: The share of the cost that a better control could still save, estimated from above.
         bias: An estimate of the gradient's discretization error; `None` with a single level.
         cost_bias: That of the cost, in its own units.
+        constraints: For each, by name: "value", "error", "multiplier" and "satisfied", without smoothing,
+            and its "lower", "upper" and "probability". With a probability, that is the value too.
         threshold: The threshold of a `CVaR`, as a cost without the penalty.
         gain: If it was asked for: "median_cost", the objective of the control that is designed for the
             median inputs; "gain", by how much that exceeds this control's; and "gain_error".
@@ -66,6 +68,7 @@ class Result:
     gap: float = field(default=math.nan, kw_only=True)
     bias: float | None
     cost_bias: float | None = field(default=None, kw_only=True)
+    constraints: dict[str, dict[str, Any]] = field(default_factory=dict, kw_only=True)
     threshold: float | None
     gain: dict[str, float] | None
     fine_solves: float
@@ -157,5 +160,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
         require_format(path, summary["format"])
         summary = current_summary(summary)
         summary |= {name: math.nan for name in _ESTIMATES if summary[name] is None}
+        for entry in summary["constraints"].values():
+            entry |= {name: math.nan for name in ("value", "error", "multiplier") if entry[name] is None}
         known = {key: summary[key] for key in _KEYS}
     return Result(**known, _vectors=Vectors.read(Path(folder)))

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from toy import Toy
 
 from fem_robust.estimation import allocation
-from fem_robust.estimation.estimate import Term
 from fem_robust.estimation.nested import Nested
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.normals import SAMPLINGS
@@ -64,7 +63,7 @@ def test_the_allocation_is_the_papers_formula_and_respects_samples_already_taken
 
 
 def test_few_samples_cannot_claim_a_variance_below_the_trend():
-    terms = [Term(n, min(n, 32), 0, np.zeros(1), v, v) for n, v in ((64, 1), (32, 0.1), (8, 0.025), (2, 0.0))]
+    terms = allocation.Round([64, 32, 8, 2], np.array([[1], [0.1], [0.025], [0.0]]))
     assert allocation.variances([terms], Design("mc"), 1.0)[:, 3] == pytest.approx(0.025 / 4)
 
 

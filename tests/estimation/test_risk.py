@@ -4,6 +4,7 @@ import sampled
 import scipy.optimize
 import scipy.stats
 import zoo
+from formula import Formula
 from toy import Toy
 
 import fem_robust as fr
@@ -13,6 +14,7 @@ MEASURES = {
     "mean-variance": fr.MeanVariance(5.0),
     "state-variance": fr.StateVariance(2.0),
     "cvar": fr.CVaR(0.8, 0.01),
+    "automatic cvar": fr.CVaR(0.8),
     "combined": [fr.CVaR(0.8, 0.01), fr.MeanVariance(1.0), fr.StateVariance(1.0)],
 }
 NODES = np.linspace(-7, 7, 2801)
@@ -31,6 +33,11 @@ def by_quadrature(toy, amplitude):
         elif isinstance(measure, fr.StateVariance):
             variance = WEIGHTS @ (solution.states - WEIGHTS @ solution.states) ** 2
             total += measure.weight / 2 * variance.sum() / toy.cells[-1]
+        elif measure.smoothing is None:
+            total += (
+                np.min(costs + np.maximum(costs - costs[:, None], 0) @ WEIGHTS / (1 - measure.quantile))
+                - mean
+            )
         else:
             bound = lambda t, m=measure: t + WEIGHTS @ m.regret(costs - t)[0]  # noqa: E731
             total += scipy.optimize.minimize_scalar(bound, (0.0, 0.1)).fun - mean
@@ -58,6 +65,15 @@ def test_each_optimum_matches_quadrature(name, smoother, sampling, tol):
     assert result.converged
     assert abs(result.cost - best.fun) < 4 * result.cost_error + 1e-3 * best.fun
     assert result.control.max() == pytest.approx(best.x, abs=300 * tol)
+
+
+def test_the_entropic_measure_of_a_normal_cost_adds_half_its_variance():
+    def cost(u, w):
+        return (u[0] - 2) ** 2 + u[0] * w[:, 0], 2 * (u - 2) + w[:, :1]
+
+    result = fr.minimize(Formula(cost, [0.0], 1, risk=fr.Entropic(1.0)), progress=False)
+    assert result.control[0] == pytest.approx(4 / 3, rel=0.03)
+    assert abs(result.cost - 4 / 3) < 4 * result.cost_error + 2e-3
 
 
 @pytest.mark.parametrize("name", MEASURES)
@@ -106,6 +122,7 @@ def test_risk_combines_with_bounds_on_boundary_and_time_dependent_problems(model
         (lambda: fr.CVaR(1.0, 0.1), "quantile"),
         (lambda: fr.CVaR(0, 0.1), "quantile"),
         (lambda: fr.CVaR(0.9, 0), "smoothing"),
+        (lambda: fr.Entropic(0), "weight"),
         (lambda: fr.MeanVariance(-1), "weight"),
         (lambda: fr.StateVariance(-1), "weight"),
         (lambda: zoo.problem("source", risk="cvar"), "risk"),

@@ -73,7 +73,7 @@ def test_a_function_on_a_mesh_of_its_own_is_a_median():
 def test_the_rows_of_a_table_reach_the_form_entry_by_entry():
     table = fr.Scenarios([[[0, 2], [7, 0]], [[9, 4], [5, 9]]], weights=[3, 1])
     tabled = problem(lambda level: level.random("k", table)[0, 1])
-    rows, probabilities = tabled.scenarios()
+    rows, probabilities = tabled.scenario_table()
     [unit] = costs(with_law(stats.Uniform(a=0.5, b=1.5)), np.zeros((1, 1)))
     assert probabilities @ costs(tabled, rows) == pytest.approx(unit * (0.75 / 2 + 0.25 / 4))
 

@@ -150,7 +150,7 @@ def test_a_cost_without_a_mean_ends_with_its_likely_cause():
         def realize(self, level, normals):
             return 1 / (1 + 0.5 * normals), 1 / (1 + 0.5 * normals) if level else None
 
-        def suspects(self):
+        def suspect_inputs(self):
             return ["The input k can reach zero."]
 
     result = fr.minimize(Singular(), max_seconds=100, progress=False)

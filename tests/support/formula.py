@@ -1,5 +1,7 @@
 """Adapters without a PDE, for objectives of any shape."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,7 +13,8 @@ class Formula(fr.Adapter):
 
     levels = 1
 
-    def __init__(self, cost, start, normals=0, quadratic=False, risk=None, table=None):
+    def __init__(self, cost, start, normals=0, quadratic=False, risk=None, table=None, **more):
+        self.constraints, self.bounds, self.l1 = (more.get(key) for key in ("constraints", "bounds", "l1"))
         self.cost, self.start, self.normals = cost, np.array(start, float), normals
         self.quadratic, self.risk, self.table, self.solves = quadratic, risk, table, 0
 
@@ -24,15 +27,42 @@ class Formula(fr.Adapter):
     def dimension(self, level):
         return self.normals
 
-    def scenarios(self):
+    def scenario_table(self):
         return self.table
 
     def realize(self, level, normals):
         return normals, None
 
+    def limits(self, level):
+        return self.bounds and tuple(
+            np.broadcast_to(side, self.start.shape).astype(float) for side in self.bounds
+        )
+
+    def l1_weights(self, level):
+        return self.l1
+
+    def declared_constraints(self):
+        """A quantity is a function like `cost`, or for a certain one a function of the control alone."""
+        return {
+            name: replace(own, quantity=None if _is_random(own) else lambda level, u, f=own.quantity: f(u))
+            for name, own in (self.constraints or {}).items()
+        }
+
     def solve(self, level, control, normals):
+        def solution(function):
+            with np.errstate(all="ignore"):
+                values, derivatives = function(control, normals)
+            shape = len(normals), len(control)
+            return fr.Solution(
+                np.broadcast_to(values, shape[:1]), lambda _: np.broadcast_to(derivatives, shape)
+            )
+
         self.solves += len(normals)
-        with np.errstate(all="ignore"):
-            costs, derivatives = self.cost(control, normals)
-        shape = len(normals), len(control)
-        return fr.Solution(np.broadcast_to(costs, shape[:1]), lambda _: np.broadcast_to(derivatives, shape))
+        random = {
+            name: solution(own.quantity) for name, own in (self.constraints or {}).items() if _is_random(own)
+        }
+        return replace(solution(self.cost), quantities=random)
+
+
+def _is_random(constraint):
+    return constraint.quantity.__code__.co_argcount == 2

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_robust.adapter import Adapter, Array, Indices
-from fem_robust.estimation.sweeps.caches import InputCache, Inputs, ResponseCache
+from fem_robust.adapter import Adapter, Array, Indices, Solution
+from fem_robust.estimation.sweeps.caches import InputCache, Inputs, SolutionCache
 from fem_robust.estimation.sweeps.designs import Design, Stream
 from fem_robust.estimation.sweeps.group_sums import GroupSums, SumKey
-from fem_robust.estimation.sweeps.simulator import Response, Simulator
+from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sums import Sums
-from fem_robust.risk import Risk
 
 
 class Batch(NamedTuple):
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
 
 
 class Member(NamedTuple):
-    """A batch, solved on its own level or on the one below.
+    """One quantity of a batch, solved on its own level or on the one below.
 
     Attributes:
         level: Which of the two.
@@ -41,7 +41,7 @@ class Member(NamedTuple):
     units: Indices
     groups: Indices
     weights: Array
-    response: Response
+    solution: Solution
 
     def key(self, name: str) -> SumKey:
         """Where its sums of a name go."""
@@ -70,6 +70,8 @@ class Sweep:
         moved: Whether that differs from the last sweep's.
         shares: The batches of each rank.
         returning: For each level, how many samples were solved at an earlier control. They may come again.
+        width: The smoothing of maxima.
+        statistics: One for each of the first quantities.
     """
 
     design: Design
@@ -80,7 +82,8 @@ class Sweep:
     moved: bool
     shares: list[list[Batch]]
     returning: list[int]
-    statistic: Statistic
+    width: float
+    statistics: Sequence[Statistic]
 
 
 class BatchSolver:
@@ -93,35 +96,39 @@ class BatchSolver:
     def __init__(self, adapter: Adapter, ranks: Ranks) -> None:
         self.simulator, self.ranks = Simulator(adapter), ranks
         self.sweep = ranks.shared(self._sweep)
-        self._risk = Risk.parse(adapter.risk)
+        risks = self.simulator.risks
+        self._of_states = bool(risks[0].state_weight)
+        # A measure of a quantity reads each sample twice: to find its threshold, and then to weigh it.
+        self._reads_twice = any(risk.of_cost for risk in risks) and not self._of_states
         self._set: tuple[object, ...] = ()
 
-    def _sweep(self, sweep: Sweep) -> GroupSums:
+    def _sweep(self, sweep: Sweep) -> list[GroupSums]:
         if self._set != (sweep.design.kind, sweep.key, sweep.levels):
             self._set = sweep.design.kind, sweep.key, sweep.levels
             self._streams: dict[int, Stream] = {}
-            self._inputs, self._responses = InputCache(sweep.levels), ResponseCache()
+            self._inputs, self._solutions = InputCache(sweep.levels), SolutionCache()
         if sweep.moved:
-            self._responses = ResponseCache()
-        sums = Sums(sweep.statistic.shapes)
+            self._solutions = SolutionCache()
+        self.simulator.smooth(sweep.width)
+        sums = [Sums(statistic.shapes) for statistic in sweep.statistics]
         mine = sweep.shares[self.ranks.rank]
         self.ranks.each([functools.partial(self._solve, sweep, batch, sums) for batch in mine])
-        return sums.totals(self.ranks)
+        return [own.totals(self.ranks) for own in sums]
 
-    def _solve(self, sweep: Sweep, batch: Batch, sums: Sums[SumKey]) -> None:
+    def _solve(self, sweep: Sweep, batch: Batch, sums: list[Sums[SumKey]]) -> None:
         units = np.arange(batch.start, batch.stop) // sweep.design.width
         weights = self._stream(sweep, batch.level).weights(batch.start, batch.stop)
         realize = functools.cache(lambda: self._realize(sweep, batch))
         for index, level in enumerate(range(batch.level, max(sweep.base - 1, batch.level - 2), -1)):
-            response = self._responses.get(batch, level)
-            if response is None:
+            solutions = self._solutions.get(batch, level)
+            if solutions is None:
                 control = sweep.controls[level]
-                response = self.simulator.solve(level, control, realize()[index], len(units))
-                # A measure of the cost reads each sample twice: to find its threshold, and then to weigh it.
-                if self._risk.of_cost and not self._risk.state_weight:
-                    response = self._responses.offer(batch, level, response, control.size)
-            member = Member(batch, level, units, units % sweep.design.groups, weights, response)
-            sweep.statistic.add(sums, member, self.simulator)
+                solutions = self.simulator.solve(level, control, realize()[index], len(units))
+                if self._reads_twice:
+                    solutions = self._solutions.offer(batch, level, solutions, control.size)
+            for statistic, own, solution in zip(sweep.statistics, sums, solutions, strict=False):
+                member = Member(batch, level, units, units % sweep.design.groups, weights, solution)
+                statistic.add(own, member, self.simulator)
 
     def _stream(self, sweep: Sweep, level: int) -> Stream:
         if level not in self._streams:
@@ -137,6 +144,6 @@ class BatchSolver:
         normals = self._stream(sweep, batch.level).draw(batch.start, batch.stop)
         inputs = self.simulator.adapter.realize(batch.level, normals)
         # Most batches are solved only once. Dropping those lets the next one reuse their solver.
-        if batch.stop <= sweep.returning[batch.level] or self._risk.state_weight:
+        if batch.stop <= sweep.returning[batch.level] or self._of_states:
             self._inputs.offer(batch, batch.level, inputs)
         return inputs

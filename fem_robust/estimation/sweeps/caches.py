@@ -1,10 +1,11 @@
 """What a rank keeps of its batches between two sweeps. No result depends on it."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
-from fem_robust.estimation.sweeps.simulator import Response
+from fem_robust.adapter import Solution
 
 # The bytes that a rank spends on keeping batches, and their factorizations, between gradients.
 CACHE_BYTES = 400e6
@@ -31,29 +32,33 @@ class InputCache:
             self._kept[batch] = inputs
 
 
-class ResponseCache:
+class SolutionCache:
     """Solved batches at one control, for a risk measure that reads each sample twice."""
 
     def __init__(self) -> None:
-        self._kept: dict[tuple[Hashable, int], Response] = {}
+        self._kept: dict[tuple[Hashable, int], list[Solution]] = {}
         self._room = CACHE_BYTES / 2
 
-    def get(self, batch: Hashable, level: int) -> Response | None:
-        """A member of a batch, if it was kept."""
+    def get(self, batch: Hashable, level: int) -> list[Solution] | None:
+        """The quantities of a member of a batch, if they were kept."""
         return self._kept.get((batch, level))
 
-    def offer(self, batch: Hashable, level: int, response: Response, control_size: int) -> Response:
-        """If there is room, keep a response with its adjoints solved. Returns the one to use."""
-        count, quantities = response.quantities.shape
-        size = 8 * count * quantities * control_size + (
-            0 if response.states is None else response.states.nbytes
+    def offer(
+        self, batch: Hashable, level: int, solutions: list[Solution], control_size: int
+    ) -> list[Solution]:
+        """If there is room, keep the quantities with their adjoints solved. Returns the ones to use."""
+        states = solutions[0].states
+        size = 8 * len(solutions) * len(solutions[0].costs) * control_size + (
+            0 if states is None else states.nbytes
         )
         if size > self._room:
-            return response
+            return solutions
         self._room -= size
-        derivatives = [response.derivatives(quantity, None) for quantity in range(quantities)]
-        finished = Response(
-            response.quantities, lambda quantity, sources: derivatives[quantity], response.states
-        )
-        self._kept[batch, level] = finished
-        return finished
+        self._kept[batch, level] = [_finished(solution) for solution in solutions]
+        return self._kept[batch, level]
+
+
+def _finished(solution: Solution) -> Solution:
+    """A solution that no longer holds on to its batch."""
+    derivatives = solution.derivatives(None)
+    return replace(solution, derivatives=lambda sources: derivatives)

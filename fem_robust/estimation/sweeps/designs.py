@@ -41,7 +41,7 @@ class Design:
 
     def __init__(self, sampling: str, adapter: Adapter | None = None) -> None:
         self.kind, self.exact = SAMPLINGS[sampling], False
-        self._table = None if adapter is None else _checked(adapter.scenarios(), adapter.dimension(0))
+        self._table = None if adapter is None else _checked(adapter.scenario_table(), adapter.dimension(0))
         if adapter is not None and self._table is not None:
             self.exact = adapter.dimension(0) == self._table[0].shape[1]
             if not self.exact and len(self._table[0]) > _MOST_STRATA:

@@ -2,49 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_robust.adapter import Adapter, Array, Space, size_of
+from fem_robust.adapter import Adapter, Array, Solution, Space, size_of
+from fem_robust.constraints import Constraint, limits_of
 from fem_robust.errors import InputError, SolveError
+from fem_robust.risk import Quantile, Risk
 
 if TYPE_CHECKING:
     from fem_robust.adapter import Matrix
 
-COST = 0
-
-
-@dataclass(frozen=True)
-class Response:
-    """A batch of realizations, solved at one control. Arrays have one row for each.
-
-    Attributes:
-        quantities: One column for each quantity of a realization. The first is the cost.
-        derivatives: Given the number of a quantity, its partial derivatives by the control. Given sources
-            too, those of `quantity[i] + sources[i] @ states[i]`.
-        states: The states, if the adapter has any.
-    """
-
-    quantities: Array
-    derivatives: Callable[[int, Array | None], Array]
-    states: Array | None
-
-    @property
-    def costs(self) -> Array:
-        """The first quantity."""
-        return self.quantities[:, COST]
-
 
 class Simulator:
-    """The one place that calls an adapter's `solve` and `penalty`."""
+    """The one place that solves an adapter's realizations and evaluates its functions of the control.
+
+    A realization has several quantities: the cost, and then that of each random constraint. With a
+    probability, a constraint's quantity is replaced by its distance beyond the limits, whose quantile must
+    not be positive; its `unsmoothed` values stay the quantity's own.
+
+    Attributes:
+        constraints: All of the adapter's, by name.
+        random: The names of those that belong to a realization.
+        risks: The measures of each quantity.
+        has_maxima: Whether any quantity holds a smoothed maximum.
+    """
 
     def __init__(self, adapter: Adapter) -> None:
-        self.adapter = adapter
+        self.adapter, self.constraints = adapter, dict(adapter.declared_constraints())
+        if not all(isinstance(constraint, Constraint) for constraint in self.constraints.values()):
+            raise InputError("The adapter's declared_constraints must be a dict of Constraints.")
+        self.random = [name for name, constraint in self.constraints.items() if constraint.quantity is None]
+        self.risks = [Risk.parse(adapter.risk), *(_risk(self.constraints[name]) for name in self.random)]
+        self.has_maxima, self._width = False, 0.0
         self._state_spaces: dict[int, Space | None] = {}
+
+    def smooth(self, width: float) -> None:
+        """Set the width by which maxima are smoothed."""
+        if width != self._width:
+            self.has_maxima, self._width = bool(self.adapter.smooth_maxima(width)), width
 
     @property
     def has_states(self) -> bool:
@@ -81,25 +79,19 @@ class Simulator:
         """The length of a state; 0 if there are none."""
         return size_of(self.state_space(level)) if self.has_states else 0
 
-    def solve(self, level: int, control: Array, inputs: object, count: int) -> Response:
-        """Solve `count` realizations."""
-
-        def checked(name: str, shape: tuple[int, ...], values: ArrayLike | None) -> Array:
-            array = np.asarray(values)
-            if array.shape != shape:
-                raise InputError(f"The adapter's {name} have the shape {array.shape}, not {shape}.")
-            if not np.isfinite(array).all():
-                raise SolveError(f"The {name} on level {level} hold NaN or infinity.")
-            return array
-
-        def derivatives(quantity: int, sources: Array | None) -> Array:
-            return checked("derivatives", (count, control.size), solution.derivatives(sources))
-
-        solution = self.adapter.solve(level, control, inputs)
-        costs = checked("costs", (count,), solution.costs)
-        shape = count, self.state_size(level)
-        states = checked("states", shape, solution.states) if self.has_states else None
-        return Response(costs[:, None], derivatives, states)
+    def solve(self, level: int, control: Array, inputs: object, count: int) -> list[Solution]:
+        """Solve `count` realizations. Returns a solution for each quantity."""
+        solution, shape = self.adapter.solve(level, control, inputs), (count, control.size)
+        states = None
+        if self.has_states:
+            states = _checked("states", level, (count, self.state_size(level)), solution.states)
+        quantities = [_checked_solution("costs", level, shape, solution, states)]
+        for name in self.random:
+            if name not in solution.quantities:
+                raise InputError(f"The adapter's Solution has no quantity for the constraint {name!r}.")
+            own = _checked_solution(f"values of {name!r}", level, shape, solution.quantities[name])
+            quantities.append(_limited(self.constraints[name], own))
+        return quantities
 
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:
         """The penalty and its partial derivatives."""
@@ -107,3 +99,54 @@ class Simulator:
         if not (np.isfinite(value) and np.isfinite(derivative).all()):
             raise SolveError(f"The penalty on level {level} is NaN or infinite.")
         return float(value), derivative
+
+    def certain(self, name: str, level: int, control: Array) -> Solution:
+        """The quantity of a constraint on the control alone, as that of a single realization."""
+        constraint = self.constraints[name]
+        value, derivative, *unsmoothed = constraint.quantity(level, control)
+        own = Solution(
+            np.ravel(value), lambda _: np.atleast_2d(derivative), unsmoothed=np.ravel(unsmoothed or value)
+        )
+        return _limited(constraint, _checked_solution(f"values of {name!r}", level, (1, control.size), own))
+
+
+def distance_beyond(constraint: Constraint, values: Array) -> Array:
+    """How far each value lies outside the limits; negative within them."""
+    lower, upper = limits_of(constraint)
+    return np.maximum(values - upper, lower - values)
+
+
+def _risk(constraint: Constraint) -> Risk:
+    if constraint.probability is None:
+        return Risk.parse(constraint.risk)
+    return Risk((Quantile(constraint.probability),))
+
+
+def _limited(constraint: Constraint, own: Solution) -> Solution:
+    if constraint.probability is None:
+        return own
+    distances = distance_beyond(constraint, own.costs)
+    signs = np.where(distances == own.costs - limits_of(constraint)[1], 1.0, -1.0)
+    return Solution(distances, lambda _: signs[:, None] * own.derivatives(None), unsmoothed=own.unsmoothed)
+
+
+def _checked_solution(
+    name: str, level: int, shape: tuple[int, int], solution: Solution, states: Array | None = None
+) -> Solution:
+    values = _checked(name, level, shape[:1], solution.costs)
+    unsmoothed = getattr(solution, "unsmoothed", None)
+    return Solution(
+        values,
+        lambda sources: _checked("derivatives", level, shape, solution.derivatives(sources)),
+        states,
+        unsmoothed=values if unsmoothed is None else _checked(name, level, shape[:1], unsmoothed),
+    )
+
+
+def _checked(name: str, level: int, shape: tuple[int, ...], values: ArrayLike | None) -> Array:
+    array = np.asarray(values)
+    if array.shape != shape:
+        raise InputError(f"The adapter's {name} have the shape {array.shape}, not {shape}.")
+    if not np.isfinite(array).all():
+        raise SolveError(f"The {name} on level {level} hold NaN or infinity.")
+    return array

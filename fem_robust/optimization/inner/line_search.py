@@ -62,9 +62,8 @@ class _Trial:
 
     @property
     def saving(self) -> float:
-        """The fall in cost: that of the parabola, as far as the two costs leave room for it."""
-        fall, doubt = self.start.cost - self.point.cost, _ROUNDING * abs(self.start.cost)
-        return min(max(-self.slope - self.curvature / 2, fall - doubt), fall + doubt)
+        """The fall in cost."""
+        return saving_between(self.start.cost, self.point.cost, -self.slope - self.curvature / 2)
 
     @property
     def share(self) -> float:
@@ -75,6 +74,12 @@ class _Trial:
         """The result of a search that ends here."""
         point = replace(self.point, saved=self.start.saved + self.saving)
         return Found(point, self.step, self.step * min(self.minimum, _ROUGH[1]))
+
+
+def saving_between(before: float, after: float, by_slopes: float) -> float:
+    """The fall between two costs: what their slopes give, as far as rounding leaves room for that."""
+    fall, doubt = before - after, _ROUNDING * abs(before)
+    return min(max(by_slopes, fall - doubt), fall + doubt)
 
 
 def search(objective: Objective, start: Point, direction: Array, step: float, *, trust: bool) -> Found | None:
@@ -196,6 +201,10 @@ def _inexact(path: _Path, step: float, trust: bool) -> Found | None:
             if low < trial.minimum < high or overshot or -trial.slope >= path.room:
                 break
             step = min(trial.step * min(max(trial.minimum, 0.1), 10.0 ** (retry + 1)), path.longest)
+            if (
+                trial.minimum == math.inf and path.longest < math.inf
+            ):  # Halve the bracket's orders of magnitude.
+                step = max(step, math.sqrt(trial.step * path.longest))
             if step <= 2 * trial.step and step == path.longest:
                 break
         elif best is not None:

@@ -59,8 +59,9 @@ class MeanField:
 
         def correction(gradient: Array) -> Array:
             value = self._median.evaluate(objective.level, point.control)
-            radius = ratio * self._radius
-            model, start = Objective.matching(self._median, value, ratio * gradient, objective.box, radius)
+            lagrangian = None if objective.lagrangian is None else objective.lagrangian.scaled(ratio)
+            model = Objective(self._median, objective.level, objective.box, lagrangian)
+            start = model.match(value, ratio * gradient, point.constraints, ratio * self._radius)
             norm = max(_MODEL_REDUCTION * objective.norm(point), accuracy.norm / 3) if accuracy.norm else 0.0
             wanted = Accuracy(
                 min(ratio * norm, model.norm(start) / 2),

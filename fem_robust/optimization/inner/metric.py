@@ -153,10 +153,11 @@ class Metric:
             direction = -direction
         direction /= space.norm(direction)
         length = _PROBE * (size or (abs(base.cost) / slope if slope and base.cost else 1.0))
-        curvature, moved, longest = 0.0, 0.0, length
+        # Along a part in which the cost is linear, a step may as well be as long as the part itself.
+        curvature, moved = _PROBE * slope / length, 0.0
         for _ in range(_PROBES):
             control = objective.project(base.control + length * direction)
-            last, moved, longest = moved, space.norm(control - base.control), max(longest, length)
+            last, moved = moved, space.norm(control - base.control)
             if moved in (0, last):
                 break
             try:
@@ -164,7 +165,8 @@ class Metric:
             except SolveError:
                 direction, length = -direction, moved / (math.sqrt(_LEAP) if last else 2)
                 continue
-            curvature = max(change / moved, _LEAST_CHANGE * slope / longest)
+            if change >= _LEAST_CHANGE * slope:
+                curvature = change / moved
             if not slope or (
                 _LEAST_CHANGE * slope <= change and (size or change <= 5 * _WANTED_CHANGE * slope)
             ):

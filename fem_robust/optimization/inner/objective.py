@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.control_space import Box
-from fem_robust.estimation.estimate import Value
+from fem_robust.estimation.estimate import NO_CONSTRAINTS, Constraints, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.optimization.inner.lagrangian import Lagrangian
 
 
 class Family(Protocol):
@@ -42,17 +43,19 @@ class Point:
     gradient: Array
     value: Value | None = None
     saved: float = 0.0
+    constraints: Constraints = NO_CONSTRAINTS
 
 
 class Shift(NamedTuple):
-    """The linear term `(slope, u - anchor)`."""
+    """The affine terms that are taken off a model: `(slope, u - anchor)` off its cost, and likewise."""
 
-    slope: Array
     anchor: Array
+    slope: Array
+    constraints: Constraints
 
 
 class Objective:
-    """`J(u)` less a shift, on one level.
+    """`J(u)` less a shift, on one level, with what the constraints add.
 
     Attributes:
         radius: The trust region, in units of the cost: the most that steps on it may save.
@@ -60,36 +63,82 @@ class Objective:
         latest: The last iterate that a line search accepted.
     """
 
-    def __init__(self, family: Family, level: int, box: Box | None, shift: Shift | None = None) -> None:
-        self.family, self.level, self.box, self.shift = family, level, box, shift
+    def __init__(
+        self, family: Family, level: int, box: Box | None, lagrangian: Lagrangian | None = None
+    ) -> None:
+        self.family, self.level, self.box, self.lagrangian = family, level, box, lagrangian
         self.space = family.models.spaces[level]
         self.radius, self.doubtful = math.inf, False
         self.latest: Point | None = None
+        self._shift: Shift | None = None
 
     @classmethod
-    def finest(cls, family: Family) -> Objective:
+    def finest(cls, family: Family, lagrangian: Lagrangian | None = None) -> Objective:
         """The problem itself."""
-        return cls(family, family.models.top, family.models.spaces[-1].hull)
+        return cls(family, family.models.top, family.models.spaces[-1].hull, lagrangian)
 
-    @classmethod
-    def matching(
-        cls, family: Family, value: Value, gradient: Array, box: Box | None, radius: float
-    ) -> tuple[Objective, Point]:
-        """The objective that is shifted to have `gradient` at the control of `value`, and that point."""
-        objective = cls(family, value.level, box, Shift(value.gradient - gradient, value.control))
-        objective.radius = radius
-        return objective, Point(value.control, value.cost, gradient, value)
+    def match(self, value: Value, gradient: Array, constraints: Constraints, radius: float) -> Point:
+        """Shift this model to have a gradient and constraints at `value`. Returns that point."""
+        own, surplus, term = gradient, NO_CONSTRAINTS, 0.0
+        if self.lagrangian is not None:
+            own = gradient - self.lagrangian.slopes(constraints.values) @ constraints.gradients
+            surplus = Constraints(
+                *(ours - theirs for ours, theirs in zip(value.constraints, constraints, strict=True))
+            )
+            term = self.lagrangian.term(constraints.values)
+        self._shift, self.radius = Shift(value.control, value.gradient - own, surplus), radius
+        return Point(value.control, value.cost + term, gradient, value, constraints=constraints)
 
     def __call__(self, control: Array) -> Point:
         """Evaluate."""
         return self.point(self.family.evaluate(self.level, control))
 
     def point(self, value: Value) -> Point:
-        """Apply the shift to an evaluation."""
-        if self.shift is None:
-            return Point(value.control, value.cost, value.gradient, value)
-        cost = value.cost - self.space.inner(self.shift.slope, value.control - self.shift.anchor)
-        return Point(value.control, cost, value.gradient - self.shift.slope, value)
+        """Apply the shift and the Lagrangian to an evaluation."""
+        cost, gradient, constraints, shift = value.cost, value.gradient, value.constraints, self._shift
+        if shift is not None:
+            step = value.control - shift.anchor
+            cost, gradient = cost - self.space.inner(shift.slope, step), gradient - shift.slope
+        if shift is not None and self.lagrangian is not None:
+            surplus = shift.constraints.values + self.space.products(shift.constraints.gradients, step)
+            constraints = Constraints(
+                constraints.values - surplus, constraints.gradients - shift.constraints.gradients
+            )
+        if self.lagrangian is not None:
+            cost += self.lagrangian.term(constraints.values)
+            gradient = gradient + self.lagrangian.slopes(constraints.values) @ constraints.gradients
+        return Point(value.control, cost, gradient, value, constraints=constraints)
+
+    def own_cost(self, point: Point) -> float:
+        """The cost of a point, without what the constraints add."""
+        return point.cost - (
+            0.0 if self.lagrangian is None else self.lagrangian.term(point.constraints.values)
+        )
+
+    def ordinary(self, point: Point) -> Point:
+        """A point with the cost and the gradient of the ordinary Lagrangian, which has no penalties."""
+        if self.lagrangian is None:
+            return point
+        (values, gradients), multipliers = point.constraints, self.lagrangian.multipliers
+        gradient = point.gradient + (multipliers - self.lagrangian.slopes(values)) @ gradients
+        return replace(point, cost=self.own_cost(point) + float(multipliers @ values), gradient=gradient)
+
+    def anew(self, point: Point) -> Point:
+        """An evaluated point under the present Lagrangian, with nothing saved."""
+        assert point.value is not None
+        return self.point(point.value)
+
+    def relax(self, point: Point, lagrangian: Lagrangian) -> Point:
+        """Go on from a point with another Lagrangian. Returns it as the new start."""
+        self.lagrangian = lagrangian
+        self.latest = self.anew(point)
+        return self.latest
+
+    def inside(self, control: Array) -> Array:
+        """1 for each entry that lies on no bound, and otherwise 0."""
+        if self.box is None:
+            return np.ones_like(control)
+        return ((self.box.lower < control) & (control < self.box.upper)).astype(float)
 
     def project(self, control: Array) -> Array:
         """The nearest feasible control."""
@@ -111,8 +160,12 @@ class Objective:
         if value is None:
             value = self.family.evaluate(self.level - 1, self.space.restrict_control(point.control))
         box = None if self.box is None else self._coarse_box(self.box, point.control, value.control)
-        gradient = self.space.restrict(point.gradient)
-        return Objective.matching(self.family, value, gradient, box, self.radius - point.saved)
+        coarse = Objective(self.family, self.level - 1, box, self.lagrangian)
+        values, gradients = point.constraints
+        constraints = Constraints(values, np.array([self.space.restrict(row) for row in gradients]))
+        return coarse, coarse.match(
+            value, self.space.restrict(point.gradient), constraints, self.radius - point.saved
+        )
 
     def _coarse_box(self, box: Box, control: Array, start: Array) -> Box:
         """Let each coarse entry move only as far as all fine entries under it can (Gelman and Mandel)."""

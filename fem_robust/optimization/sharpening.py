@@ -1,0 +1,44 @@
+"""How the widths by which tails and maxima are smoothed shrink as a run goes."""
+
+import numpy as np
+
+from fem_robust.estimation.model_hierarchy import Smoothing
+from fem_robust.optimization.assessment import Assessment
+
+# A cycle shrinks a width by this factor, which leaves its control a good start for the next.
+_FACTOR = 3.0
+# Where the values have a smooth density, a width moves the optimum by its square, and so costs its fourth
+# power. It may then change the objective by this many times the gap.
+_SECOND_ORDER = 20.0
+
+
+def is_sharp(new: Assessment, gap: float) -> bool:
+    """Whether the widths cost no more than the gap.
+
+    Maxima are sharpened in every cycle, so the saving that confirms a gap includes what the last step costs.
+    """
+    models = new.median.models
+    maxima = not models.simulator.has_maxima or models.smoothing.maxima <= np.sqrt(gap)
+    return maxima and _tails_are_sharp(new, gap)
+
+
+def sharpened(new: Assessment, gap: float) -> Smoothing:
+    """The widths for the cycle after the one on these samples."""
+    tails, maxima = new.median.models.smoothing
+    return Smoothing(tails if _tails_are_sharp(new, gap) else tails / 2, max(maxima / _FACTOR, gap / _FACTOR))
+
+
+def _tails_are_sharp(new: Assessment, gap: float) -> bool:
+    models, estimate = new.median.models, new.estimate
+    if new.estimator is None or not any(
+        measure.automatic for risk in models.risks for measure in risk.of_cost
+    ):
+        return True
+    if new.estimator.samples.design.exact:  # A table of scenarios has no density, and no noise to fear.
+        return models.smoothing.tails <= np.sqrt(gap) and abs(estimate.smoothing) <= gap * new.scale.aim(
+            estimate
+        )
+    small = models.simulator.has_maxima or abs(estimate.smoothing) <= _SECOND_ORDER * gap * new.scale.aim(
+        estimate
+    )
+    return models.smoothing.tails <= 1.5 * gap**0.25 and (small or models.smoothing.tails <= np.sqrt(gap))
