@@ -17,7 +17,7 @@ from varied import PROBLEMS
 import fem_robust as fr
 from fem_robust.adapter import Array
 
-GAP, SEEDS, SAMPLES = 1e-3, 10, 2**15
+GAP, SEEDS, SAMPLES = 1e-3, 10, 2**14
 
 
 class Reference:
@@ -58,7 +58,9 @@ class Reference:
         options = {"ftol": 1e-7 if len(self._batches) > 1 else 1e-15, "gtol": 0, "maxcor": 40}
         return (
             unit
-            * scipy.optimize.minimize(scaled, start / scale, jac=True, bounds=bounds, options=options).fun
+            * scipy.optimize.minimize(
+                scaled, start / scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            ).fun
         )
 
 

@@ -50,9 +50,7 @@ def main() -> None:
     }
     tails = {}
     for risk, problem in problems.items():
-        result = fr.minimize(
-            problem, rtol=aquifer["OPTIONS"]["rtol"], max_seconds=given.max_seconds, progress=False
-        )
+        result = fr.minimize(problem, max_seconds=given.max_seconds, progress=False)
         if not result.converged:
             raise SystemExit(f"{LABELS[risk]}: {result.message}")
         mean, tail = (fr.evaluate(problems[measure], result.control) for measure in ("mean", "cvar"))

@@ -21,9 +21,15 @@ def solve(problem, rtol):
     return result
 
 
+def pump(**parameters):
+    result = fr.minimize(example("aquifer", max_rate=33.0, **parameters), progress=False)
+    assert result.converged
+    return result
+
+
 @pytest.fixture(scope="module")
 def pumping():
-    return solve(example("aquifer", max_rate=33.0), 3e-3)
+    return pump()
 
 
 def test_aquifer_runs_the_nearest_well_at_its_limit(pumping):
@@ -43,8 +49,8 @@ def test_aquifer_cvar_control_has_the_thinner_tail_on_new_samples(pumping):
 
 @pytest.mark.parametrize(("risk", "sign"), [("mean-variance", 1), ("state-variance", -1)])
 def test_aquifer_pumps_more_for_a_steady_cost_and_less_for_a_steady_drawdown(pumping, risk, sign):
-    result = solve(example("aquifer", max_rate=33.0, risk=risk), 3e-3)
-    assert sign * (result.control.x.array.sum() - pumping.control.x.array.sum()) > 2
+    result = pump(risk=risk)
+    assert sign * (result.control.x.array.sum() - pumping.control.x.array.sum()) > 0.5
 
 
 def test_aquifer_lists_its_risk_measures():

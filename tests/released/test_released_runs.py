@@ -192,9 +192,10 @@ def test_a_converged_run_resumes_to_a_tighter_tolerance(tmp_path):
     assert assert_continues(tmp_path, "converged").settings["tol"] == 1e-4
 
 
-def test_a_stored_run_of_an_example_resumes(command, tmp_path):
+def test_a_stored_run_of_an_example_resumes_with_the_file_that_made_it(command, tmp_path):
     folder = shutil.copytree(STORED["aquifer"], tmp_path / "runs" / "aquifer")
-    assert command("solve", *COMMANDS["aquifer"][0], "--resume").status == 0
+    file, arguments = Path(__file__).with_name("released_aquifer.py"), COMMANDS["aquifer"][0][1:]
+    assert command("solve", str(file), *arguments, "--out", str(folder), "--resume").status == 0
     assert_continues(folder, "aquifer")
 
 
