@@ -13,7 +13,7 @@ _MODULES = {
     "risk": ("CVaR", "Entropic", "MeanVariance", "StateVariance"),
     "api.evaluation": ("evaluate",),
     "fem.modeling.hierarchy": ("MeshHierarchy",),
-    "fem.modeling.integrals": ("integral",),
+    "fem.modeling.integrals": ("integral", "maximum"),
     "fem.modeling.level": ("Level",),
     "fem.modeling.model": ("Evolution", "Model", "Schedule", "Stage"),
     "fem.problem": ("Problem",),

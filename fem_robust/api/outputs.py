@@ -37,4 +37,4 @@ class Outputs(NamedTuple):
             parts |= view.laws(level)
         # Wrapped at once, so that a result does not keep the problem and its solvers alive.
         wrapped = {kind: view.wrap(level, _ROLES[kind], kind, vector.copy()) for kind, vector in flat.items()}
-        return Vectors.of(parts, wrapped)
+        return Vectors.of(parts, wrapped, self.percentiles)

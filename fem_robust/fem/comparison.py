@@ -1,14 +1,16 @@
-"""Hold the tuned path to DOLFINx's own assembly and a plain direct solve, for the cost and the gradient."""
+"""Hold the tuned path to DOLFINx's own assembly and a plain direct solve, for values and gradients."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array, Indices, blocks_of
 from fem_robust.errors import SolveError
+from fem_robust.fem.control_quantity import ControlQuantity
 from fem_robust.fem.discretization import Discretization
 from fem_robust.fem.linear.systems import SLACK
 from fem_robust.fem.simulation import Simulation
@@ -25,7 +27,7 @@ _NUDGE = 1e-10
 
 
 class _Outcome(NamedTuple):
-    """The cost of one realization, and its derivatives by the control."""
+    """The cost of one realization or its value of a constraint, and its derivatives by the control."""
 
     cost: Array
     derivatives: Array
@@ -36,24 +38,37 @@ def discrepancies(problem: Adapter, built: Discretization, control: Array) -> li
 
     Where the model cannot be solved there is nothing to compare, and the run itself will say so.
     """
+    found = _compare(problem, built, control, None)
+    for name in built.formulation.constraints:
+        found += [
+            f"{text} That is for the constraint {name!r}." for text in _compare(problem, built, control, name)
+        ]
+    return found
+
+
+def _compare(problem: Adapter, built: Discretization, control: Array, name: str | None) -> list[str]:
+    """For the constraint of a name, or else for the cost."""
+    outcome = partial(_outcome, built, name)
     level, blocks = built.setup.index, blocks_of(built.control_space)
     # The second of two realizations also shows whether the first leaks into it.
     normals = np.random.default_rng(0).standard_normal((min(2, built.batch_size), problem.dimension(level)))
     batch = problem.realize(level, normals)[0]
     last = Realizations({function: rows[-1:] for function, rows in batch.values.items()}, 1, False)
-    for trial in _trial_controls(built.simulation, batch, control, blocks, problem.limits(level)):
-        ours = _outcome(built.simulation, trial, batch)
+    for trial in _trial_controls(
+        partial(outcome, built.simulation, batch=batch), control, blocks, problem.limits(level)
+    ):
+        ours = outcome(built.simulation, trial, batch)
         if ours is None:
             continue
         plain = built.untuned()
-        theirs = _outcome(plain, trial, last)
+        theirs = outcome(plain, trial, last)
         if theirs is None:
             continue
         if not _differences(ours, theirs, _Outcome(np.zeros(()), np.zeros(len(trial))), blocks):
             return []
         # Rounding may be to blame: in an ill-conditioned model, or where the right value is zero.
-        nudged = _outcome(built.simulation, trial * (1 + _NUDGE), batch)
-        disturbed = _outcome(_disturbed(plain), trial, last)
+        nudged = outcome(built.simulation, trial * (1 + _NUDGE), batch)
+        disturbed = outcome(_disturbed(plain), trial, last)
         if nudged is not None and disturbed is not None:
             scatter = np.abs(disturbed.derivatives - theirs.derivatives)
             scatter += np.abs(nudged.derivatives - ours.derivatives)
@@ -69,26 +84,34 @@ def _disturbed(plain: Simulation) -> Simulation:
     return plain
 
 
-def _outcome(simulation: Simulation, control: Array, batch: Realizations) -> _Outcome | None:
+def _outcome(
+    built: Discretization, name: str | None, simulation: Simulation, control: Array, batch: Realizations
+) -> _Outcome | None:
     """That of the last realization, or `None` if it cannot be had."""
     try:
-        solution = simulation.solve(control, batch)
-        outcome = _Outcome(solution.costs[-1], solution.derivatives(None)[-1])
+        if name is not None and name in built.certain:
+            value, derivatives, _ = ControlQuantity.of_constraint(built.formulation, simulation, name)(
+                control
+            )
+            outcome = _Outcome(np.array(value), derivatives)
+        else:
+            solution = simulation.solve(control, batch)
+            own = solution if name is None else solution.quantities[name]
+            outcome = _Outcome(own.costs[-1], own.derivatives(None)[-1])
     except SolveError:
         return None
     return outcome if all(np.isfinite(part).all() for part in outcome) else None
 
 
 def _trial_controls(
-    simulation: Simulation,
-    batch: Realizations,
+    outcome: Callable[[Array], _Outcome | None],
     control: Array,
     blocks: dict[str, Indices],
     limits: tuple[Array, Array] | None,
 ) -> Iterator[Array]:
     """Controls in general position, ever nearer to the given one."""
     sizes = {name: np.abs(control[entries]).max() for name, entries in blocks.items()}
-    start = None if all(sizes.values()) else _outcome(simulation, control, batch)
+    start = None if all(sizes.values()) else outcome(control)
     change = np.random.default_rng(0).uniform(0.5, 1, len(control))
     for name, entries in blocks.items():
         change[entries] *= _DEPARTURE * sizes[name] if sizes[name] else _natural_size(start, entries)

@@ -17,6 +17,7 @@ from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import Mask, space_size
 from fem_robust.fem.assembly.snapshot import DataSnapshot
+from fem_robust.fem.control_quantity import ControlQuantity
 from fem_robust.fem.controls import usage
 from fem_robust.fem.controls.geometry import ControlGeometry
 from fem_robust.fem.controls.vector import Control
@@ -49,6 +50,8 @@ class Discretization:
     Attributes:
         data: Tells whether the user has changed what was worked into the matrices.
         quadratic: Whether the state is affine in the control, and the costs are quadratic in both.
+        sparse: The names of the controls that have an L1 term.
+        certain: The quantity of each constraint on the controls alone, by name.
         geometries: That of each control, by name.
         prolongations: Likewise, from the coarser level; none on the coarsest.
     """
@@ -76,13 +79,17 @@ class Discretization:
         self._below: Simulation | None = None if coarser is None else coarser.simulation
         self.simulation: Simulation = self._simulation(self._compiler)
         require_controls(formulation, self.simulation)
-        self.penalty = Penalty(formulation, self.simulation, self._compiler)
-        self.quadratic = formulation.is_quadratic()
+        self.penalty = Penalty(formulation, self.simulation)
+        self.certain = {
+            name: ControlQuantity.of_constraint(formulation, self.simulation, name)
+            for name in formulation.certain
+        }
+        self.quadratic, self.sparse = formulation.is_quadratic(), formulation.sparse
         self.geometries = {control.name: self._geometry(control) for control in self.controls}
         self.prolongations: dict[str, sp.csr_array] = {}
         if coarser is not None:
             self.prolongations = {
-                control.name: self._prolongation(control, control.name in bounded, coarser)
+                control.name: self._prolongation(control, control.name in {*bounded, *self.sparse}, coarser)
                 for control in self.controls
             }
 
@@ -125,13 +132,15 @@ class Discretization:
 
     @cached_property
     def _effects(self) -> list[Array] | None:
-        """The derivatives of the median cost, and of that plus the sum of the state, if they can be had."""
+        """The derivatives of the median cost, of the constraints, and of the cost plus the state's sum."""
         simulation, sources = self.simulation, np.zeros((1, self.states.size))
         self.states.split(sources)[""][:, self.states.set_by(simulation.jacobians[-1].free)] = 1
         control = usage.generic_control(self.controls, self.start)
         try:
             solution = simulation.solve(control, simulation.batch(self.medians, 1, median=False))
-            return [solution.derivatives(None)[0], solution.derivatives(sources)[0]]
+            effects = [own.derivatives(None)[0] for own in (solution, *solution.quantities.values())]
+            effects += [own(control).derivatives for own in self.certain.values()]
+            return [*effects, solution.derivatives(sources)[0]]
         except SolveError:
             return None
 
@@ -156,6 +165,7 @@ class Discretization:
         formulation, function = self.formulation, control.function
         residuals = [stage.residual for stage in formulation.stages]
         forms = [*residuals, *formulation.cost.forms, *formulation.running_cost.forms]
+        forms += [form for nesting in formulation.constraints.values() for form in nesting.forms]
         acting = [integral for form in forms for integral in symbolic.holding(form, function)]
         read = None if function in symbolic.terminals(formulation.initial) else self._read_entries(control)
         return ControlGeometry(control, self._compiler, acting + self._smoothing(control), read)

@@ -17,9 +17,10 @@ from ufl.corealg.multifunction import MultiFunction
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
-from fem_robust.fem.assembly.quantities import Nesting
+from fem_robust.fem.assembly.quantities import Nesting, Peak
+from fem_robust.fem.controls.absolute import AbsoluteTerms
 from fem_robust.fem.controls.vector import ControlVector, real_function
-from fem_robust.fem.modeling.integrals import integrals_in, is_zero
+from fem_robust.fem.modeling.integrals import MaximumValue, integrals_in, is_zero
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import (
     Condition,
@@ -31,9 +32,12 @@ from fem_robust.fem.modeling.model import (
     Stage,
     equations_of,
     given_values,
+    running_cost_of,
     states_of,
     time_of,
 )
+from fem_robust.fem.modeling.naming import naming
+from fem_robust.fem.spaces.peak_nodes import peak_nodes
 
 
 class Formulation:
@@ -46,7 +50,10 @@ class Formulation:
         states: Their states, and with an evolution the previous one.
         adjoints: For each state of a stage, the function that stands for its adjoint.
         initial: The initial value; 0 without an evolution.
-        cost, penalty, running_cost, running_penalty: Those of the model.
+        cost, penalty, running_cost, running_penalty: Those of the model, less the L1 terms.
+        l1, running_l1: Those terms of the two penalties, without their `abs`.
+        constraints: The quantity of each constraint, by name.
+        certain: The names of those that depend on the controls alone.
         variables: All functions that differ between calls.
         controlled: The controls, and the states that they reach.
         random: The random inputs, and the states that they reach.
@@ -59,12 +66,19 @@ class Formulation:
         self._stand_ins = {control.given: control.function for control in self.controls if control.constant}
         self.stages = [self._stage(equation) for equation in equations_of(model)]
         self.initial = 0.0 if evolution is None else _replaced(evolution.initial, self._stand_ins)
-        self.cost, self.penalty = self._nesting(model.cost), self._nesting(model.penalty)
-        self.running_cost = self._nesting(None if evolution is None else evolution.running_cost)
-        self.running_penalty = self._nesting(None if evolution is None else evolution.running_penalty)
-        self.adjoints = {stage.state: fem.Function(stage.state.function_space) for stage in self.stages}
-        integrals = [symbol for nesting in self._nestings for symbol in nesting.inner]
+        self.cost = self._nesting(model.cost)
+        self.running_cost = self._nesting(running_cost_of(model))
         inputs = list(setup.inputs.values())
+        terms = AbsoluteTerms(self.controls, [*self.states, *inputs])
+        self.l1, self.penalty = map(self._nesting, terms.split(model.penalty))
+        running_penalty = None if evolution is None else evolution.running_penalty
+        self.running_l1, self.running_penalty = map(self._nesting, terms.split(running_penalty))
+        self.constraints: dict[str, Nesting] = {}
+        for name, constraint in model.constraints.items():
+            with naming(f"The constraint {name!r}"):
+                self.constraints[name] = self._nesting(constraint.quantity)
+        self.adjoints = {stage.state: fem.Function(stage.state.function_space) for stage in self.stages}
+        integrals = [symbol for nesting in self._nestings for symbol in nesting.symbols]
         self.variables = [
             *self.states,
             *self.controls.functions,
@@ -74,6 +88,21 @@ class Formulation:
         ]
         self.controlled = self._reached(self.controls.functions)
         self.random = self._reached(inputs)
+        solved = {*self.random, *self.states[len(model.stages) :]}
+        self.certain = [
+            name for name, own in self.constraints.items() if not symbolic.terminals(*own.forms) & solved
+        ]
+
+    @property
+    def has_maxima(self) -> bool:
+        """Whether the cost or a constraint holds one."""
+        return any(nesting.peaks for nesting in self._nestings)
+
+    @property
+    def sparse(self) -> set[str]:
+        """The names of the controls that have an L1 term."""
+        used = symbolic.terminals(*self.l1.forms, *self.running_l1.forms)
+        return {control.name for control in self.controls if control.function in used}
 
     @property
     def forms(self) -> list[ufl.Form]:
@@ -95,7 +124,7 @@ class Formulation:
         return symbolic.terminals(stage.residual, *self.given_to(stage)) - {stage.state}
 
     def is_quadratic(self) -> bool:
-        """Whether the state is affine in the controls, and the costs and the penalties are quadratic."""
+        """Whether the state is affine in the controls, and the costs and their kin are quadratic."""
         nonlinear: set[fem.Function] = set()
         for stage in self.stages:
             if stage.state in self.controlled and (
@@ -113,7 +142,8 @@ class Formulation:
 
     @property
     def _nestings(self) -> list[Nesting]:
-        return [self.cost, self.penalty, self.running_cost, self.running_penalty]
+        penalties = self.penalty, self.running_penalty, self.l1, self.running_l1
+        return [self.cost, self.running_cost, *penalties, *self.constraints.values()]
 
     def _reached(self, sources: Iterable[fem.Function]) -> list[fem.Function]:
         reached = list(sources)
@@ -140,19 +170,34 @@ class Formulation:
 
     def _nesting(self, scalar: Scalar | None) -> Nesting:
         inner: dict[fem.Function, ufl.Form | None] = {}
+        peaks: dict[fem.Function, Peak] = {}
         stand_ins = dict(self._stand_ins)
 
         def prepared(target: Scalar) -> ufl.Form | None:
             for value in integrals_in(target):
-                if value not in stand_ins:
-                    form = prepared(value.form)
-                    stand_ins[value] = real_function(self.setup.mesh)
-                    inner[stand_ins[value]] = form
+                if value in stand_ins:
+                    continue
+                symbol = stand_ins[value] = real_function(self.setup.mesh)
+                if isinstance(value, MaximumValue):
+                    peaks[symbol] = self._peak(value)
+                else:
+                    inner[symbol] = prepared(value.form)
             if isinstance(target, Expr):
                 return self._prepared(self._as_form(_replaced(target, stand_ins)), {})
             return self._prepared(target, stand_ins)
 
-        return Nesting(inner, None if is_zero(scalar) else prepared(scalar))
+        outer = None if is_zero(scalar) else prepared(scalar)
+        return Nesting(inner, outer, tuple(peaks.items()))
+
+    def _peak(self, value: MaximumValue) -> Peak:
+        with naming("maximum"):
+            points, weights = peak_nodes(value.expression, value.region, self.setup)
+            nesting = self._nesting(value.expression * self.setup.measures.of_located(points))
+            if nesting.outer is None:
+                raise InputError("Its expression is zero everywhere.")
+        evolution = self.model.evolution
+        spans_a_step = evolution is not None and evolution.previous in nesting.own_terminals
+        return Peak(nesting, weights, first_step=int(spans_a_step))
 
     def _as_form(self, scalar: Expr) -> ufl.Form:
         """The mean of a number over one cell. As a form, it is compiled, differentiated and batched."""

@@ -18,8 +18,8 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.assembly.symbolic import terminals
-from fem_robust.fem.modeling.data import Data
-from fem_robust.fem.modeling.integrals import IntegralValue
+from fem_robust.fem.formulation import Formulation
+from fem_robust.fem.modeling.integrals import IntegralValue, MaximumValue, integrals_in
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.meshes import padded
@@ -35,6 +35,7 @@ from fem_robust.fem.modeling.model import (
     written,
 )
 from fem_robust.fem.modeling.naming import advising
+from fem_robust.fem.modeling.sources import Data
 from fem_robust.fem.modeling.watching import USE_DATA, Copy, watched
 
 Terminal: TypeAlias = fem.Function | fem.Constant
@@ -87,9 +88,12 @@ def checked_model(function: Callable[[Level], Model], setup: LevelSetup) -> Mode
     return model
 
 
-def require_state_in_cost(forms: list[ufl.Form], states: list[fem.Function]) -> None:
-    """Refuse a model, by its prepared forms, if no state has a bearing on what is minimized."""
-    if not terminals(*(form for form in forms if not form.arguments())).intersection(states):
+def require_state_in_cost(formulation: Formulation) -> None:
+    """Refuse a model if no state has a bearing on what is minimized, or on a constraint of a realization."""
+    scalars = formulation.cost, formulation.running_cost, formulation.penalty, formulation.running_penalty
+    limited = [own for name, own in formulation.constraints.items() if name not in formulation.certain]
+    forms = [form for nesting in (*scalars, *limited) for form in nesting.forms]
+    if not terminals(*forms).intersection(formulation.states):
         raise InputError(
             "The cost does not depend on the state. A number from fem.assemble_scalar, or a copy from "
             "interpolate, is fixed when the model is built: write the cost in UFL, with "
@@ -113,9 +117,11 @@ def _varying(model: Model, setup: LevelSetup) -> Iterator[_Varying]:
     if evolution is not None and evolution.time is not None:
         end = step_length(evolution) * evolution.steps
         times = np.linspace(0, end, min(evolution.steps, _MOST_TIMES) + 1).tolist()
-        yield _Varying(
-            "the time", evolution.time, times, [*equations, evolution.running_cost, evolution.running_penalty]
-        )
+        maxima = [
+            v.form for part in written(model) for v in integrals_in(part) if isinstance(v, MaximumValue)
+        ]
+        running = evolution.running_cost, evolution.running_penalty
+        yield _Varying("the time", evolution.time, times, [*equations, *running, *maxima])
 
 
 def _check_data(model: Model, setup: LevelSetup) -> None:

@@ -13,7 +13,7 @@ from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.discretization import Discretization
 from fem_robust.fem.formulation import Formulation
 from fem_robust.fem.frozen import checked_model
-from fem_robust.fem.modeling.hierarchy import MeshHierarchy, nested_meshes
+from fem_robust.fem.modeling.hierarchy import MeshHierarchy, level_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Model
@@ -37,7 +37,7 @@ class MultilevelModel:
     def __init__(
         self, model: Callable[[Level], Model], hierarchy: MeshHierarchy, bounds: Bounds, tuned: bool
     ) -> None:
-        self.meshes, self._levels = nested_meshes(hierarchy), hierarchy.levels
+        self.meshes, self._levels = level_meshes(hierarchy), hierarchy.levels
         self.built: list[Discretization] = []
         self._model, self._bounds, self._tuned = model, bounds, tuned
         self._inputs: RandomInputs

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fem_robust.adapter import Adapter, Array, Solution, Space
+from fem_robust.constraints import Constraint
 from fem_robust.errors import InputError
 from fem_robust.fem import comparison
+from fem_robust.fem.assembly.maxima import FIRST_WIDTH
+from fem_robust.fem.control_quantity import Evaluated
 from fem_robust.fem.controls.bounds import Bounds, Pair
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.frozen import require_state_in_cost
@@ -57,6 +61,7 @@ class Problem(Adapter):
         self._bounds = Bounds.parse(bounds)
         self._model, self._meshes = model, meshes
         self.levels, self.risk = meshes.levels, risk
+        self._width = FIRST_WIDTH
 
     @cached_property
     def _multilevel(self) -> MultilevelModel:
@@ -71,8 +76,7 @@ class Problem(Adapter):
         """See `Adapter`. Every run starts here, so this takes in data that has changed since the last."""
         self._multilevel.refresh()
         if level == 0 and not Risk.parse(self.risk).state_weight:
-            formulation = self._multilevel[0].formulation
-            require_state_in_cost(formulation.forms, formulation.states)
+            require_state_in_cost(self._multilevel[0].formulation)
         return self._multilevel[level].control_space
 
     def state_space(self, level: int) -> Space:
@@ -101,11 +105,32 @@ class Problem(Adapter):
 
     def solve(self, level: int, control: Array, batch: Realizations) -> Solution:
         """See `Adapter`."""
-        return self._multilevel[level].simulation.solve(np.asarray(control, float), batch)
+        return self._multilevel[level].simulation.solve(np.asarray(control, float), batch, self._width)
 
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:
         """See `Adapter`."""
         return self._multilevel[level].penalty(np.asarray(control, float))
+
+    def l1_weights(self, level: int) -> Array | None:
+        """See `Adapter`."""
+        built = self._multilevel[level]
+        return built.penalty.l1_weights if built.sparse else None
+
+    def declared_constraints(self) -> dict[str, Constraint]:
+        """See `Adapter`."""
+        built = self._multilevel[0]
+        return {
+            name: replace(own, quantity=partial(self._certain, name) if name in built.certain else None)
+            for name, own in built.model.constraints.items()
+        }
+
+    def _certain(self, name: str, level: int, control: Array) -> Evaluated:
+        return self._multilevel[level].certain[name](np.asarray(control, float), self._width)
+
+    def smooth_maxima(self, width: float) -> bool:
+        """See `Adapter`. The width is handed to each solve, and nothing that is kept depends on it."""
+        self._width = width
+        return self._multilevel[0].formulation.has_maxima
 
     def penalty_hessian(self, level: int, control: Array) -> sp.csr_array | None:
         """See `Adapter`."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
 
+from fem_robust.constraints import in_words, limits_of
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
@@ -52,12 +54,22 @@ def check_dependencies(formulation: Formulation) -> None:
             raise InputError(
                 "A Dirichlet or initial value depends on the state. Put that relation in the residual."
             )
+    for name, quantity in formulation.constraints.items():
+        _check_constraint(formulation, name, quantity)
     _check_penalty(formulation, "penalty", formulation.penalty, "cost")
     _check_penalty(formulation, "running_penalty", formulation.running_penalty, "running_cost")
-    if timed := _in_time(formulation, symbolic.terminals(*formulation.penalty.forms)):
+    if timed := _in_time(formulation, symbolic.terminals(*formulation.penalty.forms, *formulation.l1.forms)):
         raise InputError(
             f"The penalty depends on {timed}, but it is taken once. Move that term to the Evolution's "
             "running_penalty, which is integrated over time."
+        )
+
+
+def _check_constraint(formulation: Formulation, name: str, quantity: Nesting) -> None:
+    if not symbolic.terminals(*quantity.forms).intersection(formulation.controlled):
+        raise InputError(
+            f"The constraint {name!r} holds no control, and no state that a control reaches. A copy from "
+            "interpolate is fixed when the model is built: write the quantity in UFL."
         )
 
 
@@ -136,6 +148,9 @@ def check_refinement(coarse: Formulation, fine: Formulation) -> None:
         )
     if len(coarse.stages) != len(fine.stages):
         raise InputError("The model must have the same stages on all levels.")
+    _require_same_constraints(coarse, fine)
+    if coarse.sparse != fine.sparse:
+        raise InputError("The penalty must have L1 terms of the same controls on all levels.")
     kinds = [
         [(c.name, c.constant, c.scheduled, c.function.ufl_shape) for c in level.controls]
         for level in (coarse, fine)
@@ -147,6 +162,24 @@ def check_refinement(coarse: Formulation, fine: Formulation) -> None:
         )
     for old, new in zip(coarse.controls, fine.controls, strict=True):
         transfer.require_nested(old.function.function_space, new.function.function_space, new.label)
+
+
+def _require_same_constraints(coarse: Formulation, fine: Formulation) -> None:
+    for name in {**coarse.constraints, **fine.constraints}:
+        if name not in coarse.constraints or name not in fine.constraints:
+            raise InputError(f"The constraint {name!r} must be declared on all levels.")
+        old, new = coarse.model.constraints[name], fine.model.constraints[name]
+        # A limit such as a share of the assembled area differs by its rounding.
+        same_limits = np.allclose(limits_of(old), limits_of(new), rtol=1e-10, atol=0)
+        if not same_limits or in_words(replace(new, lower=old.lower, upper=old.upper)) != in_words(old):
+            raise InputError(
+                f"The constraint {name!r} must be the same on all levels, but it has {in_words(old)} on one "
+                f"and {in_words(new)} on the next. Move what depends on the mesh into its quantity."
+            )
+        if (name in coarse.certain) != (name in fine.certain):
+            raise InputError(
+                f"The constraint {name!r} holds the state or a random input on some levels only."
+            )
 
 
 def _final_time(model: Model) -> float:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from fem_robust.adapter import Array
 from fem_robust.meshing.layout import Layout
-from fem_robust.report import charts, histories
+from fem_robust.report import charts, distributions, histories
 from fem_robust.report.canvas import Image
 from fem_robust.report.figures import field_image
 from fem_robust.storage.result import Result, vectors_of
@@ -78,6 +78,7 @@ class Section:
 
 
 SECTIONS = (
+    Section("Distributions", [distributions.of_quantities]),
     Section("Control", [control, gradient]),
     Section("State", [state_mean, state_variance], "The result holds no statistics of the state."),
     Section("Random fields", [random_fields, field_laws]),

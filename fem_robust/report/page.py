@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from fem_robust.constraints import limits_in_words
 from fem_robust.errors import InputError
 from fem_robust.report import gallery, markup
 from fem_robust.report.canvas import styled
@@ -64,6 +65,7 @@ def _page(result: Result, title: str) -> str:
 
 def _body(result: Result) -> str:
     parts = [markup.verdict(result.converged, _message(result), _facts(result), result.notes)]
+    parts.append(markup.section("Constraints", _constraints(result)))
     for section in gallery.SECTIONS:
         figures = [markup.figure(image) for image in section.images(result)]
         parts.append(markup.section(section.heading, markup.grid(figures), section.otherwise))
@@ -125,6 +127,21 @@ def _text(value: float | str | list[int] | None, form: str) -> str:
     if isinstance(value, list):
         return ", ".join(_text(item, form) for item in value)
     return "n/a" if _is_missing(value) else format(value, form)
+
+
+def _constraints(result: Result) -> str:
+    rows = [
+        [
+            name,
+            limits_in_words(entry),
+            _text(entry["value"], ".6g") + ("" if entry["probability"] is None else " (probability)"),
+            _text(entry["error"], ".2g"),
+            _text(entry["multiplier"], ".4g"),
+            "yes" if entry["satisfied"] else "no",
+        ]
+        for name, entry in result.constraints.items()
+    ]
+    return markup.table(["Name", "Limit", "Value", "Standard error", "Multiplier", "Satisfied"], rows)
 
 
 def _cycles(result: Result) -> str:

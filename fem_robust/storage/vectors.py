@@ -27,20 +27,31 @@ class Vectors:
     Args:
         vectors: Each vector with its layout. Some kinds may be missing.
         wrapped: What the user gets for each kind. By default it is rebuilt from the layouts.
+        percentiles: The 1st to the 99th of each random constraint by name, and under "" those of the cost.
     """
 
     def __init__(
-        self, vectors: dict[str, tuple[Layout, Array]], wrapped: Mapping[str, UserVector] | None = None
+        self,
+        vectors: dict[str, tuple[Layout, Array]],
+        wrapped: Mapping[str, UserVector] | None = None,
+        percentiles: Mapping[str, Array] | None = None,
     ) -> None:
         self.vectors = vectors
+        self.percentiles = {} if percentiles is None else dict(percentiles)
         self._wrapped = {} if wrapped is None else dict(wrapped)
         self._spaces: dict[int, fem.FunctionSpace] = {}
 
     @classmethod
-    def of(cls, kinds: Mapping[str, exports.Parts], wrapped: Mapping[str, UserVector]) -> Vectors:
+    def of(
+        cls,
+        kinds: Mapping[str, exports.Parts],
+        wrapped: Mapping[str, UserVector],
+        percentiles: Mapping[str, Array] | None = None,
+    ) -> Vectors:
         """From the `parts` of each kind."""
         named = [(kind, name, part) for kind, parts in kinds.items() for name, part in parts.items()]
-        return cls({f"{kind} {name}" if name else kind: part for kind, name, part in named}, wrapped)
+        vectors = {f"{kind} {name}" if name else kind: part for kind, name, part in named}
+        return cls(vectors, wrapped, percentiles)
 
     def parts(self, kind: str) -> dict[str, tuple[Layout, Array]]:
         """The vectors of a kind, by name."""
@@ -82,6 +93,7 @@ class Vectors:
             "format": FORMAT,
             "layouts": [_stored(layout) for layout in layouts.values()],
             "vectors": vectors,
+            "percentiles": [{"name": name, "values": values} for name, values in self.percentiles.items()],
         }
         write_archive(folder / "functions.npz", content)
         exports.write_arrays(folder / "control.npz", self.parts("control"))
@@ -96,9 +108,9 @@ class Vectors:
             content = read_archive(path)
             require_format(path, content["format"])
             layouts = [Layout(**layout) for layout in content["layouts"]]
-            return cls(
-                {item["name"]: (layouts[item["layout"]], item["values"]) for item in content["vectors"]}
-            )
+            vectors = {item["name"]: (layouts[item["layout"]], item["values"]) for item in content["vectors"]}
+            percentiles = {item["name"]: item["values"] for item in content.get("percentiles", [])}
+            return cls(vectors, percentiles=percentiles)
 
 
 def _stored(layout: Layout) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from small_meshes import level_of, tagged_square, unit
 
 import fem_robust as fr
-from fem_robust.fem.modeling.hierarchy import nested_meshes
+from fem_robust.fem.modeling.hierarchy import level_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.meshing.arrays import MeshArrays
@@ -23,8 +23,8 @@ def size(measure):
 @pytest.mark.parametrize("cells", [(3,), (2, 3), (2, 1, 2)])
 def test_a_refined_box_is_the_finer_box_with_the_same_sides(cells):
     upper = [2.0, 3.0, 4.0][: len(cells)]
-    refined = nested_meshes(fr.MeshHierarchy.box(cells, 3, upper=upper))[2]
-    direct = nested_meshes(fr.MeshHierarchy.box([4 * n for n in cells], 1, upper=upper))[0]
+    refined = level_meshes(fr.MeshHierarchy.box(cells, 3, upper=upper))[2]
+    direct = level_meshes(fr.MeshHierarchy.box([4 * n for n in cells], 1, upper=upper))[0]
     centres = [m.arrays.points[m.arrays.cells].mean(axis=1).round(9) for m in (refined, direct)]
     np.testing.assert_array_equal(*(np.unique(points, axis=0) for points in centres))
     level, x = Level(LevelSetup(refined, 2)), ufl.SpatialCoordinate(refined.mesh)
@@ -41,7 +41,7 @@ def test_tetrahedra_do_not_degrade():
     )
 
     def worst(level):
-        corners = nested_meshes(meshes)[level].arrays.points[nested_meshes(meshes)[level].arrays.cells]
+        corners = level_meshes(meshes)[level].arrays.points[level_meshes(meshes)[level].arrays.cells]
         return np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max() * 2**level
 
     assert worst(4) == pytest.approx(worst(1))
@@ -89,14 +89,14 @@ def test_a_distributed_mesh_with_tags_gives_what_a_serial_one_gives():
         )
 
     shared, own = hierarchy(MPI.COMM_WORLD), hierarchy(MPI.COMM_SELF)
-    assert nested_meshes(shared).describe() == nested_meshes(own).describe()
+    assert level_meshes(shared).describe() == level_meshes(own).describe()
     level = level_of(shared, 1)
     assert (size(level.dx(4)), size(level.ds(6))) == pytest.approx((0.5, 1))
 
 
 def test_units_position_and_orientation_of_the_mesh_do_not_change_the_result():
     def solve(scale, shift, flip):
-        arrays = nested_meshes(tagged_square()).coarsest
+        arrays = level_meshes(tagged_square()).coarsest
         arrays = MeshArrays(
             "triangle", scale * arrays.points + shift, arrays.cells[:, ::-1] if flip else arrays.cells
         )

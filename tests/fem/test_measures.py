@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from small_meshes import assembled, setup_of, tagged_square, unit
 
 import fem_robust as fr
-from fem_robust.fem.modeling.hierarchy import nested_meshes
+from fem_robust.fem.modeling.hierarchy import level_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 
@@ -95,7 +95,7 @@ def test_a_measure_of_nothing_or_of_another_mesh_is_refused(measure, cause):
 
 def test_one_list_of_entities_cannot_serve_two_levels():
     measure, coarse = ufl.dx(7, subdomain_data=[(7, np.arange(2))]), setup_of(BOX, 0)
-    fine = LevelSetup(nested_meshes(BOX)[1], 1, coarse)
+    fine = LevelSetup(level_meshes(BOX)[1], 1, coarse)
     coarse.resolved((1 * measure(domain=coarse.mesh)).integrals()[0])
     with pytest.raises(fr.InputError, match="not of this mesh"):
         fine.resolved((1 * measure(domain=fine.mesh)).integrals()[0])

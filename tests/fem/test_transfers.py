@@ -13,7 +13,7 @@ from small_meshes import CELLS, level_of, unit
 
 import fem_robust as fr
 from fem_robust.estimation.control_space import control_spaces
-from fem_robust.fem.modeling.hierarchy import nested_meshes
+from fem_robust.fem.modeling.hierarchy import level_meshes
 from fem_robust.fem.spaces import transfer
 
 
@@ -31,12 +31,12 @@ def test_prolongation_reproduces_the_coarse_function(cell, family, degree, vecto
     element = (family, max(degree, family == "P"), (2,) if vector else None)
     meshes, index = distorted(cell, seed), 1 + seed % 2 * (cell not in CELLS[3:])
     coarse, fine = (
-        fem.Function(fem.functionspace(nested_meshes(meshes)[i].mesh, element)) for i in (index - 1, index)
+        fem.Function(fem.functionspace(level_meshes(meshes)[i].mesh, element)) for i in (index - 1, index)
     )
     generator = np.random.default_rng(seed)
     coarse.x.array[:] = generator.standard_normal(len(coarse.x.array))
     matrix = transfer.prolongation(
-        coarse.function_space, fine.function_space, nested_meshes(meshes)[index].interpolation, "test"
+        coarse.function_space, fine.function_space, level_meshes(meshes)[index].interpolation, "test"
     )
     fine.x.array[:] = matrix @ coarse.x.array
 
@@ -93,6 +93,6 @@ def test_boundary_and_mixed_spaces_prolong_polynomials_exactly(cell):
         vectors["mixed"].append(w)
     for coarse, fine in vectors.values():
         matrix = transfer.prolongation(
-            coarse.function_space, fine.function_space, nested_meshes(meshes)[1].interpolation, "test"
+            coarse.function_space, fine.function_space, level_meshes(meshes)[1].interpolation, "test"
         )
         np.testing.assert_allclose(matrix @ coarse.x.array, fine.x.array, atol=1e-12)

@@ -10,7 +10,7 @@ import fem_robust as fr
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.modeling.hierarchy import nested_meshes
+from fem_robust.fem.modeling.hierarchy import level_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.meshing.arrays import Group, MeshArrays
@@ -32,7 +32,7 @@ def level_of(meshes, index):
 def scrambled(cell, seed=0, n=2):
     """A distorted unit mesh whose vertices are numbered at random, so that all orientations occur."""
     arrays, generator = (
-        nested_meshes(fr.MeshHierarchy(unit(cell, n), 1)).coarsest,
+        level_meshes(fr.MeshHierarchy(unit(cell, n), 1)).coarsest,
         np.random.default_rng(seed),
     )
     order = generator.permutation(len(arrays.points))
@@ -48,7 +48,7 @@ def assembled(form, setup, tuned=True):
 
 
 def setup_of(meshes, index):
-    return LevelSetup(nested_meshes(meshes)[index], index)
+    return LevelSetup(level_meshes(meshes)[index], index)
 
 
 def tagged_square():

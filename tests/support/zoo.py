@@ -12,7 +12,7 @@ from ufl import div, dot, dx, grad, inner
 
 import fem_robust as fr
 from fem_robust.fem.formulation import Formulation
-from fem_robust.fem.modeling.hierarchy import nested_meshes
+from fem_robust.fem.modeling.hierarchy import level_meshes
 from fem_robust.fem.modeling.level_setup import LevelSetup
 
 FIELD = fr.LogNormal(fr.Exponential(0.1, 0.5))
@@ -282,7 +282,7 @@ def problem(name, **options):
 
 def formulation(model):
     """A model on a line, analysed but not compiled."""
-    setup = LevelSetup(nested_meshes(line())[0], 0)
+    setup = LevelSetup(level_meshes(line())[0], 0)
     return Formulation(model(fr.Level(setup)), setup)
 
 

@@ -17,9 +17,9 @@ from fem_robust.errors import InputError
 from fem_robust.fem.assembly.dofmaps import unrolled
 from fem_robust.fem.assembly.orientation import orientations, transformation
 from fem_robust.fem.assembly.pointwise import Leaf, Parameter, Program, Step, run, unsupported
-from fem_robust.fem.modeling.data import Data
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.measures import Points
+from fem_robust.fem.modeling.sources import Data
 from fem_robust.meshing.arrays import Indices
 
 
@@ -38,7 +38,7 @@ class PointKernel:
         self._mesh, self._arguments = mesh, list(arguments)
         self._programs = [program for program, _ in parts]
         self._counts = [len(points.cells) for _, points in parts]
-        self._points = Points(*map(np.concatenate, zip(*(points for _, points in parts), strict=True)))
+        self._points = Points.joined(points for _, points in parts)
         self.count = len(self._points.cells)
         self.dofs = [self._dofs(argument.ufl_function_space()) for argument in arguments]
         self._fixed: dict[Leaf, Array] = {}
@@ -115,6 +115,8 @@ class PointKernel:
             return corners[:, end, component[1]] - corners[:, start, component[1]]
         if isinstance(quantity, classes.ReferenceCellVolume):
             return np.array([basix.cell.volume(cell_type)])
+        if isinstance(quantity, classes.ReferenceNormal) and self._points.facets.min() >= 0:
+            return basix.cell.facet_outward_normals(cell_type)[self._points.facets, component[0]]
         raise unsupported(quantity)
 
 

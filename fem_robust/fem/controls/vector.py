@@ -91,6 +91,7 @@ class ControlVector:
 
     Attributes:
         functions: The `function` of each.
+        scheduled: Those of the schedules.
         size: The length of the vector.
     """
 
@@ -108,6 +109,7 @@ class ControlVector:
             self._controls[name] = Control(name, given, function, self.size, pieces, duration)
             self.size = self._controls[name].entries.stop
         self.functions = [control.function for control in self]
+        self.scheduled = [control.function for control in self if control.scheduled]
 
     def __iter__(self) -> Iterator[Control]:
         return iter(self._controls.values())

@@ -11,8 +11,7 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fem.modeling.coordinates import point_text
-from fem_robust.fem.modeling.locating import Locator
+from fem_robust.fem.modeling.locating import Locator, point_text
 from fem_robust.meshing.arrays import Group, Indices, MeshArrays
 
 _Label = tuple[int, str | int | None]

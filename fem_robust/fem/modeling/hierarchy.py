@@ -223,4 +223,4 @@ def _arrays(source: MeshSource | MeshArrays) -> MeshArrays:
 
 
 # The way in for the library, which adds no name to the public class.
-nested_meshes: Callable[[MeshHierarchy], LevelMeshes] = operator.attrgetter("_meshes")
+level_meshes: Callable[[MeshHierarchy], LevelMeshes] = operator.attrgetter("_meshes")

@@ -1,4 +1,4 @@
-"""Integrals as UFL scalars, so that a cost may be any function of them, and what counts as a cost."""
+"""Integrals and maxima as UFL scalars, of which a cost may be any function, and what counts as a cost."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.meshes import Region
 
 
 class IntegralValue(ufl.Constant):
@@ -17,6 +18,34 @@ class IntegralValue(ufl.Constant):
     def __init__(self, form: ufl.Form) -> None:
         super().__init__(form.integrals()[0].ufl_domain())
         self.form = form
+
+
+class MaximumValue(IntegralValue):
+    """It stands for the largest value of `expression`. Its `form` only shows what that holds."""
+
+    def __init__(self, expression: Expr, region: Region | ufl.Measure | None) -> None:
+        super().__init__(expression * ufl.dx(ufl.domain.extract_domains(expression)[0]))
+        self.expression, self.region = expression, region
+
+
+def maximum(expression: Expr, region: Region | ufl.Measure | None = None) -> Expr:
+    """The largest value of an expression at the nodes, as a UFL scalar for a cost or a constraint.
+
+    With an evolution, it is the largest of the initial value and of all steps.
+
+    Args:
+        expression: A scalar, which may hold gradients and `integral`s.
+        region: Cells or boundary facets, by name, tag or function of `x`; or a measure such as
+            `level.ds(2)` or `level.dP(points)`. By default, the whole mesh.
+    """
+    if not isinstance(expression, Expr) or extract_type(expression, ufl.Argument):
+        raise InputError("maximum takes a UFL expression, without a measure and without a test function.")
+    if not ufl.checks.is_true_ufl_scalar(expression):
+        raise InputError(
+            f"maximum takes a scalar, not the shape {expression.ufl_shape}. Take a component or a norm."
+        )
+    refuse_maxima("The expression of a maximum", expression)
+    return MaximumValue(expression, region) if ufl.domain.extract_domains(expression) else expression
 
 
 def integral(form: ufl.Form) -> Expr:
@@ -41,7 +70,7 @@ def is_zero(form: object) -> bool:
 
 
 def integrals_in(target: object) -> list[IntegralValue]:
-    """The integrals that a form or an expression holds itself, in the order in which they were made."""
+    """The integrals and maxima that a form or an expression holds itself, in the order of their making."""
     if not isinstance(target, ufl.Form | Expr):
         return []
     found = [item for item in extract_type(target, ufl.Constant) if isinstance(item, IntegralValue)]
@@ -52,9 +81,20 @@ def refuse_integrals(name: str, target: object) -> None:
     """Refuse a form or a value that holds an integral."""
     if integrals_in(target):
         raise InputError(
-            f"{name} holds an `integral`, which only costs and penalties may. For an integral of earlier "
-            "states or controls, solve a Stage for a function of a real element."
+            f"{name} holds an `integral` or a `maximum`, which only costs and their kin may. For an integral "
+            "of earlier states or controls, solve a Stage for a function of a real element."
         )
+
+
+def refuse_maxima(name: str, target: object) -> None:
+    """Refuse a scalar that holds a maximum, however deep."""
+    for value in integrals_in(target):
+        if isinstance(value, MaximumValue):
+            raise InputError(
+                f"{name} cannot hold a `maximum`. Put it into the model's `cost` or into a constraint, "
+                "where it is taken over all steps and reported without smoothing."
+            )
+        refuse_maxima(name, value.form)
 
 
 def require_scalar(name: str, scalar: Any, *, optional: bool = True) -> None:

@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from ufl import AbstractFiniteElement
 
 from fem_robust.errors import InputError
-from fem_robust.fem.modeling.data import Data
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.meshes import Region
 from fem_robust.fem.modeling.model import Dirichlet, GivenValue
-from fem_robust.fem.modeling.sources import ScatteredSource
+from fem_robust.fem.modeling.sources import Data, ScatteredSource
 from fem_robust.fem.modeling.watching import RandomCoefficient
 from fem_robust.fields.laws import Law
 

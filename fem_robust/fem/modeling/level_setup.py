@@ -12,11 +12,10 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
 from fem_robust.errors import InputError
-from fem_robust.fem.modeling.data import Data
 from fem_robust.fem.modeling.domains import IntegrationDomains
 from fem_robust.fem.modeling.measures import POINTS, Measures
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
-from fem_robust.fem.modeling.sources import FunctionSources
+from fem_robust.fem.modeling.sources import Data, FunctionSources
 from fem_robust.fem.modeling.watching import RandomCoefficient
 from fem_robust.fields.inputs import describe_law, shape_of
 from fem_robust.fields.laws import Law, is_field

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,8 @@ import ufl
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.fem.modeling.coordinates import as_points, box_text, point_text
 from fem_robust.fem.modeling.domains import FIRST_NUMBER, KINDS, IntegrationDomains, NumberedSets
-from fem_robust.fem.modeling.locating import NEIGHBOURING
+from fem_robust.fem.modeling.locating import NEIGHBOURING, as_points, box_text, point_text
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
 from fem_robust.meshing.arrays import Indices
 
@@ -21,11 +20,21 @@ POINTS = "custom"
 
 
 class Points(NamedTuple):
-    """The points of a measure, each with its cell and its place in the reference cell."""
+    """The points of a measure, each with its cell and its place in the reference cell.
+
+    Attributes:
+        facets: The place in its cell of the facet whose normal each point takes, or -1.
+    """
 
     coordinates: Array
     cells: Indices
     reference: Array
+    facets: Indices
+
+    @classmethod
+    def joined(cls, parts: Iterable[Points]) -> Points:
+        """Several sets, one after the other."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class _PointSets(list[Points]):
@@ -98,10 +107,14 @@ class Measures:
                 f"dP: the point {point_text(points[outside.argmax()])} lies outside the mesh, which reaches "
                 f"{box_text(mesh.arrays.points)}. Move it inside, or check its units."
             )
-        self._points.append(Points(points, located.cells, located.reference))
+        return self.of_located(Points(points, located.cells, located.reference, np.full(len(points), -1)))
+
+    def of_located(self, points: Points) -> ufl.Measure:
+        """The measure that sums over points whose cells are known."""
+        self._points.append(points)
         number = FIRST_NUMBER + len(self._points) - 1
         return RegionMeasure(
-            ufl.Measure(POINTS, mesh.mesh, number, subdomain_data=self._points), self.of_points
+            ufl.Measure(POINTS, self._mesh.mesh, number, subdomain_data=self._points), self.of_points
         )
 
     def points_of(self, integral: ufl.Integral) -> Points:

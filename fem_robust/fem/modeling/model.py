@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +13,15 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fem_robust.adapter import Array
+from fem_robust.constraints import Constraint
 from fem_robust.errors import InputError, integer, real
-from fem_robust.fem.modeling.integrals import integrals_in, refuse_integrals, require_form, require_scalar
+from fem_robust.fem.modeling.integrals import (
+    integrals_in,
+    refuse_integrals,
+    refuse_maxima,
+    require_form,
+    require_scalar,
+)
 from fem_robust.meshing.arrays import Indices
 
 # A number, one for each component, or a function of `x`.
@@ -121,8 +128,9 @@ class Evolution:
         _require_function("Evolution: previous", self.previous)
         if self.time is not None and not (isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()):
             raise InputError(f"Evolution: time must be a scalar fem.Constant, not {self.time!r}.")
-        require_scalar("Evolution: running_cost", self.running_cost)
-        require_scalar("Evolution: running_penalty", self.running_penalty)
+        for name in ("running_cost", "running_penalty"):
+            require_scalar(f"Evolution: {name}", getattr(self, name))
+            refuse_maxima(f"Evolution: {name}", getattr(self, name))
         refuse_integrals("Evolution: initial", self.initial)
 
 
@@ -136,23 +144,25 @@ class Model:
             those by name. Its values are the default start.
         residual: The form, with one test function, that the state makes zero.
         cost: The cost of one realization; with an `evolution`, at the final time. It is a functional, or
-            a UFL scalar of `integral`s and of controls that are numbers.
+            a UFL scalar of `integral`s, of `maximum`s and of controls that are numbers.
         penalty: The same, of the controls alone. It stays outside the risk measure.
         bcs: Conditions from `Level.dirichlet` or `fem.dirichletbc`.
         evolution: Makes the residual a time step.
         petsc_options: Options for the KSP and the SNES, without a prefix. They replace the choice of solver.
         stages: Equations that are solved in order before this one.
+        constraints: Each `Constraint`, by name. If one holds the state, `cost` need not, and may be `None`.
     """
 
     state: fem.Function
     control: DeclaredControl | Mapping[str, DeclaredControl]
     residual: ufl.Form
-    cost: Scalar | None
+    cost: Scalar | None = None
     penalty: Scalar | None = None
     bcs: Sequence[Condition] = ()
     evolution: Evolution | None = None
     petsc_options: PetscOptions | None = None
     stages: Sequence[Stage] = ()
+    constraints: Mapping[str, Constraint] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _check_equation("", self)
@@ -163,7 +173,25 @@ class Model:
         self._check_controls()
         self._check_roles()
         require_scalar("penalty", self.penalty)
-        require_scalar("cost", self.cost, optional=running_cost_of(self) is not None)
+        refuse_maxima("The penalty", self.penalty)
+        self._check_constraints()
+        running = () if self.evolution is None else (self.evolution.running_penalty,)
+        least_effort = bool(self.constraints) and any(part is not None for part in (self.penalty, *running))
+        require_scalar("cost", self.cost, optional=least_effort or running_cost_of(self) is not None)
+
+    def _check_constraints(self) -> None:
+        example = 'as in {"volume": fr.Constraint(u * dx, upper=0.4)}'
+        if not isinstance(self.constraints, Mapping):
+            raise InputError(f"constraints must be a dict by name, {example}.")
+        for name, constraint in self.constraints.items():
+            if not isinstance(name, str) or not name:
+                raise InputError(f"constraints: each needs a text as its name, {example}, not {name!r}.")
+            if not isinstance(constraint, Constraint):
+                raise InputError(
+                    f"The constraint {name!r} must be a Constraint, {example}, "
+                    f"not a {type(constraint).__name__}."
+                )
+            require_scalar(f"quantity of the constraint {name!r}", constraint.quantity, optional=False)
 
     def _check_evolution(self, evolution: Evolution) -> None:
         if not isinstance(evolution, Evolution):
@@ -256,6 +284,7 @@ def given_values(bcs: Sequence[Condition]) -> list[GivenValue]:
 def written(model: Model) -> list[Scalar | GivenValue]:
     """Every form, scalar, Dirichlet value and initial value of a model, and the forms of their integrals."""
     parts: list[Scalar | GivenValue | None] = [model.cost, model.penalty]
+    parts += [constraint.quantity for constraint in model.constraints.values()]
     for equation in equations_of(model):
         parts += [equation.residual, *given_values(equation.bcs)]
     if model.evolution is not None:

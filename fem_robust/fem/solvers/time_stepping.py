@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from fem_robust.fem.controls.vector import ControlVector
 
 Advance = Callable[[int, Array], Array]
+# Given a step and its variables, it adds a quantity's derivatives by those to the partials.
+StepSource = Callable[[int, Values, Partials], None]
 
 
 class Step(NamedTuple):
@@ -135,31 +137,42 @@ class TimeStepper:
         values = self._at(steps, control, given, *ends)
         return Trajectory(values, costs, first, lambda: backwards(advance, stored, slots))
 
+    def instants(self, control: Array, trajectory: Trajectory) -> Iterator[tuple[int, Values]]:
+        """Each step with its variables, from the last down to the start. This also sets the time."""
+        given, first = trajectory.values, trajectory.first
+        for step, previous, state in trajectory.backwards():
+            yield step, self._at(step, control, given, previous, state)
+        yield 0, self._at(0, control, given, first, first)
+
     def pull_back(
-        self, batch: Realizations, control: Array, trajectory: Trajectory, partials: Partials, total: Array
+        self,
+        batch: Realizations,
+        control: Array,
+        trajectory: Trajectory,
+        partials: Partials,
+        total: Array,
+        sources: Sequence[StepSource],
     ) -> None:
-        """Carry `partials` by the variables of the last step back to time 0, adding the running cost's.
+        """Carry `partials` by the variables of the last step back to time 0, adding those of the `sources`.
 
         Those by the controls go into `total`. Those by the states of the stages remain.
         """
-        given, first = trajectory.values, trajectory.first
-        for step, previous, state in trajectory.backwards():
-            values = self._at(step, control, given, previous, state)
-            self._add_running(step, control, values, partials, total)
-            if self._state in partials:
-                partials.add(self._equation.pull_back(batch, values, partials.pop(self._state)))
+        for step, values in self.instants(control, trajectory):
+            for add in sources:
+                add(step, values, partials)
+            source = partials.pop(self._state, None)
+            if source is not None and step:
+                partials.add(self._equation.pull_back(batch, values, source))
+            elif source is not None:
+                partials.add(self.start.pull_back(values, source))
             self._controls.collect(partials, step, total)
             if self._previous in partials:
                 partials[self._state] = partials.pop(self._previous)
-        values = self._at(0, control, given, first, first)
-        self._add_running(0, control, values, partials, total)
-        if self._state in partials:
-            partials.add(self.start.pull_back(values, partials.pop(self._state)))
-        self._controls.collect(partials, 0, total)
 
-    def _add_running(
-        self, step: int, control: Array, values: Values, partials: Partials, total: Array
+    def add_running(
+        self, control: Array, total: Array, step: int, values: Values, partials: Partials
     ) -> None:
+        """With its first two arguments, the `StepSource` of the running cost."""
         for side, weight in self._rule[step].items():
             own = Partials()
             own.add(self._running.partials(values | self._controls.at(control, side)), weight)
