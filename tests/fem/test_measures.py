@@ -1,6 +1,6 @@
 """Each way of writing a measure integrates over what was meant, or is refused."""
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -63,6 +63,23 @@ def test_tags_name_the_groups_of_every_dimension():
     assert integral(meshes, lambda level: ufl.dS(5)) == pytest.approx(10.25 * np.sqrt(0.5))
 
 
+@pytest.mark.parametrize(("cell_type", "dimension"), [("interval", 1), ("triangle", 2), ("hexahedron", 3)])
+@pytest.mark.parametrize(("tags", "sign"), [(None, 1), ((1, 2), -1), ((2, 1), 1)])
+def test_the_plus_side_has_the_larger_tag_or_else_lies_lower(cell_type, dimension, tags, sign):
+    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dimension - 1]
+    domain = create(MPI.COMM_SELF, *[4] * dimension, *[mesh.CellType[cell_type]] * (dimension > 1))
+    middle = mesh.locate_entities(domain, dimension - 1, lambda x: np.isclose(x[dimension - 1], 0.5))
+    cells, cell_tags = np.arange(len(domain.geometry.dofmaps[0]), dtype=np.int32), None
+    if tags is not None:
+        lower = mesh.compute_midpoints(domain, dimension, cells)[:, dimension - 1] < 0.5
+        cell_tags = mesh.meshtags(domain, dimension, cells, np.where(lower, *tags).astype(np.int32))
+    meshes = fr.MeshHierarchy(domain, 2, cell_tags, mesh.meshtags(domain, dimension - 1, middle, 5))
+    for index in range(2):
+        setup = setup_of(meshes, index)
+        flux = ufl.FacetNormal(setup.mesh)("+")[dimension - 1] * ufl.dS(5)
+        assert assembled(flux, setup) == pytest.approx(sign)
+
+
 def test_a_called_measure_is_right_in_the_users_own_assembly():
     level = Level(setup_of(BOX, 1))
     assert fem.assemble_scalar(fem.form(1 * level.ds()(2))) == pytest.approx(1)
@@ -75,7 +92,8 @@ def test_a_called_measure_is_right_in_the_users_own_assembly():
         (lambda level: level.ds()((1, 17)), "no region 17"),
         (lambda level: ufl.dP(99), r"no region 99 of points.*'corner' \(9\)"),
         (lambda level: ufl.dr(99), "no region 99"),
-        (lambda level: ufl.dS(1), "no interior facets"),
+        (lambda level: ufl.dS(1), "no interior facets.*level.ds"),
+        (lambda level: level.ds("inner"), "inside the mesh.*ufl.dS"),
         (lambda level: level.dx("corner"), "level.dP"),
         (lambda level: ufl.ds_b, "not supported"),
         (lambda level: ufl.ds(8, subdomain_data=own_tags(level.mesh)), r"8 is empty.*\[7\]"),

@@ -5,6 +5,7 @@ A `kind` is UFL's integral type, such as "exterior_facet".
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import dolfinx
@@ -68,14 +69,20 @@ class IntegrationDomains:
     Args:
         mesh: A level's mesh, or that of a boundary space.
         coarser: The sets of the next coarser level.
+        orient: Puts the '+' side of each of some interior facets first.
 
     Attributes:
         sets: For each kind, those that have been asked for.
         listed: The arrays of entities that the user has given.
     """
 
-    def __init__(self, mesh: Mesh, coarser: IntegrationDomains | None = None) -> None:
-        self._mesh = mesh
+    def __init__(
+        self,
+        mesh: Mesh,
+        coarser: IntegrationDomains | None = None,
+        orient: Callable[[Indices], Indices] | None = None,
+    ) -> None:
+        self._mesh, self._orient = mesh, orient
         self._listed_before = [] if coarser is None else coarser.listed
         self.sets = {kind: NumberedSets() for kind in KINDS}
         self.listed: list[Indices] = []
@@ -99,6 +106,8 @@ class IntegrationDomains:
         domain = fem.compute_integration_domains(
             getattr(fem.IntegralType, kind), self._mesh.topology, entities
         )
+        if kind == "interior_facet" and self._orient is not None:
+            domain = self._orient(domain)
         return self.sets[kind].number(domain)
 
     def resolved(self, integral: ufl.Integral) -> ufl.Integral:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,15 @@ from fem_robust.errors import InputError
 from fem_robust.fem.modeling.domains import FIRST_NUMBER, KINDS, IntegrationDomains, NumberedSets
 from fem_robust.fem.modeling.locating import NEIGHBOURING, as_points, box_text, point_text
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
+from fem_robust.fem.modeling.sides import oriented
 from fem_robust.meshing.arrays import Indices
 
 # UFL's integral type for points that are known only at run time.
 POINTS = "custom"
+_OTHER_FACETS = {
+    "exterior_facet": "Its facets lie inside the mesh: integrate over them with ufl.dS(tag).",
+    "interior_facet": "Its facets lie on the boundary: integrate over them with level.ds(region).",
+}
 
 
 class Points(NamedTuple):
@@ -78,7 +84,7 @@ class Measures:
         self._mesh, self._level = mesh, level
         self._points = _PointSets()
         self.domains: IntegrationDomains = IntegrationDomains(
-            mesh.mesh, None if coarser is None else coarser.domains
+            mesh.mesh, None if coarser is None else coarser.domains, partial(oriented, mesh)
         )
 
     def of_region(self, kind: str, region: Region | None) -> ufl.Measure:
@@ -162,7 +168,7 @@ class Measures:
         found = mesh.boundary if region is None else mesh.find(region, self.domains.dimension(kind))
         entities = self.domains.integrable(kind, found)
         if not len(entities):
-            raise self._empty(region, KINDS[kind].entities)
+            raise self._empty(region, KINDS[kind].entities, _OTHER_FACETS.get(kind) if len(found) else None)
         return entities
 
     def constrained(self, region: Region | None) -> list[tuple[int, Indices]]:
@@ -199,12 +205,13 @@ class Measures:
         plain = ufl.Measure(kind, self._mesh.mesh, number, subdomain_data=self.domains.sets[kind])
         return RegionMeasure(plain, lambda region: self.of_region(kind, region))
 
-    def _empty(self, region: Region | None, what: str) -> InputError:
+    def _empty(self, region: Region | None, what: str, hint: str | None = None) -> InputError:
         if callable(region):
             label = f"given by the function {getattr(region, '__name__', region)}"
             remedy = "A function is asked at midpoints: widen it, refine the coarsest mesh, or name a group."
         else:
             label, remedy = repr(region), "Check that group in the mesh."
+        remedy = remedy if hint is None else hint
         return InputError(f"The region {label} is empty: it has no {what} on level {self._level}. {remedy}")
 
 
