@@ -37,6 +37,7 @@ from fem_robust.fem.modeling.model import (
 from fem_robust.fem.modeling.naming import advising
 from fem_robust.fem.modeling.sources import Data
 from fem_robust.fem.modeling.watching import USE_DATA, Copy, watched
+from fem_robust.fields.laws import Law
 
 Terminal: TypeAlias = fem.Function | fem.Constant
 Written: TypeAlias = Scalar | GivenValue | None
@@ -73,18 +74,35 @@ class _Varying:
         return False
 
 
+class _ShakenSetup(LevelSetup):
+    """A twin of the coarsest level, on which one random input holds other values than zero."""
+
+    def __init__(self, setup: LevelSetup, name: str) -> None:
+        super().__init__(setup.level_mesh, 0)
+        self.sources, self._name = setup.sources, name
+
+    def add_input(self, name: str, law: Law) -> fem.Function:
+        coefficient = super().add_input(name, law)
+        if name == self._name:
+            coefficient.x.array[:] = np.linspace(0.6, 0.9, len(coefficient.x.array))
+        return coefficient
+
+
 def checked_model(function: Callable[[Level], Model], setup: LevelSetup) -> Model:
     """Call a user's model function, and refuse a model that would not follow its inputs."""
     with advising(), watched() as copies:
         model = function(Level(setup))
     if not isinstance(model, Model):
         raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")
+    opened = [name for name, coefficient in setup.inputs.items() if coefficient.opened]
     _check_data(model, setup)
     if setup.index == 0:
         for varying in _varying(model, setup):
             _refuse_copies(varying, copies, model)
             _refuse_readers(varying, padded(setup.level_mesh.arrays.points))
         _refuse_unused_inputs(model, setup)
+        for name in opened:
+            _refuse_array_copies(name, function, model, setup)
     return model
 
 
@@ -179,6 +197,33 @@ def _refuse_unused_inputs(model: Model, setup: LevelSetup) -> None:
                 "when the model is built. Put the coefficient from level.random itself into a form, a "
                 "Dirichlet value or the initial value, or do not declare it."
             )
+
+
+def _refuse_array_copies(
+    name: str, function: Callable[[Level], Model], model: Model, setup: LevelSetup
+) -> None:
+    """NumPy leaves no trace, so the model is built again to see whether its data changes with an input."""
+    twin = _ShakenSetup(setup, name)
+    try:
+        shaken = function(Level(twin))
+    except Exception:
+        return  # Values that the model cannot take prove nothing.
+    if _fixed_data(shaken, twin) != _fixed_data(model, setup):
+        raise InputError(
+            f"The model holds a copy of the random input {name!r}, made by copy() or from its x.array. "
+            "That is filled once, and would not follow the realizations. Put the coefficient from "
+            "level.random itself into the form, or a UFL expression of it such as ufl.exp(k)."
+        )
+
+
+def _fixed_data(model: Model, setup: LevelSetup) -> list[bytes]:
+    """The contents of the functions and constants that a model reads, and that no run will fill."""
+    filled = [*states_of(model), *controls_of(model).values(), *setup.inputs.values()]
+    arrays = [_array(terminal) for terminal in _used(written(model))]
+    values = [bc.g for stage in _equations(model) for bc in stage.bcs if isinstance(bc, fem.DirichletBC)]
+    arrays += [value.x.array if hasattr(value, "x") else value.value for value in values]
+    fixed = [a for a in arrays if not any(np.may_share_memory(a, _array(other)) for other in filled)]
+    return sorted(array.tobytes() for array in fixed)
 
 
 def _equations(model: Model) -> list[Stage | Model]:

@@ -49,6 +49,12 @@ def array_copy(symbols):
     return function
 
 
+def overwritten_copy(symbols):
+    function = symbols.k.copy()
+    function.interpolate(lambda x: x[0])
+    return function
+
+
 def foreign():
     return fem.Function(fem.functionspace(unit("triangle"), zoo.P1), name="measured")
 
@@ -70,6 +76,10 @@ def wall_in_time(s):
             {"k": lambda s: copy(s, expression(s, ufl.exp(s.k)))},
             "'copy' was filled from the random input 'k'",
         ),
+        ({"target": array_copy}, "copy of the random input 'k'"),
+        ({"source": lambda s: s.u * s.k.copy()}, "copy of the random input 'k'"),
+        ({"wall": lambda s: fem.Constant(s.level.mesh, s.k.x.array[0])}, "copy of the random input 'k'"),
+        ({"wall": lambda s: fem.dirichletbc(s.k.copy(), np.arange(3, dtype=np.int32))}, "copy of the random"),
         ({"target": lambda s: copy(s, copy(s, s.k))}, "filled from the random input 'k'"),
         ({"source": lambda s: s.u + copy(s, s.u)}, "filled from the control"),
         ({"source": lambda s: s.u + copy(s, lambda x: s.t.value * x[0])}, "filled from the time"),
@@ -101,6 +111,7 @@ def test_frozen_and_foreign_data_is_refused(terms, cause):
         {"initial": lambda s: copy(s, lambda x: np.cos(s.t.value) * x[0])},
         {"initial": lambda s: lambda x: np.cos(s.t.value) * x[0]},
         {"target": lambda s: copy(s, s.u)},
+        {"target": overwritten_copy},
     ],
 )
 def test_data_that_is_meant_to_be_fixed_is_accepted_and_left_as_it_was(terms):

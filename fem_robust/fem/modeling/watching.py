@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
@@ -36,9 +36,16 @@ class RandomCoefficient(fem.Function):
 
     Attributes:
         switched_off: Whether it has been multiplied by zero, after which UFL drops it.
+        opened: Whether its array has been asked for, as `copy` does too.
     """
 
-    switched_off = False
+    switched_off = opened = False
+
+    @property
+    def x(self) -> la.Vector:
+        """The degrees of freedom."""
+        self.opened = True
+        return super().x
 
     def __mul__(self, other: Any) -> Expr:
         return self._noted(super().__mul__(other))
