@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 Array = NDArray[np.float64]
 Indices = NDArray[np.signedinteger]
 
+# Beside other random inputs, a larger table would make even the warm-up dear, and is sampled instead.
+MOST_STRATA = 16
+
 
 @dataclass(frozen=True)
 class Space:
@@ -188,6 +191,10 @@ class Adapter(Protocol):
 
     def suspect_inputs(self) -> list[str]:
         """Sentences on inputs that may keep the cost from having a mean, to be shown if a run goes badly."""
+        return []
+
+    def doubts(self, level: int, control: Array, samples: int) -> list[str]:
+        """Sentences on why an estimate from so many samples may be further off than its error says."""
         return []
 
     def describe(self) -> dict[str, str]:

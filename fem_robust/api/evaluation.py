@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 _SMOOTHING = Smoothing(tails=0.25, maxima=0.01)
 # The fewest samples behind the quantiles on level 0. Each finer one has an eighth.
 _QUANTILE_SAMPLES = 4096
+# The default error of the cost, as a share of it, and the factor by which missing that is worth a note.
+_COST_ERROR, _MISSED = 0.01, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Evaluation:
     threshold: float | None
     samples: list[int]
     constraints: dict[str, dict[str, Any]]
+    notes: list[str]
     gradient: UserVector = field(repr=False)
     state_mean: UserVector | None = field(repr=False)
     state_variance: UserVector | None = field(repr=False)
@@ -92,7 +96,9 @@ def evaluate(
         own, vector = view.unwrap("control", control, top, complete=True)
         _require_feasible(adapter, own, vector)
         vector = models.spaces[-1].feasible(parts.split(top, transferred(adapter, vector, own, top)))
-        estimate, norm, penalty, constraints = ranks.lead(lambda: _judge(models, vector, target, key))
+        estimate, norm, penalty, constraints, notes = ranks.lead(lambda: _judge(models, vector, target, key))
+        for note in notes:
+            warnings.warn(note, RuntimeWarning, stacklevel=2)
         mean = variance = None
         if estimate.moments is not None:
             mean = view.wrap(top, "state", "state_mean", estimate.moments[0])
@@ -100,6 +106,7 @@ def evaluate(
         return Evaluation(
             cost=estimate.cost - estimate.smoothing,
             constraints=constraints,
+            notes=notes,
             cost_error=estimate.cost_error,
             gradient_norm=norm,
             gradient_error=estimate.gradient_error,
@@ -121,6 +128,7 @@ class _Judgement(NamedTuple):
     norm: float
     penalty: float
     constraints: dict[str, dict[str, Any]]
+    notes: list[str]
 
 
 def _judge(models: ModelHierarchy, control: Array, target: float | None, key: tuple[int, int]) -> _Judgement:
@@ -148,7 +156,21 @@ def _judge(models: ModelHierarchy, control: Array, target: float | None, key: tu
         objective.norm(point),
         models.penalty(models.top, control)[0],
         feasibility.figures(models, standings, multipliers),
+        _notes(models.adapter, estimate, target),
     )
+
+
+def _notes(adapter: Adapter, estimate: Estimate, target: float | None) -> list[str]:
+    notes, size, error = [], abs(estimate.cost), estimate.cost_error
+    if error > _MISSED * _COST_ERROR * size and _spread(estimate) > size:
+        if target is None:
+            notes.append(
+                f"The cost {estimate.cost:.3g} has an error of {error:.2g}, which misses the goal of "
+                f"{_COST_ERROR:.0%}. Either it is near zero, or a few realizations dominate it, and then the "
+                "error is uncertain too. Give `rmse` for more samples."
+            )
+        notes += adapter.suspect_inputs()
+    return [*notes, *adapter.doubts(estimate.level, estimate.control, max(estimate.samples))]
 
 
 def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
@@ -159,7 +181,11 @@ def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
 
 def _one_per_cent(estimate: Estimate) -> float:
     # A cost near zero is measured against its own spread, or no number of samples would do.
-    return 0.01 * max(abs(estimate.cost), np.sqrt(estimate.terms[0].cost_variance))
+    return _COST_ERROR * max(abs(estimate.cost), _spread(estimate))
+
+
+def _spread(estimate: Estimate) -> float:
+    return float(np.sqrt(estimate.terms[0].cost_variance))
 
 
 def _quantiles(adapter: Adapter, estimate: Estimate, penalty: float, key: tuple[int, int]) -> Array:

@@ -160,3 +160,6 @@ class _Split(Unsplit):
 
     def discrepancies(self, level: int, control: Array) -> list[str]:
         return self._whole.discrepancies(level, self.merge(level, control))
+
+    def doubts(self, level: int, control: Array, samples: int) -> list[str]:
+        return self._whole.doubts(level, self.merge(level, control), samples)

@@ -126,6 +126,8 @@ def _notes(driver: Driver, outcome: Outcome) -> list[str]:
         )
     if (complaint := models.trials.complaint()) and complaint not in outcome.message:
         notes.append(complaint)
+    if new is not None:
+        notes += models.adapter.doubts(new.estimate.level, new.estimate.control, max(new.estimate.samples))
     return notes
 
 

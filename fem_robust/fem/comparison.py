@@ -18,6 +18,8 @@ from fem_robust.fem.solvers.pool import PlainPool, Realizations
 
 # Differences below these shares cannot spoil a run. A gradient has been through a second solve.
 _COST_AGREEMENT, _GRADIENT_AGREEMENT = 1e-6, 1e-3
+# A user's iterative solver may be this far off before it matters beside the default gap.
+_LOOSE_AGREEMENT = 1e-4, 1e-2
 # The trial control differs from the given one by about this share of it.
 _DEPARTURE = 0.1
 # If the model cannot be solved there, it retreats by these factors.
@@ -44,6 +46,34 @@ def discrepancies(problem: Adapter, built: Discretization, control: Array) -> li
             f"{text} That is for the constraint {name!r}." for text in _compare(problem, built, control, name)
         ]
     return found
+
+
+def option_doubts(problem: Adapter, built: Discretization, control: Array) -> list[str]:
+    """Sentences on `petsc_options` that PETSc has not read, or that leave errors which matter."""
+    equations = [equation for equation in built.simulation.equations if equation.jacobian.options]
+    if not equations:
+        return []
+    level, blocks = built.setup.index, blocks_of(built.control_space)
+    batch = problem.realize(level, np.random.default_rng(0).standard_normal((1, problem.dimension(level))))[0]
+    outcome = partial(_outcome, built, None, built.simulation, batch=batch)
+    trial = next(_trial_controls(outcome, control, blocks, problem.limits(level)))
+    # PETSc reads some options only when it solves.
+    if (ours := outcome(trial)) is None:
+        return []
+    doubts = [
+        f"PETSc has not used {name!r} of petsc_options. It is misspelt, or belongs to another solver."
+        for name in sorted({name for equation in equations for name in equation.unused_options()})
+    ]
+    if all(equation.jacobian.solvers[0].direct for equation in equations):
+        return doubts
+    theirs = _outcome(built, None, built.untuned(), trial, Realizations(batch.values, 1, False))
+    exact = _Outcome(np.zeros(()), np.zeros(len(trial)))
+    if theirs is not None and (found := _differences(ours, theirs, exact, blocks, _LOOSE_AGREEMENT)):
+        doubts.append(
+            f"The solver in petsc_options stops too early: on level {level}, {found[0]}. The errors do not "
+            "cover that. Lower ksp_rtol, or leave the options out."
+        )
+    return doubts
 
 
 def _compare(problem: Adapter, built: Discretization, control: Array, name: str | None) -> list[str]:
@@ -127,18 +157,25 @@ def _natural_size(start: _Outcome | None, entries: Indices) -> float:
     return float(np.abs(start.cost) / np.abs(start.derivatives[entries]).sum())
 
 
-def _differences(ours: _Outcome, theirs: _Outcome, noise: _Outcome, blocks: dict[str, Indices]) -> list[str]:
+def _differences(
+    ours: _Outcome,
+    theirs: _Outcome,
+    noise: _Outcome,
+    blocks: dict[str, Indices],
+    agreement: tuple[float, float] = (_COST_AGREEMENT, _GRADIENT_AGREEMENT),
+) -> list[str]:
     """How the outcomes differ by more than the `noise` of rounding can explain."""
     reference = "DOLFINx's own assembly with a direct solve"
+    of_cost, of_gradient = agreement
     found = []
-    if _differ(ours.cost, theirs.cost, noise.cost, _COST_AGREEMENT):
+    if _differ(ours.cost, theirs.cost, noise.cost, of_cost):
         found.append(f"the cost of a trial is {ours.cost:.9g}, but {reference} gives {theirs.cost:.9g}")
     if abs(theirs.cost) < SLACK * noise.cost:
         # Where the cost is all rounding, nothing sets a scale for its gradient.
         return found
     for name, entries in blocks.items():
         mine, right, scatter = (outcome.derivatives[entries] for outcome in (ours, theirs, noise))
-        if _differ(mine, right, scatter, _GRADIENT_AGREEMENT):
+        if _differ(mine, right, scatter, of_gradient):
             share = np.abs(mine - right).max() / np.abs([mine, right]).max()
             gradient = "the gradient" if len(blocks) == 1 else f"the gradient by {name}"
             found.append(f"{gradient} differs by a share of {share:.2g} from that of {reference}")

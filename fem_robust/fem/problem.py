@@ -174,6 +174,11 @@ class Problem(Adapter):
         """See `Adapter`."""
         return self._multilevel.inputs(0).suspects()
 
+    def doubts(self, level: int, control: Array, samples: int) -> list[str]:
+        """See `Adapter`."""
+        of_options = comparison.option_doubts(self, self._multilevel[level], np.asarray(control, float))
+        return [*self._multilevel.inputs(0).unseen(samples), *of_options]
+
     def notes(self) -> list[str]:
         """See `Adapter`."""
         return [*self._multilevel.meshes.notes(), *self._multilevel.inputs(0).notes()]

@@ -8,20 +8,20 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_robust.adapter import Array
+from fem_robust.adapter import MOST_STRATA, Array
 from fem_robust.errors import InputError
 from fem_robust.fields.domain import Domain, Evaluate, Inside
 from fem_robust.fields.laws import FieldLaw, Gaussian, Law, field_text
 from fem_robust.fields.random_field import FieldSummary, RandomField
 from fem_robust.fields.trends import describe_field
 from fem_robust.fields.variables.normal_vectors import normal_quantiles
-from fem_robust.fields.variables.scenarios import selectors
+from fem_robust.fields.variables.scenarios import ScenarioTable, selectors
 from fem_robust.fields.variables.signs import PROBABILITIES, sign_doubt
 from fem_robust.fields.variables.variable import Variable, variable
 
 _MOST_LEADING = 128
-# Up to this many combinations, a sum over all costs about as much as the first samples of a level would.
-MOST_SCENARIOS = 64
+# Up to this many combinations, a sum over all takes no more samples than an ordinary estimate would.
+MOST_SCENARIOS = 1024
 
 
 class RandomInputs:
@@ -60,10 +60,12 @@ class RandomInputs:
                 self._fields[name] = RandomField(name, law, self._domain, evaluate)
             else:
                 variables[name] = variable(name, law)
-        self._summed = _summed(variables)
+        self._variations = {name: f.variation for name, f in self._fields.items() if f.variation is not None}
+        self._summed = _summed(variables, MOST_SCENARIOS)
+        if self._variations or len(self._summed) < len(variables):
+            self._summed = _summed(variables, MOST_STRATA)
         self._variables = {name: variables[name] for name in self._summed} | variables
         self._numbers = sum(each.dimension for each in variables.values())
-        self._variations = {name: f.variation for name, f in self._fields.items() if f.variation is not None}
         self._layouts: dict[int, dict[str, tuple[list[int], slice]]] = {}
 
     def declare(self, level: int, laws: Mapping[str, Law]) -> None:
@@ -143,6 +145,18 @@ class RandomInputs:
         doubts = (sign_doubt(name, quantiles[name]) for name in sorted(quantiles))
         return [doubt for doubt in doubts if doubt is not None]
 
+    def unseen(self, samples: int) -> list[str]:
+        """Sentences on the sampled tables with exceptional rows that so many samples may well have missed."""
+        return [
+            f"The table of the random input {name!r} is sampled, and {samples} samples may well have missed "
+            f"{len(rare)} of its rows that are rare or far out, with a probability of {rare.sum():.2g} in "
+            f"all. The errors do not cover them. Tables are summed exactly up to {MOST_SCENARIOS} rows, or "
+            f"{MOST_STRATA} beside other random inputs: merge the ordinary rows into fewer."
+            for name, table in self._variables.items()
+            if isinstance(table, ScenarioTable) and name not in self._summed
+            if len(rare := table.exceptions(samples))
+        ]
+
     def describe(self) -> dict[str, str]:
         """The law of each input, in words that are the same in every process."""
         points = self._domain.vertices(0)
@@ -201,10 +215,10 @@ def _outlines(laws: Mapping[str, Law]) -> dict[str, str]:
     return {name: describe_law(name, law) for name, law in laws.items()}
 
 
-def _summed(variables: dict[str, Variable]) -> dict[str, Array]:
+def _summed(variables: dict[str, Variable], most: int) -> dict[str, Array]:
     """The probabilities of the inputs whose combinations are few enough, taking the shortest tables first."""
-    outcomes = {name: each.outcomes(MOST_SCENARIOS) for name, each in variables.items()}
+    outcomes = {name: each.outcomes(most) for name, each in variables.items()}
     tables = {name: table for name, table in outcomes.items() if table is not None}
     names = sorted(tables, key=lambda name: len(tables[name]))
     sizes = np.cumprod([float(len(tables[name])) for name in names])
-    return {name: tables[name] for name in sorted(names[: np.count_nonzero(sizes <= MOST_SCENARIOS)])}
+    return {name: tables[name] for name in sorted(names[: np.count_nonzero(sizes <= most)])}

@@ -58,7 +58,7 @@ def test_the_scenarios_are_all_combinations_with_their_probabilities():
         "a number": stats.Uniform(a=0, b=3),
         "count": stats.poisson(2),
         "fails": stats.bernoulli(0.1, loc=0.5),
-        "load": Scenarios(loads, [1, 2, 0, 1]),
+        "load": Scenarios(loads, [1, 3, 0, 0]),
         "soil": stats.rv_discrete(values=([4, 1, 2], [0.2, 0.5, 0.3])),
     }
     random = RandomInputs(laws, LINE, 0.25)
@@ -74,7 +74,7 @@ def test_the_scenarios_are_all_combinations_with_their_probabilities():
         {
             (fails, tuple(loads[row].ravel()), soil): p * q * r
             for fails, p in [(0.5, 0.9), (1.5, 0.1)]
-            for row, q in [(0, 0.25), (1, 0.5), (3, 0.25)]
+            for row, q in [(0, 0.25), (1, 0.75)]
             for soil, r in [(1, 0.5), (2, 0.3), (4, 0.2)]
         }
     )

@@ -11,12 +11,9 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_robust.adapter import Adapter, Array
+from fem_robust.adapter import MOST_STRATA, Adapter, Array
 from fem_robust.errors import InputError
 from fem_robust.estimation.sweeps.normals import SAMPLINGS, MonteCarlo
-
-# Beside other random inputs, a larger table would make even the warm-up dear, and is sampled instead.
-_MOST_STRATA = 16
 
 
 class Stream(Protocol):
@@ -44,7 +41,7 @@ class Design:
         self._table = None if adapter is None else _checked(adapter.scenario_table(), adapter.dimension(0))
         if adapter is not None and self._table is not None:
             self.exact = adapter.dimension(0) == self._table[0].shape[1]
-            if not self.exact and len(self._table[0]) > _MOST_STRATA:
+            if not self.exact and len(self._table[0]) > MOST_STRATA:
                 self._table = None
         strata = 1 if self._table is None else len(self._table[0])
         self.width = strata if self.exact else strata * self.kind.width

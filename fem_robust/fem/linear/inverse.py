@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import re
+
 from petsc4py import PETSc
 
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.errors import InputError
 from fem_robust.fem.linear.block_matrix import BlockMatrix
 from fem_robust.fem.linear.petsc_objects import petsc_message, reason_name
 from fem_robust.fem.linear.solver_options import SolverOptions
+
+_MISSING_PACKAGE = re.compile(
+    r"(?:Could not locate solver type|MatSolverType) (\S+) (?:for|does not support)"
+)
 
 
 class BreakdownError(Exception):
@@ -69,6 +76,11 @@ class Inverse:
         try:
             (self.ksp.solve if forward else self.ksp.solveTranspose)(self._b, self._x)
         except PETSc.Error as error:
+            if missing := _MISSING_PACKAGE.search(str(error)):
+                raise InputError(
+                    f"petsc_options: this PETSc has no package {missing[1]!r} for that factorization. "
+                    "Choose another pc_factor_mat_solver_type, or leave it out."
+                ) from None
             raise BreakdownError(petsc_message(error)) from None
         if self.ksp.getConvergedReason() < 0:
             raise BreakdownError(reason_name(self.ksp))

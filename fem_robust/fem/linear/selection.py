@@ -165,7 +165,9 @@ def _user_solvers(traits: MatrixTraits) -> list[SolverOptions]:
         defaults = [_FACTOR]
     # The same solver comes again in case the matrix is symmetric only at first.
     return [
-        SolverOptions({**_NEWTON, **default, **given}, symmetric=symmetric, equilibrated=True, accuracy=1e-3)
+        SolverOptions(
+            {**_NEWTON, **default, **given}, symmetric=symmetric, equilibrated=True, accuracy=1e-3, given=True
+        )
         for default in defaults
         for symmetric in ([True, False] if traits.symmetric else [False])
     ]

@@ -34,6 +34,7 @@ class SolverOptions:
         transposes: Whether it solves with the transposed matrix too.
         tolerance: The relative residual that it aims at.
         adjustable: Whether that may be loosened where less is needed.
+        blame: A sentence for the message of a failed solve, if the options are the user's.
     """
 
     def __init__(
@@ -44,7 +45,9 @@ class SolverOptions:
         symmetric: bool = False,
         equilibrated: bool = False,
         accuracy: float = 1e-4,
+        given: bool = False,
     ) -> None:
+        self.blame = " The model's petsc_options may be the cause: try without them." if given else ""
         self.prefix = f"fem_robust_{next(_PREFIXES)}_"
         self.prolongations = list(prolongations)
         self.symmetric, self.equilibrated, self.accuracy = symmetric, equilibrated, accuracy
@@ -78,6 +81,10 @@ class SolverOptions:
         except PETSc.Error as error:
             raise InputError(f"petsc_options were refused by PETSc: {petsc_message(error)}") from None
         return ksp
+
+    def has_read(self, name: str) -> bool:
+        """Whether PETSc has asked for an option."""
+        return bool(PETSc.Options().used(self.prefix + name))
 
     def _set_multigrid(self, pc: PETSc.PC, count: int) -> None:
         if count not in self._matrices:

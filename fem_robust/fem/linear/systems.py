@@ -92,6 +92,7 @@ class LinearSystem:
         raise SolveError(
             f"A linear solve on level {self._level} diverged ({cause}). "
             "The operator may be singular for some realization or control, or the solver may not suit it."
+            f"{self.solvers[0].blame}"
         )
 
     def solve_again(self, rhs: Array, enough: float) -> Array:

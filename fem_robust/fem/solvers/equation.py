@@ -16,7 +16,7 @@ from fem_robust.fem.linear.systems import LinearSystem
 from fem_robust.fem.modeling.model import Stage
 from fem_robust.fem.solvers.dirichlet import DirichletConditions, condition_values
 from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
-from fem_robust.fem.solvers.newton import Newton
+from fem_robust.fem.solvers.newton import SNES_PREFIXES, Newton
 from fem_robust.fem.solvers.pool import Realizations
 
 
@@ -78,6 +78,12 @@ class Equation:
         if len(free):
             states[:, free] = self._solve_linear(batch, values, states[:, self.conditions.fixed])
         return states
+
+    def unused_options(self) -> list[str]:
+        """Those of the user's that no solve has read. Options for an SNES do no harm to a linear equation."""
+        jacobian = self.jacobian
+        names = [name for name in jacobian.options if not (self.linear and name.startswith(SNES_PREFIXES))]
+        return [name for name in names if not any(solver.has_read(name) for solver in jacobian.solvers)]
 
     def _solve_linear(self, batch: Realizations, values: Values, prescribed: Array) -> Array:
         system, free = self.jacobian.loaded(batch, values), self.jacobian.free

@@ -58,6 +58,7 @@ class Jacobian:
         medians: The typical values of the random inputs.
         coupling: The block between the free and the fixed degrees of freedom.
         multigrid: Whether samples are solved by multigrid.
+        solvers: Those that they are tried with, in turn.
         pool: The linear systems that batches are solved in.
     """
 
@@ -95,6 +96,7 @@ class Jacobian:
 
         self._choice = self._choose(traits, typical)
         self.multigrid: bool = self._choice.multigrid
+        self.solvers: list[SolverOptions] = self._choice.usual
         self.pool = self._pool(traits)
 
     def require_regular(self, typical: Values) -> None:

@@ -21,12 +21,14 @@ from fem_robust.fem.solvers.nonlinear import NonlinearSystem
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.snes import Snes
 
+SNES_PREFIXES = ("snes_", "npc_")
 _FULL_STEPS = Strategy(monotone=False, iterations=40, setbacks=4)
 _DAMPED = Strategy(monotone=True, iterations=40, setbacks=2)
 # A point on the path only has to be near enough for the next.
 _CORRECTOR = Strategy(monotone=False, iterations=7, setbacks=1, tolerance=1e-4)
 _FINISH = Strategy(monotone=False, iterations=10, setbacks=4)
-_MOST_POINTS = 30
+# A slender beam that bends through a right angle needs over 50.
+_MOST_POINTS = 100
 # Continuation has met a fold when its step is below this share of the way that it has come.
 _LEAST_PROGRESS = 0.01
 _MOST_POLISHING = 30
@@ -47,7 +49,7 @@ class Newton:
 
     def __init__(self, residual: Assembler, jacobian: Jacobian, conditions: DirichletConditions) -> None:
         self._residual, self._jacobian, self._conditions = residual, jacobian, conditions
-        self._by_snes = any(name.startswith(("snes_", "npc_")) for name in jacobian.options)
+        self._by_snes = any(name.startswith(SNES_PREFIXES) for name in jacobian.options)
         self._snes: weakref.WeakKeyDictionary[LinearSystem, Snes] = weakref.WeakKeyDictionary()
         self._median: tuple[Hashable, Array | None] = None, None
 
@@ -133,6 +135,7 @@ class Newton:
         return SolveError(
             f"Newton's method diverged on level {self._jacobian.compiler.setup.index} ({cause}). "
             "Give the state a better first guess, or start from another control."
+            f"{self._jacobian.solvers[0].blame}"
         )
 
 

@@ -9,6 +9,10 @@ from fem_robust.fields.laws import Scenarios
 
 # The order only has to follow the largest spread roughly.
 _POWER_STEPS = 20
+# A row that is expected this often among the samples is missed one time in twenty.
+_SURELY_DRAWN = 3
+# A row is exceptional below this share of the mean weight, or this many standard deviations from the mean.
+_LIGHT, _FAR = 0.1, 6
 
 
 class ScenarioTable:
@@ -42,6 +46,13 @@ class ScenarioTable:
     def outcomes(self, most: int) -> Array | None:
         """See `Variable`."""
         return self._probabilities if len(self._rows) <= most else None
+
+    def exceptions(self, samples: int) -> Array:
+        """The probabilities of the rows that so many samples may miss, and that no others stand in for."""
+        probabilities = self._probabilities
+        light = probabilities < _LIGHT * probabilities.mean()
+        far = np.abs(_standardized(self._rows, probabilities)).max(axis=1) > _FAR
+        return probabilities[(samples * probabilities < _SURELY_DRAWN) & (light | far)]
 
     def describe(self) -> str:
         """See `Variable`."""
