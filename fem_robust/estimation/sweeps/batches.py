@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -118,17 +118,25 @@ class BatchSolver:
     def _solve(self, sweep: Sweep, batch: Batch, sums: list[Sums[SumKey]]) -> None:
         units = np.arange(batch.start, batch.stop) // sweep.design.width
         weights = self._stream(sweep, batch.level).weights(batch.start, batch.stop)
-        realize = functools.cache(lambda: self._realize(sweep, batch))
-        for index, level in enumerate(range(batch.level, max(sweep.base - 1, batch.level - 2), -1)):
-            solutions = self._solutions.get(batch, level)
-            if solutions is None:
-                control = sweep.controls[level]
-                solutions = self.simulator.solve(level, control, realize()[index], len(units))
-                if self._reads_twice:
-                    solutions = self._solutions.offer(batch, level, solutions, control.size)
+        for level, solutions in self._members(sweep, batch):
             for statistic, own, solution in zip(sweep.statistics, sums, solutions, strict=False):
                 member = Member(batch, level, units, units % sweep.design.groups, weights, solution)
                 statistic.add(own, member, self.simulator)
+
+    def _members(self, sweep: Sweep, batch: Batch) -> Iterator[tuple[int, list[Solution]]]:
+        """The quantities on each level. The coarse member is first, so that the fine may start from it."""
+        levels = range(max(sweep.base, batch.level - 1), batch.level + 1)
+        kept = [(level, own) for level in levels if (own := self._solutions.get(batch, level)) is not None]
+        if len(kept) == len(levels):
+            yield from kept
+            return
+        inputs = self._realize(sweep, batch)
+        for level in levels:
+            control, own = sweep.controls[level], inputs[batch.level - level]
+            solutions = self.simulator.solve(level, control, own, batch.stop - batch.start)
+            if self._reads_twice:
+                solutions = self._solutions.offer(batch, level, solutions, control.size)
+            yield level, solutions
 
     def _stream(self, sweep: Sweep, level: int) -> Stream:
         if level not in self._streams:
