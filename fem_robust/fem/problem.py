@@ -98,10 +98,12 @@ class Problem(Adapter):
         count = len(normals)
         fine, coarse = self._multilevel.inputs(level).realize(level, normals)
         median = count == 1 and not normals[0, :8].any()
-        below = (
-            None if coarse is None else self._multilevel[level - 1].simulation.batch(coarse, count, median)
-        )
-        return self._multilevel[level].simulation.batch(fine, count, median), below
+        batch = self._multilevel[level].simulation.batch(fine, count, median)
+        if coarse is None:
+            return batch, None
+        below = self._multilevel[level - 1].simulation.batch(coarse, count, median)
+        below.finer = batch
+        return batch, below
 
     def solve(self, level: int, control: Array, batch: Realizations) -> Solution:
         """See `Adapter`."""

@@ -112,6 +112,8 @@ class Simulation:
         Maxima are smoothed by `width`.
         """
         trajectory = None
+        if not batch.median:
+            batch.visit = object()
         with self._solving():
             values = self._forward(self._solvers, control, batch)
             if self.stepper is not None:

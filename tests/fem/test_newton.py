@@ -133,3 +133,16 @@ def test_a_field_that_is_zero_may_follow_the_rounding_of_another():
         )
         costs.append(problem.solve(0, control, problem.realize(0, np.ones((1, 1)))[0]).costs[0])
     np.testing.assert_allclose(costs, costs[0], rtol=1e-8)
+
+
+def test_a_slender_beam_bends_through_almost_a_right_angle():
+    def model(level):
+        V = fem.functionspace(level.mesh, ("Lagrange", 2, (2,)))
+        y, u, v = fem.Function(V), fem.Constant(level.mesh, 0.0), ufl.TestFunction(V)
+        F, end = ufl.Identity(2) + grad(y), level.ds("right")
+        residual = inner(F - ufl.inv(F).T, grad(v)) * dx(degree=4) + u * v[1] * end
+        return fr.Model(y, u, residual, -y[1] / 0.02 * end, bcs=[level.dirichlet(V, 0.0, on="left")])
+
+    problem = fr.Problem(model, fr.MeshHierarchy.box((50, 2), 1, upper=(1, 0.02)))
+    # The elastica's tip sinks by 0.8106 of the length where P L^2 / (E I) is 10.
+    assert fr.evaluate(problem, 10 * 2 * 0.02**2 / 12).cost == pytest.approx(0.8106, rel=2e-3)

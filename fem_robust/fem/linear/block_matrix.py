@@ -23,11 +23,13 @@ class Structure:
         pattern: That of one realization's matrix, with sorted indices.
         fields: Those of its rows, and of its columns.
         level: For error messages.
+        factor_price: Roughly how many solves one factorization costs.
     """
 
     pattern: sp.csr_array
     fields: Fields
     level: int
+    factor_price: int = 0
 
     @cached_property
     def pairs(self) -> Indices:

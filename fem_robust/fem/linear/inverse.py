@@ -46,6 +46,17 @@ class Inverse:
         """Solve for each row. Only an iterative solver heeds the relative `tolerance`."""
         if self._version != self._matrix.version:
             self._follow_matrix()
+        return self._apply(rhs, transpose, tolerance)
+
+    def with_old_factors(self, rhs: Array, transpose: bool) -> Array:
+        """Solve with the matrices as they were at the last solve. Only for a factorization."""
+        self.ksp.pc.setReusePreconditioner(True)
+        try:
+            return self._apply(rhs, transpose, self.solver.tolerance)
+        finally:
+            self.ksp.pc.setReusePreconditioner(False)
+
+    def _apply(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
         solve = self._solve if self.solver.direct else self._iterate
         if not self._equilibrates:
             return solve(rhs, transpose, tolerance)

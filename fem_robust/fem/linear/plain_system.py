@@ -36,6 +36,10 @@ class PlainSystem(LinearSystem):
         self._large = large
         self._factor: Solve | None = None
 
+    def continues(self, visit: object) -> bool:
+        """See `LinearSystem`. No factor serves another matrix here."""
+        return False
+
     def load(self, entries: Array, key: Hashable = None) -> None:
         """See `LinearSystem`. The key is not kept, so the matrices are assembled anew each time."""
         before = self.matrix.values.copy()

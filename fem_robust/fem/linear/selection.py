@@ -18,6 +18,8 @@ from fem_robust.fem.modeling.model import PetscOptions
 # PETSc's own factorization.
 MULTIGRID_SIZE = {1: np.inf, 2: 30_000, 3: 1_500}
 _NATIVE_SIZE = {1: np.inf, 2: 150_000, 3: 3_000}
+# Measured with first and second order elements. The cap keeps slow iterations from running long.
+_SEPARATOR_PER_SOLVE, _HIGHEST_PRICE = {1: 12, 2: 12, 3: 20}, 24
 # Multigrid that needs more iterations than this does not suit the operator.
 _MOST_ITERATIONS = 50
 # The packages that pivot, best first, with their options.
@@ -89,6 +91,12 @@ class MatrixTraits:
     def small(self) -> bool:
         """Whether PETSc's own factorization is faster than MUMPS."""
         return self.size <= _NATIVE_SIZE[self.dimension]
+
+    @property
+    def factor_price(self) -> int:
+        """Roughly how many solves a factorization costs, which grows as the largest separator does."""
+        separator = self.size ** (1 - 1 / self.dimension)
+        return min(int(separator / _SEPARATOR_PER_SOLVE[self.dimension]), _HIGHEST_PRICE)
 
     @property
     def suits_multigrid(self) -> bool:

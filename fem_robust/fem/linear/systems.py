@@ -18,6 +18,9 @@ ROUNDING, _SLIGHT = 1e-13, 1e-9
 # A solver stops by a norm of its own, so a field's true residual may exceed its tolerance by this factor.
 SLACK = 100
 _MOST_REFINEMENTS = 3
+# Old factors need at least about this many solves to be as exact as new ones.
+_LEAST_PRICE = 4
+_TINY = np.finfo(float).tiny
 
 
 def backward_error(tolerance: Array | float) -> Array | float:
@@ -37,7 +40,8 @@ class LinearSystem:
         matrix: The matrices.
         key: What they depend on, if they may be used again.
         coupling: Their entries in the columns of prescribed degrees of freedom.
-        last: The solver that gave the last solution.
+        last: The solver that gave the last solution, if any.
+        near: Whether the matrices are likely to be near those that it has factored.
     """
 
     def __init__(self, structure: Structure, count: int, solvers: Sequence[SolverOptions]) -> None:
@@ -45,9 +49,24 @@ class LinearSystem:
         self.matrix = BlockMatrix(structure, count)
         self.key: Hashable = None
         self.coupling = np.empty((count, 0))
-        self.last: Inverse
+        self.last: Inverse | None = None
+        self.near = False
+        self._visit: object = None
         self._fields, self._level = structure.fields, structure.level
         self._inverses: dict[tuple[SolverOptions, bool], Inverse] = {}
+
+    @property
+    def factor_price(self) -> int:
+        """How many solves with the factors at hand a new factorization is worth; 0 if too few to matter."""
+        price = self.matrix.structure.factor_price
+        return price if price >= _LEAST_PRICE and self.last is not None and self.last.solver.direct else 0
+
+    def continues(self, visit: object) -> bool:
+        """Note who solves next. Returns whether it has left factors here that are worth keeping."""
+        same, self._visit = visit is self._visit, visit
+        if not same and self.near:
+            self.key, self.near = None, False
+        return same and self.factor_price > 0
 
     def load(self, entries: Array, key: Hashable = None) -> None:
         """Take new matrices: rows of `entries`, with the coupling after the block's own."""
@@ -56,7 +75,7 @@ class LinearSystem:
                 f"The operator on level {self._level} holds NaN or infinity for some realization."
             )
         width = self.matrix.values.shape[1]
-        self.key = None
+        self.key, self.near = None, False
         self.matrix.assign(entries[:, :width])
         self.coupling = entries[:, width:].copy()
         self.key = key
@@ -77,6 +96,9 @@ class LinearSystem:
             loads = self._fields.norms(rhs)
             if not np.isfinite(loads).all():
                 raise SolveError(f"A right-hand side on level {self._level} holds NaN or infinity.")
+            if self.near and (x := self._by_old_factors(rhs, loads, transpose)) is not None:
+                return x
+            self.near = False
             for solver in self.solvers:
                 key = solver, transpose and not solver.transposes
                 if key not in self._inverses:
@@ -84,11 +106,11 @@ class LinearSystem:
                 self.last = self._inverses[key]
                 tolerance = max(solver.tolerance, enough) if solver.adjustable else solver.tolerance
                 try:
-                    return self._refined(rhs, loads, transpose, tolerance)
+                    return self._refined(self.last, rhs, loads, transpose, tolerance)
                 except BreakdownError as error:
                     # PETSc may have left its vectors locked, and its factors half made.
                     del self._inverses[key]
-                    cause = str(error)
+                    cause, self.last = str(error), None
         raise SolveError(
             f"A linear solve on level {self._level} diverged ({cause}). "
             "The operator may be singular for some realization or control, or the solver may not suit it."
@@ -97,17 +119,45 @@ class LinearSystem:
 
     def solve_again(self, rhs: Array, enough: float) -> Array:
         """Solve with matrices that have just been solved with. Their factors need no new check."""
-        if not self.last.solver.direct:
+        if self.last is None or not self.last.solver.direct:
             return self.solve(rhs, enough=enough)
         try:
+            if self.near:
+                return self.last.with_old_factors(rhs, False)
             return self.last(rhs, False, self.last.solver.tolerance)
         except BreakdownError:
             self._inverses.clear()
             return self.solve(rhs, enough=enough)
 
-    def _refined(self, rhs: Array, loads: Array, transpose: bool, tolerance: float) -> Array:
-        """Solve, and solve again for the residual of each field that is not yet right."""
+    def _by_old_factors(self, rhs: Array, loads: Array, transpose: bool) -> Array | None:
+        """Iterative refinement to the accuracy of new factors, or `None` if those would be cheaper."""
         inverse, fields = self.last, self._fields
+        if inverse is None or not inverse.solver.transposes:
+            return None
+        x, residual, previous = np.zeros(rhs.shape), rhs, np.inf
+        for left in reversed(range(self.factor_price)):
+            try:
+                x += inverse.with_old_factors(residual, transpose)
+            except BreakdownError:
+                self._inverses.clear()
+                return None
+            residual = rhs - self.matrix.multiply(x, transpose)
+            if previous == np.inf:
+                terms = fields.norms(self.matrix.terms(x, transpose))
+                allowed = np.maximum(SLACK * inverse.solver.tolerance * loads, ROUNDING * terms)
+            excess = np.max(fields.norms(residual) / (allowed + _TINY))
+            if excess <= 1:
+                return x
+            if not excess * (excess / previous) ** left <= 1:
+                break
+            previous = excess
+        return None
+
+    def _refined(
+        self, inverse: Inverse, rhs: Array, loads: Array, transpose: bool, tolerance: float
+    ) -> Array:
+        """Solve, and solve again for the residual of each field that is not yet right."""
+        fields = self._fields
         x = inverse(rhs, transpose, tolerance)
         sizes, share = loads, tolerance if inverse.solver.direct else tolerance * self._variation(x)
         for refinement in range(_MOST_REFINEMENTS + 1):

@@ -28,6 +28,8 @@ _SHORTEST = 1e-10
 _CANCELLED = 1e-6
 # Old factors are kept if they will finish within so many steps, each far cheaper than a new Jacobian.
 _CHORD_STEPS = 2
+# Factors from an earlier solve must lessen the correction of each field by this factor.
+_INHERITED_CONTRACTION = 0.1
 # The range of the relative error that an iterative solver may leave in a correction.
 _FINEST, _ROUGHEST = 1e-5, 1e-2
 # The share of a step that tells rounding from curvature.
@@ -81,11 +83,16 @@ class _Trial(NamedTuple):
     inexactness: float
 
 
-def iterate(equations: NonlinearSystem, start: Array, strategy: Strategy) -> Outcome:
-    """Run Newton's method from a row of `start` for each realization."""
+def iterate(
+    equations: NonlinearSystem, start: Array, strategy: Strategy, *, inherit: bool = False
+) -> Outcome:
+    """Run Newton's method from a row of `start` for each realization.
+
+    With `inherit`, the factors that the system holds are tried before any Jacobian is assembled.
+    """
     iteration, error = _Iteration(equations, start, strategy), None
     try:
-        iteration.run()
+        iteration.run(inherit)
     except SolveError as failure:
         error = failure
     return Outcome(iteration.states, iteration.converged, error)
@@ -102,12 +109,16 @@ class _Iteration:
         self._running = ~self.converged
         self._setbacks = np.zeros(len(start), int)
 
-    def run(self) -> None:
+    def run(self, inherit: bool) -> None:
         """Iterate until no realization is running, or the steps are used up."""
         x = self._start
         previous: Array | float = np.inf
-        step = self._newton_step(x, self._equations.residual(x), _FINEST)
-        before = self._fields.largest(step)
+        residual = self._equations.residual(x)
+        if inherit and (inherited := self._inherited(x, residual)) is not None:
+            x, step, before = inherited.x, inherited.correction, inherited.after
+        else:
+            step = self._newton_step(x, residual, _FINEST)
+            before = self._fields.largest(step)
         for _ in range(self._strategy.iterations):
             if not _all(self._running):
                 step, before = (np.where(self._running[:, None], rows, 0) for rows in (step, before))
@@ -121,10 +132,18 @@ class _Iteration:
             if not np.count_nonzero(self._running):
                 return
             x, step, before, previous = trial.x, trial.correction, trial.after, before
-            if not _all((settled | (errors * contraction**_CHORD_STEPS <= 1))[self._running]):
+            # Half the price, since the adjoint will need as many solves again.
+            chord_steps = max(_CHORD_STEPS, self._equations.system.factor_price // 2)
+            if not _all((settled | (errors * contraction**chord_steps <= 1))[self._running]):
                 step = self._newton_step(x, trial.residual, self._forcing(before, trial.sizes))
                 before = self._fields.largest(step)
                 self._finish_at_rounding(trial, step, before, settled)
+
+    def _inherited(self, x: Array, residual: Array) -> _Trial | None:
+        """A step with the factors of an earlier solve, if they prove to be near those of the Jacobian."""
+        step = self._equations.correction(x, residual, 0.0)
+        trial = self._trial(x + step, self._fields.largest(step))
+        return trial if _all(trial.after <= _INHERITED_CONTRACTION * trial.before) else None
 
     def _newton_step(self, x: Array, residual: Array, enough: float) -> Array:
         # A state that has failed could spoil the factorization for all.

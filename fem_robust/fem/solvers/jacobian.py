@@ -90,7 +90,9 @@ class Jacobian:
         self.free: Indices = free
         self._places = np.argsort(np.concatenate([free, fixed]))
         fields = Fields(self.fields.labels[free])
-        self._structure = Structure(sparsity.pattern_of(block), fields, compiler.setup.index)
+        self._structure = Structure(
+            sparsity.pattern_of(block), fields, compiler.setup.index, traits.factor_price
+        )
         self.coupling = sparsity.Coupling(pattern[free][:, fixed].tocoo())
         self._select_entries()
 
@@ -120,8 +122,10 @@ class Jacobian:
     def loaded(self, batch: Realizations, values: Values) -> LinearSystem:
         """The system of a batch at `values`. It is assembled and factored only if those changed it."""
         system, key = self.pool.system(batch), self._key(batch, values)
+        near = system.continues(batch.visit)
         if key != system.key:
             self.load(system, values, key)
+            system.near = near
         return system
 
     def load(self, system: LinearSystem, values: Values, key: Hashable = None) -> None:
@@ -213,7 +217,7 @@ class Jacobian:
             system.solve(null_modes.generic_load(system.matrix))
         except SolveError:
             return None
-        return system.last.ksp.getIterationNumber()
+        return None if system.last is None else system.last.ksp.getIterationNumber()
 
     def _is_regular(self, values: Values) -> bool:
         """A matrix with NaN passes, since the first solve has the right words for it."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import weakref
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +13,17 @@ from fem_robust.errors import SolveError
 from fem_robust.fem.assembly.assemblers import Assembler, Values
 from fem_robust.fem.linear.plain_system import PlainSystem
 from fem_robust.fem.linear.systems import LinearSystem
-from fem_robust.fem.solvers.damped_newton import Strategy, iterate
+from fem_robust.fem.solvers.damped_newton import Outcome, Strategy, iterate
 from fem_robust.fem.solvers.dirichlet import DirichletConditions
 from fem_robust.fem.solvers.jacobian import Jacobian
 from fem_robust.fem.solvers.nonlinear import NonlinearSystem
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.snes import Snes
+from fem_robust.fem.solvers.starts import Starts
 
 SNES_PREFIXES = ("snes_", "npc_")
+# A start that does not lead straight to a solution may lead to another one than the first guess does.
+_WARM = Strategy(monotone=False, iterations=20, setbacks=1)
 _FULL_STEPS = Strategy(monotone=False, iterations=40, setbacks=4)
 _DAMPED = Strategy(monotone=True, iterations=40, setbacks=2)
 # A point on the path only has to be near enough for the next.
@@ -51,16 +53,15 @@ class Newton:
         self._residual, self._jacobian, self._conditions = residual, jacobian, conditions
         self._by_snes = any(name.startswith(SNES_PREFIXES) for name in jacobian.options)
         self._snes: weakref.WeakKeyDictionary[LinearSystem, Snes] = weakref.WeakKeyDictionary()
-        self._median: tuple[Hashable, Array | None] = None, None
+        self._starts = Starts(jacobian, self._solve_alone)
 
     def solve(self, batch: Realizations, values: Values, guess: Array) -> Array:
-        """The whole states, from one `guess` for all or a row for each."""
+        """The whole states, from one `guess` for all, or in a time step from a row for each."""
         with np.errstate(all="ignore"):
+            stepping = guess.ndim == 2
+            nearby = None if stepping or self._by_snes else self._starts.nearby(batch, values, guess)
             equations = self._equations(batch, values)
-            start = (
-                guess if guess.ndim == 2 and len(guess) == batch.count else np.tile(guess, (batch.count, 1))
-            )
-            outcome = iterate(equations, self._snes_or(equations, start), _FULL_STEPS)
+            outcome = self._full_steps(equations, guess, nearby, equations.system.continues(batch.visit))
             states = outcome.states
             for sample in np.flatnonzero(~outcome.converged).tolist():
                 # The linear solve that stopped the batch may have failed for another realization.
@@ -69,7 +70,22 @@ class Newton:
             states[:, self._jacobian.fixed] = equations.prescribed
             if isinstance(equations.system, PlainSystem):
                 return _polished(equations, equations.system, states)
+        if not stepping:
+            self._starts.note(batch, states)
         return states
+
+    def _full_steps(
+        self, equations: NonlinearSystem, guess: Array, nearby: Array | None, inherit: bool
+    ) -> Outcome:
+        """From the `nearby` states, and from the guess wherever those lead nowhere."""
+        count = equations.system.count
+        start = _rows(guess, count)
+        if nearby is not None:
+            outcome = iterate(equations, _rows(nearby, count), _WARM, inherit=inherit)
+            if outcome.converged.all():
+                return outcome
+            start, inherit = np.where(outcome.converged[:, None], outcome.states, start), False
+        return iterate(equations, self._snes_or(equations, start), _FULL_STEPS, inherit=inherit)
 
     def _equations(self, batch: Realizations, values: Values) -> NonlinearSystem:
         jacobian = self._jacobian
@@ -79,7 +95,9 @@ class Newton:
         return NonlinearSystem(self._residual, jacobian, jacobian.pool.system(batch), values, prescribed)
 
     def _alone(self, values: Values) -> NonlinearSystem:
-        return self._equations(Realizations({}, 1, False), values)
+        equations = self._equations(Realizations({}, 1, False), values)
+        equations.system.continues(object())
+        return equations
 
     def _snes_or(self, equations: NonlinearSystem, start: Array) -> Array:
         """The result of the user's SNES, if any. It stops by one norm over all, so it is only a start."""
@@ -104,7 +122,7 @@ class Newton:
             outcome = iterate(equations, start, strategy)
             if outcome.converged[0]:
                 return outcome.states[0]
-        nearby = self._median_state(values, guess)
+        nearby = self._starts.of_median(values, guess)
         if nearby is not None and (path := _continued(equations, nearby, first=1.0)).states is not None:
             return path.states[0]
         path = _continued(equations, start, first=0.25)
@@ -119,17 +137,8 @@ class Newton:
             raise self._failure("a linear solve failed: the Jacobian may be singular, or hold NaN")
         raise self._failure("also with damped steps and with continuation")
 
-    def _median_state(self, values: Values, guess: Array) -> Array | None:
-        """The state for median inputs, if all else is common to the realizations and it can be found."""
-        medians, time = self._jacobian.medians, self._jacobian.compiler.time
-        common = [guess, *(array for function, array in values.items() if function not in medians)]
-        is_median = all(np.all(values[function] == array) for function, array in medians.items())
-        if is_median or any(array.ndim > 1 for array in common):
-            return None
-        key = *(array.tobytes() for array in common), None if time is None else float(time.value)
-        if key != self._median[0]:
-            self._median = key, _continued(self._alone(values | medians), guess[None], first=1.0).states
-        return self._median[1]
+    def _solve_alone(self, values: Values, guess: Array) -> Array | None:
+        return _continued(self._alone(values), guess[None], first=1.0).states
 
     def _failure(self, cause: str) -> SolveError:
         return SolveError(
@@ -182,6 +191,10 @@ def _polished(equations: NonlinearSystem, system: PlainSystem, states: Array) ->
         states += step
         states[:, free] += system.disturbance(states[:, free])
     return states
+
+
+def _rows(states: Array, count: int) -> Array:
+    return states if states.ndim == 2 and len(states) == count else np.tile(states, (count, 1))
 
 
 def _one_of(values: Values, sample: int) -> Values:

@@ -9,7 +9,7 @@ from fem_robust.fem.linear.selection import MatrixTraits, SolverChoice
 from fem_robust.fem.linear.systems import SLACK, LinearSystem
 
 _POOL_BYTES = 120e6
-# Only a few sizes of batch come back, so the systems for the rest would pile up.
+# Only a few sizes of batch come back, so the systems for the rest would pile up. The median's stays.
 _MOST_SHARED = 4
 # By dimension: the unknowns above which SciPy's LU takes longer than many tuned solves.
 _PLAIN_SIZE = {1: 1_000_000, 2: 20_000, 3: 3_000}
@@ -23,16 +23,26 @@ class Realizations:
         count: The number of realizations.
         median: Whether this is the median problem, which is solved far more often than any sample.
         token: Stands for this batch without keeping it alive.
+        visit: Stands for its present solve, within which factors may serve for nearby matrices.
+        known: States that its next solve may start from.
+        finer: The fine member of its pair, if this is the coarse one.
         systems: Its own linear system from each pool that has given it one.
         nbytes: What keeping it costs.
     """
 
     def __init__(self, values: Values, count: int, median: bool, *pools: SystemPool) -> None:
         self.values, self.count, self.median = values, count, median
-        self.token = object()
+        self.token, self.visit = object(), object()
+        self.known: Values = {}
+        self.finer: Realizations | None = None
         self.systems: dict[SystemPool, LinearSystem] = {}
         held = sum(pool.held_bytes(count) for pool in pools)
         self.nbytes = sum(array.nbytes for array in values.values()) + held
+
+    def forget(self) -> None:
+        """Make the next solve independent of the earlier ones."""
+        self.visit = object()
+        self.known.clear()
 
     def __del__(self) -> None:
         if not self.median:
@@ -72,7 +82,7 @@ class SystemPool:
         system = self._shared.pop(key) if key in self._shared else self._acquire(batch)
         self._shared[key] = system
         if len(self._shared) > _MOST_SHARED:
-            del self._shared[next(iter(self._shared))]
+            del self._shared[next(key for key in self._shared if key != (1, True))]
         return system
 
     def release(self, system: LinearSystem) -> None:

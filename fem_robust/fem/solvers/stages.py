@@ -48,6 +48,8 @@ class SharedStageSolver(StageSolver):
         """See `StageSolver`."""
         key = [values[function].tobytes() for function in self._reads]
         if key != self._key:
+            # Each rank has seen other controls before.
+            self._single.forget()
             self._kept, self._key = super().solve(self._single, values)[0], key
         return self._kept
 

@@ -1,0 +1,103 @@
+"""A nearby start or an old factor saves work, and changes no result beyond the solver's tolerance."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import pytest
+import ufl
+import zoo
+from dolfinx import fem
+from ufl import dx, grad, inner
+
+import fem_robust as fr
+from fem_robust.fem.linear.inverse import Inverse
+from fem_robust.fem.linear.systems import LinearSystem
+from fem_robust.fem.solvers.starts import Starts
+
+
+def convected(steps=0):
+    """-div(k grad y) + y y_x = u, whose Jacobian is not symmetric. With `steps`, it evolves."""
+
+    def model(level):
+        V = fem.functionspace(level.mesh, zoo.P1)
+        y, old, u, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        k = level.random("k", fr.LogNormal(fr.Matern(0.1, 0.5, 1.5), median=0.05))
+        rate = (y - old) / 0.02 if steps else 0
+        residual = (k * inner(grad(y), grad(v)) + (rate + y * y.dx(0) - u) * v) * dx
+        evolution = fr.Evolution(old, 0.0, 0.02, steps) if steps else None
+        return fr.Model(y, u, residual, y**2 * dx, None, [level.dirichlet(V, 0.0)], evolution)
+
+    return fr.Problem(model, fr.MeshHierarchy.box((40, 40), 2))
+
+
+def outcome(problem, level, load, batch):
+    solution = problem.solve(level, problem.initial(level) + load, batch)
+    return np.append(solution.costs, solution.derivatives(None))
+
+
+def pair(problem, seed=0):
+    return problem.realize(1, np.random.default_rng(seed).standard_normal((1, problem.dimension(1))))
+
+
+@pytest.fixture
+def factors(monkeypatch):
+    """Gains an entry for each factorization."""
+    calls, follow = [], Inverse._follow_matrix
+    monkeypatch.setattr(Inverse, "_follow_matrix", lambda self: calls.append(follow(self)))
+    return calls
+
+
+def assert_as_cold(found, monkeypatch, solve):
+    monkeypatch.setattr(Starts, "nearby", lambda *_: None)
+    monkeypatch.setattr(LinearSystem, "factor_price", 0)
+    right = solve()
+    np.testing.assert_allclose(found[0], right[0], rtol=1e-10)
+    np.testing.assert_allclose(found[1:], right[1:], atol=1e-9 * np.abs(right[1:]).max())
+
+
+def test_a_fine_member_needs_one_factor_for_its_state_and_adjoint(factors, monkeypatch):
+    problem = convected()
+    fine, coarse = pair(problem)
+    outcome(problem, 0, 1.0, coarse)
+    factors.clear()
+    found = outcome(problem, 1, 1.0, fine)
+    assert len(factors) == 1
+    assert_as_cold(found, monkeypatch, lambda: outcome(problem, 1, 1.0, fine))
+
+
+def test_the_median_problem_goes_on_from_its_last_state_and_factor(factors, monkeypatch):
+    problem = convected()
+    median = problem.realize(1, np.zeros((1, problem.dimension(1))))[0]
+    outcome(problem, 1, 1.0, median)
+    factors.clear()
+    found = outcome(problem, 1, 1.001, median)
+    assert not factors
+    assert_as_cold(found, monkeypatch, lambda: outcome(problem, 1, 1.001, median))
+
+
+def test_time_steps_share_their_factors(factors, monkeypatch):
+    problem = convected(steps=8)
+    fine, _ = pair(problem)
+    factors.clear()
+    found = outcome(problem, 1, 0.2, fine)
+    assert len(factors) <= 4
+    assert_as_cold(found, monkeypatch, lambda: outcome(problem, 1, 0.2, fine))
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+def test_a_sample_does_not_depend_on_what_was_solved_before(steps):
+    problem = convected(steps)
+    fine, _ = pair(problem)
+    first = outcome(problem, 1, 1.0, fine)
+    outcome(problem, 1, 1.01, fine)
+    np.testing.assert_array_equal(outcome(problem, 1, 1.0, fine), first)
+    outcome(problem, 1, 1.0, pair(problem, 1)[0])
+    np.testing.assert_array_equal(outcome(problem, 1, 1.0, fine), first)
+
+
+def test_a_start_that_leads_nowhere_gives_way_to_the_first_guess(monkeypatch):
+    problem = convected()
+    _, coarse = pair(problem)
+    monkeypatch.setattr(Starts, "nearby", lambda self, batch, values, guess: guess + np.nan)
+    found = outcome(problem, 0, 1.0, coarse)
+    assert_as_cold(found, monkeypatch, lambda: outcome(problem, 0, 1.0, coarse))
