@@ -132,8 +132,8 @@ class BatchSolver:
             return
         inputs = self._realize(sweep, batch)
         for level in levels:
-            control, own = sweep.controls[level], inputs[batch.level - level]
-            solutions = self.simulator.solve(level, control, own, batch.stop - batch.start)
+            control, member = sweep.controls[level], inputs[batch.level - level]
+            solutions = self.simulator.solve(level, control, member, batch.stop - batch.start)
             if self._reads_twice:
                 solutions = self._solutions.offer(batch, level, solutions, control.size)
             yield level, solutions
