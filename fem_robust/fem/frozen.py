@@ -27,9 +27,10 @@ from fem_robust.fem.modeling.model import (
     GivenValue,
     Model,
     Scalar,
-    Stage,
     controls_of,
+    equations_of,
     given_values,
+    require_conditions,
     states_of,
     step_length,
     written,
@@ -94,6 +95,7 @@ def checked_model(function: Callable[[Level], Model], setup: LevelSetup) -> Mode
         model = function(Level(setup))
     if not isinstance(model, Model):
         raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")
+    require_conditions(model)
     opened = [name for name, coefficient in setup.inputs.items() if coefficient.opened]
     _check_data(model, setup)
     if setup.index == 0:
@@ -120,7 +122,7 @@ def require_state_in_cost(formulation: Formulation) -> None:
 
 
 def _varying(model: Model, setup: LevelSetup) -> Iterator[_Varying]:
-    equations = [part for stage in _equations(model) for part in (stage.residual, *given_values(stage.bcs))]
+    equations = [part for stage in equations_of(model) for part in (stage.residual, *given_values(stage.bcs))]
 
     def shaken(terminal: Terminal) -> list[Array | float]:
         array = _array(terminal)
@@ -220,19 +222,15 @@ def _fixed_data(model: Model, setup: LevelSetup) -> list[bytes]:
     """The contents of the functions and constants that a model reads, and that no run will fill."""
     filled = [*states_of(model), *controls_of(model).values(), *setup.inputs.values()]
     arrays = [_array(terminal) for terminal in _used(written(model))]
-    values = [bc.g for stage in _equations(model) for bc in stage.bcs if isinstance(bc, fem.DirichletBC)]
+    values = [bc.g for stage in equations_of(model) for bc in stage.bcs if isinstance(bc, fem.DirichletBC)]
     arrays += [value.x.array if hasattr(value, "x") else value.value for value in values]
     fixed = [a for a in arrays if not any(np.may_share_memory(a, _array(other)) for other in filled)]
     return sorted(array.tobytes() for array in fixed)
 
 
-def _equations(model: Model) -> list[Stage | Model]:
-    return [*model.stages, model]
-
-
 def _is_read(function: fem.Function, places: list[Written], model: Model) -> bool:
     """Whether some forms and values, or a condition from DOLFINx, read a function's array."""
-    conditions = [bc for stage in _equations(model) for bc in stage.bcs if isinstance(bc, fem.DirichletBC)]
+    conditions = [bc for stage in equations_of(model) for bc in stage.bcs if isinstance(bc, fem.DirichletBC)]
     return _among(function, _used(places)) or any(internals.is_value_of(function, bc) for bc in conditions)
 
 

@@ -298,6 +298,17 @@ def _with_integrals(part: Scalar | GivenValue) -> Iterator[Scalar | GivenValue]:
         yield from _with_integrals(value.form)
 
 
+def require_conditions(model: Model) -> None:
+    """Refuse anything else in `bcs`. A `Model` alone takes it, so that a script can read its forms."""
+    for index, equation in enumerate(equations_of(model)):
+        prefix = "" if equation is model else f"stages[{index}]: "
+        for bc in equation.bcs:
+            if not isinstance(bc, Condition):
+                raise InputError(
+                    f"{prefix}bcs must hold conditions from level.dirichlet or fem.dirichletbc, not {bc!r}."
+                )
+
+
 def _check_equation(prefix: str, equation: Model | Stage) -> None:
     state, residual = equation.state, equation.residual
     _require_function(f"{prefix}state", state)
@@ -308,11 +319,6 @@ def _check_equation(prefix: str, equation: Model | Stage) -> None:
         raise InputError(f"{prefix}The state does not appear in the residual.")
     if not isinstance(equation.bcs, Sequence):
         raise InputError(f"{prefix}bcs must be a list of conditions.")
-    for bc in equation.bcs:
-        if not isinstance(bc, Condition):
-            raise InputError(
-                f"{prefix}bcs must hold conditions from level.dirichlet or fem.dirichletbc, not {bc!r}."
-            )
     if not isinstance(equation.petsc_options, Mapping | None):
         raise InputError(f"{prefix}petsc_options must be a dict, not {equation.petsc_options!r}.")
     refuse_integrals(f"{prefix}The residual", residual)
