@@ -67,7 +67,10 @@ class Discretization:
     ) -> None:
         self.formulation, self.start, self.medians = formulation, start, medians
         self.model, self.setup, self.controls = formulation.model, formulation.setup, formulation.controls
-        self._compiler = FormCompiler(self.setup, formulation.variables, formulation.time, tuned)
+        steps = 0 if self.model.evolution is None else self.model.evolution.steps
+        self._compiler = FormCompiler(
+            self.setup, formulation.variables, formulation.time, tuned, self.controls.functions, steps
+        )
         # A state that is kept between batches must not outlive a change to its conditions.
         conditions = [
             bc for stage in formulation.stages for bc in stage.bcs if isinstance(bc, fem.DirichletBC)

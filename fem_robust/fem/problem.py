@@ -15,6 +15,7 @@ from fem_robust.constraints import Constraint
 from fem_robust.errors import InputError
 from fem_robust.fem import comparison
 from fem_robust.fem.assembly.maxima import FIRST_WIDTH
+from fem_robust.fem.assembly.quadrature import degree_notes
 from fem_robust.fem.control_quantity import Evaluated
 from fem_robust.fem.controls.bounds import Bounds, Pair
 from fem_robust.fem.controls.vector import Control
@@ -183,7 +184,9 @@ class Problem(Adapter):
 
     def notes(self) -> list[str]:
         """See `Adapter`."""
-        return [*self._multilevel.meshes.notes(), *self._multilevel.inputs(0).notes()]
+        model = self._multilevel
+        of_data = [*model.meshes.notes(), *model.inputs(0).notes()]
+        return [*of_data, *degree_notes(model.built[-1].simulation.compiler)]
 
 
 def _control_text(control: Control) -> str:

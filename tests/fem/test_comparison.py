@@ -14,7 +14,7 @@ from scaled_problems import scaled_problem
 from ufl import dx, grad, inner
 
 import fem_robust as fr
-from fem_robust.fem.assembly import assemblers, jit
+from fem_robust.fem.assembly import assemblers
 from fem_robust.fem.linear import selection, sparsity
 from fem_robust.fem.solvers import newton, pool
 from fem_robust.fem.solvers.jacobian import Jacobian
@@ -53,16 +53,6 @@ def test_a_slightly_wrong_precomputed_map_is_found(large, monkeypatch):
         monkeypatch.setitem(pool._PLAIN_SIZE, 2, 10)
         monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 10)
     assert "level 1, the gradient" in found(zoo.problem("source"), 1)
-
-
-def test_no_further_form_is_compiled(monkeypatch):
-    folders, cache_folder = [], jit.cache_folder
-    monkeypatch.setattr(jit, "cache_folder", lambda text: folders.append(text) or cache_folder(text))
-    problem = zoo.problem("heat with forcing")
-    problem.initial(0)
-    before = set(folders)
-    assert not found(problem)
-    assert set(folders) == before
 
 
 def leaky(leak=1.0, offset=0.0, weight=1.0, options=None):

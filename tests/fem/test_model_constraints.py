@@ -96,6 +96,7 @@ def test_the_reference_comparison_sees_a_wrong_constraint(monkeypatch):
     assert not problem.discrepancies(0, np.ones(9))
     call = BatchAssembler.__call__
     monkeypatch.setattr(BatchAssembler, "__call__", lambda self, values: 1.01 * call(self, values))
+    problem = rod.problem(least_effort(lambda p: p.y * dx, lower=1))
     assert "constraint 'c'" in problem.discrepancies(0, np.ones(9))[0]
 
 

@@ -6,10 +6,8 @@ each realization, or a single one that all share. Results have one row if no var
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,7 +26,7 @@ Values = dict[fem.Function, Array]
 # A derivative: one row for each realization, one for all, or the number 0.
 Rows = Array | float
 
-# Past this many stored numbers, a precomputed map is no faster than the kernel, and slow to build.
+# Past this many probed numbers, the map of a matrix takes longer to build than its few uses would save.
 _MOST_PRECOMPUTED = 2_500_000
 
 
@@ -127,14 +125,6 @@ class _Term:
     scatter: Indices
 
 
-class _Entries(NamedTuple):
-    """Some entries of a sparse matrix."""
-
-    data: Array
-    rows: Indices
-    columns: Indices
-
-
 @dataclass(frozen=True)
 class _AffineMap:
     """A constant, plus a matrix times each variable."""
@@ -181,15 +171,15 @@ class BatchAssembler(Assembler):
             term.scatter = scatter
 
     def precompute(self) -> None:
-        """If the form is affine, and not huge, replace its kernels by a constant and sparse matrices."""
+        """Replace the kernels of an affine form by sparse products, unless it is a huge matrix."""
         stored = sum(t.kernel.count * t.kernel.size * self._variable_slots(t).sum() for t in self._terms)
-        if self.affine and stored <= _MOST_PRECOMPUTED:
+        if self.affine and (len(self._shape) < 2 or stored <= _MOST_PRECOMPUTED):
             self._map = self._affine_map()
             self._terms = []
 
     def _affine_map(self) -> _AffineMap:
         constant = np.zeros((1, self.size))
-        entries: dict[fem.Function, list[_Entries]] = defaultdict(list)
+        matrices: dict[fem.Function, sp.csr_array] = {}
         for term in self._terms:
             kernel = term.kernel
             arrays = [function.x.array for function in term.functions]
@@ -202,11 +192,8 @@ class BatchAssembler(Assembler):
                 kept = (rows >= 0) & (tensors != 0)
                 columns = np.broadcast_to(kernel.gather[:, slot, None], rows.shape)
                 function = term.functions[kernel.owners[slot] - 1]
-                entries[function].append(_Entries(tensors[kept], rows[kept], columns[kept]))
-        matrices = {}
-        for function, parts in entries.items():
-            data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-            matrices[function] = _sparse(data, rows, columns, [self.size, len(function.x.array)])
+                more = _sparse(tensors[kept], rows[kept], columns[kept], [self.size, len(function.x.array)])
+                matrices[function] = matrices[function] + more if function in matrices else more
         return _AffineMap(constant, matrices)
 
     def _variable_slots(self, term: _Term) -> Mask:
@@ -245,11 +232,6 @@ class PointAssembler(Assembler):
         self._aim(_places(self._kernels, rows, columns, self._shape))
         if self._others is not None:
             self._others.select(rows, columns)
-
-    def precompute(self) -> None:
-        """Do now whatever work the calls can share."""
-        if self._others is not None:
-            self._others.precompute()
 
     def _aim(self, targets: list[Indices]) -> None:
         """Keep for each kernel the few places that it adds to, and the matrix that sums its entries there."""
@@ -292,12 +274,3 @@ def assembler(form: ufl.Form, compiler: FormCompiler) -> Assembler:
     if compiler.tuned:
         return BatchAssembler(form, compiler)
     return DolfinxAssembler(form, compiler)
-
-
-def vector_assembler(form: ufl.Form | None, compiler: FormCompiler) -> Assembler | None:
-    """An assembler for a prepared linear form that will be called often, or `None` for an absent form."""
-    if form is None:
-        return None
-    result = assembler(form, compiler)
-    result.precompute()
-    return result

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import ufl
 from dolfinx import fem
@@ -32,12 +33,22 @@ class FormCompiler:
         variables: The functions that differ between calls.
         time: The constant that does, if any.
         tuned: If false, DOLFINx assembles every form.
+        controls: Those of the variables that all realizations share.
+        steps: The number of time steps.
+        dear_degrees: The quadrature degrees that take needlessly long, each with one that would do.
     """
 
     setup: LevelSetup
     variables: list[fem.Function]
     time: fem.Constant | None
     tuned: bool
+    controls: Sequence[fem.Function] = ()
+    steps: int = 0
+    dear_degrees: dict[int, int] = field(default_factory=dict)
+
+    def now(self) -> float | None:
+        """The present value of the time, if there is one."""
+        return None if self.time is None else float(self.time.value)
 
     def depends_on_time(self, form: ufl.Form) -> bool:
         """Whether a form holds the time."""

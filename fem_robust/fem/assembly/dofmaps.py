@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
@@ -22,3 +24,21 @@ def unrolled(space: fem.FunctionSpace) -> Indices:
     if size == 1:
         return nodes
     return (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).reshape(len(nodes), -1)
+
+
+def field_labels(space: fem.FunctionSpace) -> Indices:
+    """A number for the component of each entry of an array. Those of a real element all differ."""
+    labels = np.zeros(space_size(space), np.int32)
+    for _, part in scalar_parts(space):
+        dofs = unrolled(part)
+        labels[dofs] = dofs[0] if part.ufl_element().is_real else dofs[0, 0]
+    return labels
+
+
+def scalar_parts(space: fem.FunctionSpace, path: str = "") -> Iterator[tuple[str, fem.FunctionSpace]]:
+    """The subspaces that have none of their own, each with the calls that lead to it, as `.sub(0).sub(1)`."""
+    count = 0 if space.ufl_element().is_real else space.num_sub_spaces
+    if not count:
+        yield path, space
+    for index in range(count):
+        yield from scalar_parts(space.sub(index), f"{path}.sub({index})")

@@ -84,6 +84,16 @@ class Program:
         self._known: dict[Hashable, int] = {}
         self._visit(_lowered(expression), (), {})
 
+    def number(self) -> float:
+        """The present value of an expression in numbers and constants alone."""
+
+        def value_of(step: Leaf | Parameter) -> Array:
+            assert isinstance(step, Parameter)
+            array, index = self.parameters[step.place]
+            return array[index]
+
+        return float(run(self.steps, value_of))
+
     def _visit(self, node: Expr, component: tuple[int, ...], bound: Bindings) -> int:
         """The step that gives a component of a node, with its free indices `bound`."""
         free = frozenset(pair for pair in bound.items() if pair[0].count() in node.ufl_free_indices)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import ufl
@@ -62,6 +62,11 @@ def nonzero(form: ufl.BaseForm) -> ufl.Form | None:
     return form if isinstance(form, ufl.Form) and not form.empty() else None
 
 
+def at_zero(form: ufl.Form, functions: Collection[fem.Function]) -> ufl.Form | None:
+    """What is left of a form where some functions are zero, if anything."""
+    return nonzero(ufl.replace(form, {function: ufl.zero(function.ufl_shape) for function in functions}))
+
+
 def terminals(*targets: ufl.Form | GivenValue | None) -> set[fem.Function | fem.Constant]:
     """The functions and constants in some forms or expressions. Numbers and Python functions have none."""
     found: set[fem.Function | fem.Constant] = set()
@@ -101,11 +106,12 @@ def degree(target: ufl.Form | Expr | None, variables: Collection[fem.Function]) 
         if isinstance(node, ufl.Coefficient | ufl.Constant):
             degrees[node] = int(any(node is variable for variable in variables))
         else:
-            degrees[node] = _degree(node, [degrees[operand] for operand in node.ufl_operands])
+            degrees[node] = combined_degree(node, [degrees[operand] for operand in node.ufl_operands])
     return degrees[target]
 
 
-def _degree(node: Expr, operands: list[float]) -> float:
+def combined_degree(node: Expr, operands: Sequence[float]) -> float:
+    """The polynomial degree of a node, from those of its operands."""
     if not any(operands):
         return 0
     if isinstance(node, _LINEAR):
@@ -116,8 +122,14 @@ def _degree(node: Expr, operands: list[float]) -> float:
         return operands[0]
     if isinstance(node, classes.Conditional) and not operands[0]:
         return max(operands)
-    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
-        exponent = float(node.ufl_operands[1])
-        if exponent > 0 and exponent.is_integer():
-            return exponent * operands[0]
+    if exponent := whole_exponent(node):
+        return exponent * operands[0]
     return math.inf
+
+
+def whole_exponent(node: Expr) -> int:
+    """That of a power whose exponent is a positive whole number, and else 0."""
+    if not (isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue)):
+        return 0
+    exponent = float(node.ufl_operands[1])
+    return int(exponent) if exponent > 0 and exponent.is_integer() else 0

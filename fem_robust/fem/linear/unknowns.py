@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from dolfinx import fem
 
 from fem_robust.adapter import Array
-from fem_robust.fem.assembly.dofmaps import space_size, unrolled
+from fem_robust.fem.assembly.dofmaps import field_labels
 from fem_robust.meshing.arrays import Indices
 
 
@@ -29,12 +27,8 @@ class Fields:
 
     @classmethod
     def of(cls, space: fem.FunctionSpace) -> Fields:
-        """The fields of a function's array. Each number of a real element is one."""
-        labels = np.zeros(space_size(space), np.int32)
-        for _, part in scalar_parts(space):
-            dofs = unrolled(part)
-            labels[dofs] = dofs[0] if part.ufl_element().is_real else dofs[0, 0]
-        return cls(labels)
+        """The fields of a function's array."""
+        return cls(field_labels(space))
 
     def norms(self, rows: Array) -> Array:
         """The Euclidean norms."""
@@ -54,12 +48,3 @@ class Fields:
     def _reduce(self, operation: np.ufunc, rows: Array) -> Array:
         grouped = rows if self.count == 1 else rows.take(self._order, axis=1)
         return operation.reduceat(grouped, self._starts, axis=1)
-
-
-def scalar_parts(space: fem.FunctionSpace, path: str = "") -> Iterator[tuple[str, fem.FunctionSpace]]:
-    """The subspaces that have none of their own, each with the calls that lead to it, as `.sub(0).sub(1)`."""
-    count = 0 if space.ufl_element().is_real else space.num_sub_spaces
-    if not count:
-        yield path, space
-    for index in range(count):
-        yield from scalar_parts(space.sub(index), f"{path}.sub({index})")

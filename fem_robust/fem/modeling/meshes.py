@@ -94,6 +94,17 @@ class LevelMesh:
         return self.arrays.points[vertices]
 
     @cached_property
+    def affine(self) -> bool:
+        """Whether each cell is a simplex or a parallelepiped, up to the rounding of its coordinates."""
+        points, cells = self.arrays.points, self.arrays.cells
+        if cells.shape[1] == self.dimension + 1:
+            return True
+        corners = points[cells] - points[cells[:, :1]]
+        bits = np.arange(cells.shape[1])[:, None] >> np.arange(self.dimension) & 1
+        misfit = bits @ corners[:, 2 ** np.arange(self.dimension)] - corners
+        return bool(np.all(np.abs(misfit) <= 16 * np.finfo(float).eps * np.abs(points).max(axis=0)))
+
+    @cached_property
     def boundary(self) -> Indices:
         """The facets on the boundary."""
         self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)

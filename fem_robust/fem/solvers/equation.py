@@ -9,9 +9,10 @@ from dolfinx import fem
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly import symbolic
-from fem_robust.fem.assembly.assemblers import Values, vector_assembler
+from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Derivatives, Partials
+from fem_robust.fem.assembly.reuse import vector_assembler
 from fem_robust.fem.linear.systems import LinearSystem
 from fem_robust.fem.modeling.model import Stage
 from fem_robust.fem.solvers.dirichlet import DirichletConditions, condition_values
@@ -59,7 +60,7 @@ class Equation:
         self.jacobian = Jacobian(jacobian, compiler, fixed, typical, self.state, stage.petsc_options, coarser)
         self.linear = symbolic.degree(residual, [self.state]) <= 1
         self._residual = vector_assembler(
-            _at_zero(residual, self.state) if self.linear else residual, compiler
+            symbolic.at_zero(residual, [self.state]) if self.linear else residual, compiler
         )
         self._newton = None
         if self._residual is not None and not self.linear:
@@ -112,7 +113,3 @@ class Equation:
         if system is None:
             return direct
         return direct + self.jacobian.coupling.reaction(system.coupling, adjoints[:, self.jacobian.free])
-
-
-def _at_zero(form: ufl.Form, function: fem.Function) -> ufl.Form | None:
-    return symbolic.nonzero(ufl.replace(form, {function: ufl.zero(function.ufl_shape)}))

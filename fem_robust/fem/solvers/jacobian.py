@@ -13,8 +13,9 @@ from dolfinx import fem
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
-from fem_robust.fem.assembly.assemblers import Values, assembler
+from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.reuse import reusing_assembler
 from fem_robust.fem.linear import null_modes, sparsity
 from fem_robust.fem.linear.block_matrix import Structure
 from fem_robust.fem.linear.selection import MatrixTraits, SolverChoice, choose_solvers, pivoting_solvers
@@ -76,7 +77,7 @@ class Jacobian:
         self.options = {} if options is None else {str(key).lstrip("-"): options[key] for key in options}
         self.fields = Fields.of(state.function_space)
         self.medians = {function: typical[function] for function in compiler.setup.inputs.values()}
-        self._assemble = assembler(form, compiler)
+        self._assemble = reusing_assembler(form, compiler)
         self._varying = [function for function in self._assemble.variables if function not in self.medians]
         self._random = len(self._varying) < len(self._assemble.variables)
         self._time = compiler.time if compiler.depends_on_time(form) else None

@@ -54,13 +54,13 @@ class Starts:
 
     def of_median(self, values: Values, guess: Array) -> Array | None:
         """The state for median inputs, if all else is common to the realizations and it can be found."""
-        medians, time = self._jacobian.medians, self._jacobian.compiler.time
+        medians = self._jacobian.medians
         common = [guess, *(array for function, array in values.items() if function not in medians)]
         if any(array.ndim > 1 for array in common):
             return None
         if all(np.all(values[function] == array) for function, array in medians.items()):
             return None
-        key = *(array.tobytes() for array in common), None if time is None else float(time.value)
+        key = *(array.tobytes() for array in common), self._jacobian.compiler.now()
         if key != self._median[0]:
             self._median = key, self._solve_alone(values | medians, guess)
         return self._median[1]

@@ -1,0 +1,130 @@
+"""Cheaper quadrature that gives the same integrals, and the degrees that remain dear."""
+
+from __future__ import annotations
+
+import functools
+import operator
+
+import basix
+import numpy as np
+import ufl
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
+from ufl.corealg.multifunction import MultiFunction
+
+from fem_robust.adapter import Array
+from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.assemblers import Assembler, Values, assembler
+from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.dofmaps import field_labels
+from fem_robust.fem.assembly.terms import Analysis
+
+_DEGREE = "quadrature_degree"
+# UFL adds to the degree for each sine or exponential, however fine the mesh. These are tried in its place.
+_RUNGS = (6, 8, 12)
+# If two rungs agree to this share, the error of the higher one is smaller by the square of the resolution.
+_AGREEMENT = 1e-8
+# Fewer points than these take less time than compiling another form does.
+_MANY_POINTS = 2e7
+# The points of one assembly that are worth a note: if it is done for each sample, and if only once.
+_DEAR_EACH, _DEAR_ONCE = 2e5, 2e8
+# C's pow() takes longer than this many products.
+_MOST_PRODUCTS = 8
+
+
+def lowered(integral: ufl.Integral, analysis: Analysis, compiler: FormCompiler) -> ufl.Integral:
+    """The same integral with the lowest degree that is exact for it, if that is below its own."""
+    if set(integral.metadata()) != {_DEGREE} or not compiler.setup.level_mesh.affine:
+        return integral
+    return _capped(integral, analysis.traits(integral.integrand()).degree)
+
+
+def _capped(integral: ufl.Integral, degree: float) -> ufl.Integral:
+    if set(integral.metadata()) != {_DEGREE} or integral.metadata()[_DEGREE] <= degree:
+        return integral
+    return integral.reconstruct(metadata={_DEGREE: int(degree)})
+
+
+class _Products(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
+        count = symbolic.whole_exponent(node)
+        if 2 < count <= _MOST_PRODUCTS:
+            return functools.reduce(operator.mul, [base] * count)
+        return self.reuse_if_untouched(node, base, exponent)
+
+
+def without_powers(form: ufl.Form) -> ufl.Form:
+    """The same form with products in place of small whole powers."""
+    return map_integrand_dags(_Products(), form)
+
+
+class Ladder(Assembler):
+    """For a vector or a number: rules of rising degree until two agree, and else the form's own."""
+
+    def __init__(self, form: ufl.Form, compiler: FormCompiler, rungs: list[int]) -> None:
+        super().__init__(form, compiler)
+        self._compiler = compiler
+        self._forms = [*(ufl.Form([_capped(i, rung) for i in form.integrals()]) for rung in rungs), form]
+        self._rung = functools.cache(lambda index: assembler(self._forms[index], compiler))
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        self._labels = field_labels(spaces[0]) if spaces else np.zeros(1, int)
+
+    def __call__(self, values: Values) -> Array:
+        return self.climb(values)[1]
+
+    def climb(self, values: Values) -> tuple[Assembler, Array]:
+        """The first assembler that is exact enough at some values, and its result."""
+        result = self._rung(0)(values)
+        for index in range(1, len(self._forms)):
+            previous, result = result, self._rung(index)(values)
+            if np.all(self._largest(result - previous) <= _AGREEMENT * self._largest(result)):
+                break
+        note_degree(self._forms[index], self._compiler, once=True)
+        return self._rung(index), result
+
+    def _largest(self, rows: Array) -> Array:
+        largest = np.zeros(self._labels.max() + 1)
+        np.maximum.at(largest, self._labels, np.abs(rows[0]))
+        return largest
+
+
+def rungs_for(form: ufl.Form, compiler: FormCompiler) -> list[int]:
+    """The degrees that are worth a trial in place of a form's own: none, or at least two."""
+    degree, repeats = _cell_degree(form), compiler.steps if compiler.depends_on_time(form) else 1
+    points = _points(degree, compiler)
+    if len(form.arguments()) > 1 or repeats * points < _MANY_POINTS:
+        return []
+    rungs = [rung for rung in _RUNGS if 2 * _points(rung, compiler) <= points]
+    return rungs if len(rungs) > 1 else []
+
+
+def note_degree(form: ufl.Form, compiler: FormCompiler, *, once: bool) -> None:
+    """Tell the compiler of a degree that is far above what the elements need, and takes much time."""
+    degree = _cell_degree(form)
+    functions = [*form.arguments(), *form.coefficients()]
+    usual = 2 * max((function.ufl_element().embedded_superdegree for function in functions), default=1) + 2
+    points = _points(degree, compiler)
+    if points >= max(4 * _points(usual, compiler), _DEAR_ONCE if once else _DEAR_EACH):
+        compiler.dear_degrees[degree] = usual
+
+
+def _cell_degree(form: ufl.Form) -> int:
+    return max((i.metadata().get(_DEGREE, 0) for i in form.integrals_by_type("cell")), default=0)
+
+
+def _points(degree: int, compiler: FormCompiler) -> int:
+    """Those of a rule in all cells of a level."""
+    cell = compiler.setup.mesh.basix_cell()
+    return len(basix.make_quadrature(cell, max(degree, 0))[1]) * len(compiler.setup.level_mesh.arrays.cells)
+
+
+def degree_notes(compiler: FormCompiler) -> list[str]:
+    """A sentence on the highest degree that has been noted, if any."""
+    return [
+        f"An integral has the quadrature degree {degree}, which takes much of the run's time. UFL raises the "
+        f"degree for each sin, exp and the like. Write dx(degree={usual}), or interpolate the data into a "
+        "fem.Function."
+        for degree, usual in sorted(compiler.dear_degrees.items())[-1:]
+    ]

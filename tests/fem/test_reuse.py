@@ -1,0 +1,113 @@
+"""A form that is assembled in parts equals DOLFINx's whole, and what is fixed is integrated once."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from small_meshes import setup_of
+from ufl import dx, exp, grad, inner, sin
+
+import fem_robust as fr
+from fem_robust.fem.assembly import functionals, quadrature, symbolic
+from fem_robust.fem.assembly.assemblers import assembler
+from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.functionals import Functional
+from fem_robust.fem.assembly.kernels import Kernel
+from fem_robust.fem.assembly.reuse import vector_assembler
+
+
+class Square:
+    """A state `y`, a control `u` and a time `t`, with values for two realizations."""
+
+    def __init__(self, meshes=None):
+        self.setup = setup_of(fr.MeshHierarchy.box((6, 6), 1) if meshes is None else meshes, 0)
+        V = fem.functionspace(self.setup.mesh, ("Lagrange", 1))
+        self.y, self.u, self.v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        self.t, self.x = fem.Constant(self.setup.mesh, 0.0), ufl.SpatialCoordinate(self.setup.mesh)
+        self.tuned, self.plain = (
+            FormCompiler(self.setup, [self.y, self.u], self.t, flag, [self.u], 2) for flag in (True, False)
+        )
+        generator, size = np.random.default_rng(0), len(self.y.x.array)
+        self.values = {self.y: generator.uniform(size=(2, size)), self.u: generator.uniform(size=size)}
+
+    def assert_equal(self, found, form, rtol=1e-12):
+        right = assembler(form, self.plain)
+        for self.t.value in (0.0, 0.3, 0.7):
+            expected = right(self.values)
+            error = np.abs(np.reshape(found(self.values), expected.shape) - expected).max()
+            assert error <= rtol * np.abs(expected).max()
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """Gains an entry each time that a kernel is run."""
+    calls, run = [], Kernel._run
+    monkeypatch.setattr(Kernel, "_run", lambda *arguments: calls.append(run(*arguments)))
+    return calls
+
+
+def test_fixed_data_and_the_control_are_integrated_once_for_each_time(runs):
+    s = Square()
+    wave = ufl.as_vector([s.t * sin(s.x[0]), 0]) / (1 + s.t)
+    integrand = inner(grad(s.y) - wave, grad(s.v)) + (exp(s.u) + sin(s.x[1] - s.t)) * s.v
+    form = symbolic.prepared(integrand * dx, s.setup)
+    assemble = vector_assembler(form, s.tuned)
+    s.assert_equal(assemble, form)
+    runs.clear()
+    s.assert_equal(assemble, form)
+    assert not runs
+    s.values[s.u] = 2 * s.values[s.u]
+    s.assert_equal(assemble, form)
+    assert len(runs) == 1
+
+
+def test_a_nonlinear_term_on_bent_cells_keeps_its_quadrature():
+    bent = mesh.create_unit_square(MPI.COMM_SELF, 3, 3, mesh.CellType.quadrilateral)
+    bent.geometry.x[:, 0] *= 1 + bent.geometry.x[:, 1]
+    s = Square(fr.MeshHierarchy(bent, 1))
+    form = symbolic.prepared((s.y**3 * inner(grad(s.y), grad(s.v)) + s.t * sin(s.x[0]) * s.v) * dx, s.setup)
+    s.assert_equal(vector_assembler(form, s.tuned), form)
+
+
+@pytest.mark.parametrize(
+    ("offset", "miss", "dear"), [(0, 1, False), (0, 1e-3, False), (0, 1e-3, True), (300, 1e-3, False)]
+)
+def test_a_tracking_cost_runs_no_kernel_however_near_its_target(offset, miss, dear, runs, monkeypatch):
+    monkeypatch.setattr(functionals, "rungs_for", lambda *_: dear)
+    s = Square()
+    target = fem.Constant(s.setup.mesh, float(offset)) + s.t * sin(s.x[0])
+    form = symbolic.prepared(exp(-s.t) * (s.y - target) ** 2 * dx, s.setup)
+    cost, points = Functional(form, [s.y], s.tuned), s.y.function_space.tabulate_dof_coordinates()
+    s.t.value = 0.7
+    s.values[s.y] = offset + 0.7 * np.sin(points[:, 0]) + miss * s.values[s.y]
+    s.assert_equal(cost, form, rtol=1e-9)
+    runs.clear()
+    s.assert_equal(cost, form, rtol=1e-9)
+    assert not runs
+
+
+@pytest.mark.parametrize(("frequency", "noted"), [(1.0, False), (100.0, True)])
+def test_a_lower_degree_is_taken_only_where_it_changes_nothing(frequency, noted, monkeypatch):
+    monkeypatch.setattr(quadrature, "_MANY_POINTS", 0)
+    monkeypatch.setattr(quadrature, "_DEAR_ONCE", 5000)
+    s = Square()
+    wave = sin(fem.Constant(s.setup.mesh, frequency) * s.x[0])
+    form = symbolic.prepared(s.u * wave * s.v * dx(degree=24), s.setup)
+    s.assert_equal(vector_assembler(form, s.tuned), form)
+    assert bool(quadrature.degree_notes(s.tuned)) == noted
+
+
+def test_a_high_degree_that_each_sample_pays_for_is_named():
+    def model(level):
+        V = fem.functionspace(level.mesh, ("Lagrange", 1))
+        y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        x = ufl.SpatialCoordinate(level.mesh)
+        return fr.Model(y, u, (y - u) * v * dx, (y - sin(x[0]) * sin(x[1])) ** 4 * dx)
+
+    problem = fr.Problem(model, fr.MeshHierarchy.box((4, 4), 4))
+    assert problem.notes() == []
+    problem.initial(3)
+    assert "degree 24" in problem.notes()[0]
+    assert "dx(degree=4)" in problem.notes()[0]
