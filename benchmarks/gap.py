@@ -17,17 +17,19 @@ from varied import PROBLEMS
 import fem_robust as fr
 from fem_robust.adapter import Array
 
-GAP, SEEDS, SAMPLES = 1e-3, 10, 2**14
+GAP, SEEDS = 1e-3, 10
+# The judge has at least this many times the samples that a run ends with on its coarsest level.
+MORE_SAMPLES, FEWEST_SAMPLES = 2, 2**12
 
 
 class Reference:
     """The sample average, with its own Sobol points. With a risk measure, its threshold is minimized too."""
 
-    def __init__(self, problem: fr.Problem) -> None:
+    def __init__(self, problem: fr.Problem, samples: int) -> None:
         self.problem, self.level = problem, problem.levels - 1
         normals = np.zeros((1, 0))
         if dimension := problem.dimension(self.level):
-            half = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(dimension, rng=2026).random(SAMPLES // 2))
+            half = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(dimension, rng=2026).random(samples // 2))
             normals = np.vstack([half, -half])
         self._batches = [
             problem.realize(self.level, part)[0] for part in np.split(normals, -(-len(normals) // 512))
@@ -66,10 +68,11 @@ class Reference:
 
 def row(name: str) -> tuple[object, ...]:
     problem, started = PROBLEMS[name](), time.process_time()
-    reference = Reference(problem)
     starts = [None if problem.dimension(0) else 0.3 * seed for seed in range(SEEDS)]
     results = [fr.minimize(problem, seed=seed, initial=u, progress=False) for seed, u in enumerate(starts)]
     seconds = (time.process_time() - started) / SEEDS
+    samples = max(FEWEST_SAMPLES, MORE_SAMPLES * np.median([max(result.samples) for result in results]))
+    reference = Reference(problem, 2 ** int(np.ceil(np.log2(samples))))
     controls = [result.control.x.array for result in results]
     costs = np.array([reference(control)[0] for control in controls])
     # A cost of zero has no shares. It is measured by a millionth of the cost with no control.

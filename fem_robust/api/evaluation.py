@@ -22,7 +22,7 @@ from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
 from fem_robust.estimation.risk_weights import ForwardStatistic
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import BatchSolver
-from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed
+from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed, unseen_tail
 from fem_robust.optimization import feasibility
 from fem_robust.optimization.inner.multipliers import estimated_multipliers
 from fem_robust.optimization.inner.objective import Objective
@@ -107,7 +107,7 @@ def evaluate(
             cost=estimate.cost - estimate.smoothing,
             constraints=constraints,
             notes=notes,
-            cost_error=estimate.cost_error,
+            cost_error=float(np.hypot(estimate.cost_error, unseen_tail(estimate))),
             gradient_norm=norm,
             gradient_error=estimate.gradient_error,
             threshold=estimate.threshold,

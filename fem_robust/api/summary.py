@@ -13,7 +13,7 @@ from fem_robust.adapter import Adapter, Array
 from fem_robust.api.outputs import Outputs
 from fem_robust.api.sparse_controls import Unsplit
 from fem_robust.errors import SolveError
-from fem_robust.estimation.unsmoothed import Unsmoothed
+from fem_robust.estimation.unsmoothed import Unsmoothed, unseen_tail
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.driver import Driver
 from fem_robust.optimization.gain import gain_over_median_design
@@ -25,6 +25,8 @@ from fem_robust.view import View
 
 # From this share of the cost on, a gap or a discretization error could change a decision, and gets a note.
 _LARGE_GAP, _LARGE_BIAS = 0.01, 0.05
+# A tail gets a note if it may hold this many standard errors, and so lie outside the usual interval.
+_HEAVY_TAIL = 2.0
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,11 @@ def _notes(driver: Driver, outcome: Outcome) -> list[str]:
     ):
         notes.append(
             f"The cost's bias is about {bias:.2g}: finer meshes would change it by so much. Add a level."
+        )
+    if new is not None and unseen_tail(new.estimate) > _HEAVY_TAIL * new.estimate.cost_error:
+        notes.append(
+            "A few rare realizations carry much of the cost. Its error bar allows for rarer ones, but it and "
+            "the gap are rough. A smaller gap, which takes more samples, makes both surer."
         )
     if (complaint := models.trials.complaint()) and complaint not in outcome.message:
         notes.append(complaint)

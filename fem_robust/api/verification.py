@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _COMPARED_LEVELS = 2
 _LOWEST_ORDER = 1.8
 _LARGEST_MISMATCH = 5.0
+# Differences with less than this share of the variance on level 0 are the solvers' error, and have no rate.
+_ALIKE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -179,11 +181,11 @@ def _suitability(random: bool, variances: list[float], rates: dict[str, float]) 
             "But levels 0 and 1 differ nearly as much as two samples do: the coarsest mesh does not resolve "
             "the correlation length or the solution. Start from a finer one."
         )
-    if rates["variance"] < 0.5:
+    if rates["variance"] < 0.5 and max(variances[1:]) > _ALIKE * variances[0]:
         return (
             "But the variance hardly falls with the level, so the problem does not suit the multilevel "
             "method. A cost that is rough in the inputs, such as a flux where they vary, does that."
         )
-    if rates["variance"] < rates["cost"]:
+    if rates["variance"] < rates["cost"] and max(variances[1:]) > _ALIKE * variances[0]:
         return "The problem suits the method, though the variance falls slower than the cost grows."
     return "The problem suits the method."

@@ -133,7 +133,9 @@ def require_controls(formulation: Formulation, simulation: Simulation) -> None:
         acting |= simulation.stepper.start.sources
     where = "it must enter the residual, a Dirichlet value or the initial value"
     if not acting.intersection(formulation.controls.functions):
-        raise InputError(f"The control does not appear in the model: {where}.")
+        raise InputError(
+            f"The control does not appear in the model: {where}, or a stage that is listed in `stages`."
+        )
     for control in formulation.controls:
         if control.function not in acting | symbolic.terminals(*formulation.forms):
             raise InputError(f"The {control.label} does not appear in the model: {where}, or a cost.")

@@ -103,6 +103,7 @@ class Assessment:
             objective.doubtful = self.estimate.cost < 0
             if self.lagrangian is None:
                 objective.radius = (1 + 1e-9) * self.estimate.cost  # A cost of exactly zero may be reached.
+                objective.scout = None if self.median.quadratic else self.median
         return objective
 
     @cached_property
@@ -208,9 +209,7 @@ class Assessor:
         """Sample at a control until the error or the budget is reached."""
         median, state = self._median, self._state
         median.models.smooth(state.smoothing)
-        scale = CostScale(
-            median, control, state.cycles[0].cost_start if state.cycles else 0.0, state.multipliers
-        )
+        scale = CostScale(median, control, state)
         if not median.models.random:
             self.latest = Assessment(median, None, median.estimate(control), scale, state)
             return self.latest

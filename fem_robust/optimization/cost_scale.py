@@ -10,8 +10,9 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
-from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.estimate import Estimate, Value
 from fem_robust.estimation.median import Median
+from fem_robust.optimization.state import State
 
 # The effect is extrapolated from a change of the control by this share.
 _CHANGE = 0.05
@@ -29,9 +30,13 @@ _LUCK = 2.0
 class CostScale:
     """The scales of the cost at a control, from the coarsest median problem and an estimate."""
 
-    def __init__(self, median: Median, control: Array, start_cost: float, multipliers: Array | None) -> None:
-        self._multipliers = multipliers
-        models = median.models
+    def __init__(self, median: Median, control: Array, state: State) -> None:
+        self._multipliers, self._start_cost = (
+            state.multipliers,
+            state.cycles[0].cost_start if state.cycles else 0.0,
+        )
+        models, step = median.models, state.step
+        self._turns_negative = False
         self._effect, self._median_cost = np.inf, np.inf
         with contextlib.suppress(SolveError):
             coarse, space = models.controls(models.top, control)[0], models.spaces[0]
@@ -41,7 +46,10 @@ class CostScale:
             ray = (near.control - coarse) / _CHANGE
             curvature = space.inner(near.gradient - here.gradient, ray) / _CHANGE
             self._effect = abs(space.inner(here.gradient, ray)) + abs(curvature) / 2
-        self._penalty, self._start_cost = models.penalty(models.top, control)[0], start_cost
+            if models.random and (not here.cost or (step is not None and step.doubtful)):
+                earlier = None if step is None else models.controls(models.top, step.start)[0]
+                self._turns_negative = _turns_negative(median, here, earlier)
+        self._penalty = models.penalty(models.top, control)[0]
 
     def size(self, estimate: Estimate) -> float:
         """The cost, as the gap's denominator."""
@@ -78,4 +86,18 @@ class CostScale:
 
     def positive(self, estimate: Estimate) -> bool:
         """Whether no realization that has been looked at has a negative cost."""
-        return estimate.luck is not None and min(estimate.luck.best, self._penalty) >= 0
+        seen = -1.0 if estimate.luck is None or self._turns_negative else estimate.luck.best
+        return min(seen, self._penalty) >= 0
+
+
+def _turns_negative(median: Median, here: Value, earlier: Array | None) -> bool:
+    """Whether the coarsest median cost is negative where its slope, or the last step, would make it so."""
+    space, slope = median.models.spaces[0], here.gradient
+    if space.hull is not None:
+        slope = np.where(space.hull.binding(here.control, slope), 0.0, slope)
+    square = space.inner(slope, slope)
+    if here.cost <= 0:
+        return here.cost < 0 or square > 0
+    steps = [-2 * here.cost / square * slope] if square else []
+    steps += [] if earlier is None else [here.control - earlier]
+    return any(median.evaluate(0, space.feasible(here.control + step)).cost < 0 for step in steps)

@@ -83,7 +83,7 @@ class Driver:
         if goals.gradient is not None and goals.gradient.confirmed(new):
             return Outcome.of(new, True, "Converged: new samples confirm the tolerance.", method.promise())
         confirming = -1.0 if goals.gap is None else goals.gap.confirming_saving(new)
-        limit = f"Not converged: stopped at the limit of {settings.max_cycles} cycles."
+        limit = f"Not converged: stopped at the limit of {settings.max_cycles} cycle{'s' * (settings.max_cycles != 1)}."
         if last_pass and (promise := method.promise()) > confirming:
             return Outcome.of(new, False, limit, promise)
 

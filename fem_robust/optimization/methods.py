@@ -42,10 +42,12 @@ _RADIUS = 4.0
 _CAUTION = 1.5
 # Without the model a cycle takes several times the steps, so its blend has this many times fewer samples.
 _THINNING = 3.0
+# After the first cycle, a blend that saves this share of the cost has been fitted to its few samples.
+_BLEND_SHARE = 0.25
 # A gradient within this many standard errors may be all noise.
 _NOISE_LEVELS = 3.0
-# For a report, the model's promise is followed until this share of it is left.
-_REPORTED_SHARE = 0.25
+# For a report, the model's promise is followed until this share of it is left, or this share of the cost.
+_REPORTED_SHARE, _NEGLIGIBLE = 0.25, 1e-4
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,8 @@ class Method:
 
     def promise(self) -> float:
         """Roughly what a cycle could save. The median problem tells, unless it has been of no help."""
-        new, accuracy = self._new, Accuracy(share=_REPORTED_SHARE)
+        new = self._new
+        accuracy = Accuracy(saving=_NEGLIGIBLE * new.scale.aim(new.estimate), share=_REPORTED_SHARE)
         if self._ratio is not None and new.estimator is not None and not new.standings:
             proposal = self._mean_field_smoother(self._ratio).propose(new.objective(), new.point, accuracy)
             if proposal is not None and math.isfinite(proposal.left):
@@ -183,8 +186,11 @@ class Method:
                     self._start = self._objective.match(
                         blend.at(new.estimate), new.point.gradient, new.point.constraints, radius
                     )
+                    self._objective.scout = whole[0].scout
+                    if self._state.cycles and not blend.quadratic:
+                        self._objective.trusted = _BLEND_SHARE * radius
                     descent = self._mean_field("blend", accuracy, confirming)
-                    if not self._objective.doubtful:
+                    if not self._objective.doubtful and not self._objective.spent(descent.point):
                         return descent
         self._objective, self._start = whole
         return self._mean_field("mean-field", accuracy, confirming)
@@ -226,7 +232,9 @@ class Method:
         direction, ratio = end.control - start.control, self._ratio
         # Along a step that is not convex, or ends on bounds, the saving tells more than the slopes.
         curvature = max(objective.space.inner(end.gradient - start.gradient, direction), point.saved)
-        if first is not None and point.saved and first.promise:
+        if objective.doubtful:
+            pass  # A step that the trust region has cut tells nothing of the model.
+        elif first is not None and point.saved and first.promise:
             ratio = point.saved / first.promise
         elif first is not None and ratio is not None:
             direction, curvature, left = first.step, 2 * first.promise / ratio, left * max(1.0, ratio)

@@ -14,6 +14,7 @@ from fem_robust.errors import SolveError
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.estimation.sweeps.group_sums import base_of
+from fem_robust.estimation.unsmoothed import unseen_tail
 from fem_robust.optimization import feasibility
 from fem_robust.optimization.assessment import Assessment, Assessor
 from fem_robust.optimization.inner.lagrangian import Lagrangian
@@ -62,7 +63,7 @@ class Outcome:
         estimate = new.estimate
         figures = Figures(
             cost=estimate.cost - estimate.smoothing,
-            cost_error=estimate.cost_error,
+            cost_error=math.hypot(estimate.cost_error, unseen_tail(estimate)),
             gradient_norm=new.norm,
             gradient_error=estimate.gradient_error,
             gap=new.scale.share(estimate, saving),
@@ -115,7 +116,7 @@ def last_look(
             last.cost_error,
             last.gradient_norm_start,
             last.rmse,
-            last.gap or 0.0,
+            math.nan if last.gap is None else last.gap,
             tuple(last.samples),
             last.constraints or {},
         )

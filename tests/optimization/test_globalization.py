@@ -85,6 +85,37 @@ def test_an_objective_without_a_minimum_says_so(cost, quadratic, normals):
     assert "no minimum" in result.message
 
 
+@pytest.mark.parametrize("quadratic", [False, True])
+@pytest.mark.parametrize("start", [0.0, -1e-3, -5.0])
+def test_a_cost_that_starts_at_or_above_zero_may_end_below_it(start, quadratic):
+    def profit(u, w):
+        k = np.exp(0.3 * w)
+        return (k * u**2 - 2 * u)[:, 0], 2 * k * u - 2
+
+    result = fr.minimize(Formula(profit, [start], 1, quadratic), progress=False)
+    assert result.converged
+    assert result.control[0] == pytest.approx(np.exp(-0.045), rel=0.03)
+
+
+def test_a_linear_cost_does_not_stop_at_zero():
+    def cost(u, w):
+        return np.exp(0.1 * w[:, 0]) * u[0], np.exp(0.1 * w)
+
+    result = fr.minimize(Formula(cost, [1e5], 1, quadratic=True), progress=False)
+    assert not result.converged
+    assert "no minimum" in result.message
+
+
+def test_error_bars_allow_for_a_heavy_tail():
+    def cost(u, w):
+        k = np.exp(2.5 * w.mean(axis=1, keepdims=True) * np.sqrt(6))
+        return (k * (1 + (u - 1) ** 2))[:, 0], 2 * k * (u - 1)
+
+    results = [fr.evaluate(Formula(cost, [1.0], 6), 1.0, 1e9, seed=seed) for seed in range(40)]
+    covered = [abs(result.cost - np.exp(2.5**2 / 2)) <= 3 * result.cost_error for result in results]
+    assert np.mean(covered) >= 0.8
+
+
 def test_a_kink_is_never_taken_for_convergence_and_is_named():
     coupling = np.random.default_rng(0).uniform(size=(40, 40))
 

@@ -21,8 +21,11 @@ class Smoother(Protocol):
     def smooth(self, objective: Objective, point: Point, steps: int, enough: Enough) -> Point:
         """Take `steps` steps, or fewer if that is enough."""
 
-    def correct(self, objective: Objective, point: Point, correction: Array) -> Point:
-        """Search along a coarse correction, starting from the whole of it."""
+    def trust(self, objective: Objective, point: Point) -> float:
+        """The most that the coarse problem at `point` may save."""
+
+    def correct(self, objective: Objective, point: Point, correction: Array, promised: float) -> Point:
+        """Search along a coarse correction that has saved `promised`, starting from the whole of it."""
 
 
 def cycle(
@@ -40,10 +43,10 @@ def cycle(
         return smoother.smooth(objective, point, before + after, enough)
 
     point = smoother.smooth(objective, point, before, enough)
-    if enough(objective, point):
+    if enough(objective, point) or objective.spent(point):
         return point
     try:
-        coarse, start = objective.coarser(point)
+        coarse, start = objective.coarser(point, smoother.trust(objective, point))
         end = start
         for _ in range(visits):
             end = cycle(coarse, end, smoother, enough, visits, top)
@@ -51,5 +54,6 @@ def cycle(
         pass  # A coarse problem is only a model. This level goes on without it.
     else:
         if end is not start:
-            point = smoother.correct(objective, point, objective.space.prolong(end.control - start.control))
-    return smoother.smooth(objective, point, after, enough)
+            correction = objective.space.prolong(end.control - start.control)
+            point = smoother.correct(objective, point, correction, end.saved)
+    return smoother.smooth(objective, point, smoother.schedule(objective.level, top)[1], enough)

@@ -70,7 +70,9 @@ def descend(
         saved.append(point.saved)
         promises.append(metric.promise(objective, point))
         left = _left(saved, promises)
-        if point is before or left <= accuracy.negligible(point.saved):
+        if objective.spent(point):
+            left = max(left, point.saved)
+        if point is before or objective.spent(point) or left <= accuracy.negligible(point.saved):
             break
     return Descent(point, math.inf if objective.doubtful else left)
 

@@ -142,9 +142,11 @@ class _Path:
         trials = self.objective.family.models.trials
         trials.count += 1
         try:
-            return self.objective(control)
+            return None if self.objective.hopeless(self.start, control) else self.objective(control)
         except SolveError as error:
             trials.failures, trials.last_failure = trials.failures + 1, str(error)
+            if self.objective.trusted is not None:
+                self.objective.trusted = 0.0  # A stand-in is not worth feeling along the edge of its domain.
             return None
 
 

@@ -62,6 +62,7 @@ class MeanField:
             lagrangian = None if objective.lagrangian is None else objective.lagrangian.scaled(ratio)
             model = Objective(self._median, objective.level, objective.box, lagrangian)
             start = model.match(value, ratio * gradient, point.constraints, ratio * self._radius)
+            model.trusted = math.inf if self._median.quadratic else objective.radius - point.saved
             norm = max(_MODEL_REDUCTION * objective.norm(point), accuracy.norm / 3) if accuracy.norm else 0.0
             wanted = Accuracy(
                 min(ratio * norm, model.norm(start) / 2),
@@ -94,7 +95,7 @@ class MeanField:
         A first proposal that promises no more than `spare` is believed, and not tried on the samples.
         """
         for count in range(_STEPS):
-            if objective.norm(point) <= accuracy.norm or objective.doubtful:
+            if objective.norm(point) <= accuracy.norm or objective.doubtful or objective.spent(point):
                 return Descent(point, math.inf if objective.norm(point) else 0.0)
             proposal = self.propose(objective, point, accuracy)
             if proposal is None:

@@ -1,5 +1,7 @@
 """Nonlinear conjugate gradients with the Dai-Yuan formula, projected where there are bounds."""
 
+import math
+
 from fem_robust.adapter import Array
 from fem_robust.optimization.inner.cycle import Enough
 from fem_robust.optimization.inner.line_search import search
@@ -46,7 +48,11 @@ class ConjugateGradients:
             point, self._steps[level] = found.point, found.step
         return point
 
-    def correct(self, objective: Objective, point: Point, correction: Array) -> Point:
+    def trust(self, objective: Objective, point: Point) -> float:
+        """The paper sets no limit."""
+        return math.inf
+
+    def correct(self, objective: Objective, point: Point, correction: Array, promised: float) -> Point:
         """Search along a coarse correction, starting from the whole of it."""
         found = search(objective, point, correction, 1.0, trust=True)
         return point if found is None else found.point

@@ -14,6 +14,9 @@ from fem_robust.estimation.estimate import NO_CONSTRAINTS, Constraints, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.optimization.inner.lagrangian import Lagrangian
 
+# A trial at which the median realization costs this many times the present objective will not lower that.
+_HOPELESS = 4.0
+
 
 class Family(Protocol):
     """An objective on each level: the nested sampled problems, or the median problems."""
@@ -60,6 +63,8 @@ class Objective:
     Attributes:
         radius: The trust region, in units of the cost: the most that steps on it may save.
         doubtful: Whether they reached that, or met negative curvature on a quadratic.
+        trusted: If it only stands in for another objective, the saving at which work on it ends.
+        scout: The median problems, if the cost is positive and they should try each step first.
         latest: The last iterate that a line search accepted.
     """
 
@@ -70,6 +75,8 @@ class Objective:
         self.space = family.models.spaces[level]
         self.radius, self.doubtful = math.inf, False
         self.latest: Point | None = None
+        self.trusted: float | None = None
+        self.scout: Family | None = None
         self._shift: Shift | None = None
 
     @classmethod
@@ -154,7 +161,7 @@ class Objective:
         """The L2 norm of the projected gradient."""
         return self.space.norm(self.free(point, point.gradient))
 
-    def coarser(self, point: Point) -> tuple[Objective, Point]:
+    def coarser(self, point: Point, trusted: float = math.inf) -> tuple[Objective, Point]:
         """The coarse problem at `point` and its start, where its gradient is the restricted gradient."""
         value = None if point.value is None else self.family.restricted(point.value)
         if value is None:
@@ -163,9 +170,22 @@ class Objective:
         coarse = Objective(self.family, self.level - 1, box, self.lagrangian)
         values, gradients = point.constraints
         constraints = Constraints(values, np.array([self.space.restrict(row) for row in gradients]))
-        return coarse, coarse.match(
-            value, self.space.restrict(point.gradient), constraints, self.radius - point.saved
-        )
+        coarse.scout = self.scout
+        coarse.trusted = trusted if self.trusted is None else min(trusted, self.trusted - point.saved)
+        room = min(2 * coarse.trusted, self.radius - point.saved)
+        return coarse, coarse.match(value, self.space.restrict(point.gradient), constraints, room)
+
+    def spent(self, point: Point) -> bool:
+        """Whether this stand-in has saved what it is trusted with, or has run into its radius."""
+        if self.trusted is None:
+            return False
+        return point.saved > self.trusted or (self.doubtful and not self.family.quadratic)
+
+    def hopeless(self, start: Point, control: Array) -> bool:
+        """Whether the scout finds a trial so bad that it is not worth the samples, which are slow there."""
+        if self.scout is None or start.value is None or start.value.cost <= 0:
+            return False
+        return self.scout.evaluate(self.level, control).cost > _HOPELESS * start.value.cost
 
     def _coarse_box(self, box: Box, control: Array, start: Array) -> Box:
         """Let each coarse entry move only as far as all fine entries under it can (Gelman and Mandel)."""

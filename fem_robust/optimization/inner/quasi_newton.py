@@ -1,5 +1,6 @@
 """Limited-memory BFGS, as a smoother."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,6 +15,9 @@ from fem_robust.optimization.inner.objective import Objective, Point
 _FINE_STEPS = 2, 32
 # Factoring the penalty's Hessian costs about a step, so a factor serves this many.
 _STEPS_PER_FACTOR = 4
+# A coarse problem that keeps less of its promise than the first share is trusted less, and one that keeps
+# more than the second is trusted more, by the factor: the usual figures of trust-region methods.
+_POOR, _GOOD, _WIDENING = 0.25, 0.75, 4.0
 
 
 class Secants:
@@ -63,12 +67,14 @@ class _Memory:
         stiffness: The factor on the metric's curvatures.
         steps: How many follow a correction, if this is the finest level.
         corrected: What the last correction saved.
+        trust: The most that the coarse problem may save, as a multiple of the gradient's promise.
     """
 
     secants: Secants = field(default_factory=Secants)
     stiffness: float | None = None
     steps: int = _FINE_STEPS[0]
     corrected: float = 0.0
+    trust: float = math.inf
 
 
 class QuasiNewton:
@@ -88,7 +94,7 @@ class QuasiNewton:
         """Take `steps` steps, or fewer if that is enough."""
         memory, start = self._levels[objective.level], point
         for count in range(steps):
-            if enough(objective, point):
+            if enough(objective, point) or objective.spent(point):
                 break
             stiffness = memory.stiffness or self._levels[objective.level - 1].stiffness or 1.0
             if count % _STEPS_PER_FACTOR == 0 or not self._metric.coupled:
@@ -108,14 +114,23 @@ class QuasiNewton:
             memory.corrected = 0.0
         return point
 
-    def correct(self, objective: Objective, point: Point, correction: Array) -> Point:
+    def trust(self, objective: Objective, point: Point) -> float:
+        """A recursive trust region (Gratton, Sartenaer and Toint, 2008), which shrinks with the gradient."""
+        return self._levels[objective.level].trust * self._metric.promise(objective, point) or math.inf
+
+    def correct(self, objective: Objective, point: Point, correction: Array, promised: float) -> Point:
         """Search along a coarse correction. That leaves the stiffness alone, which is for rough errors."""
         found = search(objective, point, correction, 1.0, trust=True)
+        memory = self._levels[objective.level]
+        memory.corrected = 0.0 if found is None else found.point.saved - point.saved
+        if memory.corrected > _GOOD * promised:
+            memory.trust *= _WIDENING
+        elif memory.corrected < _POOR * promised and not objective.family.quadratic:
+            memory.trust = max(1.0, memory.corrected / self._metric.promise(objective, point))
+            memory.steps = _FINE_STEPS[1]
         if found is None:
             return point
-        memory = self._levels[objective.level]
         memory.secants.add(point, found.point)
-        memory.corrected = found.point.saved - point.saved
         return found.point
 
     def _step(self, objective: Objective, point: Point, inverse: Callable[[Array], Array]) -> Point | None:
