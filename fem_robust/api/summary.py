@@ -54,7 +54,11 @@ def summarize(
     notes, measured = [*models.adapter.notes(), *_notes(driver, outcome)], None
     if gain and outcome.converged and new is not None and new.estimator is not None:
         try:
-            measured = gain_over_median_design(new)
+            measured, broken = gain_over_median_design(new)
+            notes += [
+                f"The design for the median breaks the constraint {name!r}, which may make it cheaper."
+                for name in broken
+            ]
         except (Stopped, SolveError) as reason:
             notes.append(f"The gain over the median design was not measured: {reason}")
     solves = [work / models.solve_work[-1] for work in models.meter.levels]

@@ -28,6 +28,7 @@ from fem_robust.optimization.inner.multipliers import first_penalties
 from fem_robust.optimization.inner.objective import Objective, Point
 from fem_robust.optimization.settings import DEFAULT_GAP, Settings
 from fem_robust.optimization.state import State, Step
+from fem_robust.parallel.failures import Stopped
 
 # The factor on the last cycle's sample counts that the next one starts from, and that after a doubt.
 _FLOOR, _DOUBT = 0.5, 2.0
@@ -56,7 +57,7 @@ class Assessment:
         terms, base = self.estimate.terms, self.estimate.base
         if self.estimator is None or not base:
             return terms
-        with contextlib.suppress(SolveError):
+        with contextlib.suppress(SolveError, Stopped):
             return self.median.estimate(self.estimate.control).terms[: base + 1] + terms[base + 1 :]
         return terms[base:]
 

@@ -57,7 +57,8 @@ class CostScale:
 
     def share(self, estimate: Estimate, saving: float) -> float:
         """A saving as a share of the cost, up to all of it."""
-        return min(1.0, saving / self.size(estimate))
+        size = self.size(estimate)
+        return 1.0 if saving >= size else saving / size
 
     def aim(self, estimate: Estimate) -> float:
         """A part of the cost that no constant changes. A run stops at a share of this.

@@ -17,7 +17,7 @@ from fem_robust.optimization.assessment import Assessment, Assessor
 from fem_robust.optimization.bookkeeping import Books
 from fem_robust.optimization.goals import Goals
 from fem_robust.optimization.methods import Method
-from fem_robust.optimization.outcome import Outcome, last_look
+from fem_robust.optimization.outcome import Outcome, last_look, unseen
 from fem_robust.optimization.settings import DEFAULT_GAP, Settings
 from fem_robust.optimization.state import CycleRecord, State
 from fem_robust.parallel.failures import Stopped
@@ -83,7 +83,8 @@ class Driver:
         if goals.gradient is not None and goals.gradient.confirmed(new):
             return Outcome.of(new, True, "Converged: new samples confirm the tolerance.", method.promise())
         confirming = -1.0 if goals.gap is None else goals.gap.confirming_saving(new)
-        limit = f"Not converged: stopped at the limit of {settings.max_cycles} cycle{'s' * (settings.max_cycles != 1)}."
+        cycles = "1 cycle" if settings.max_cycles == 1 else f"{settings.max_cycles} cycles"
+        limit = f"Not converged: stopped at the limit of {cycles}."
         if last_pass and (promise := method.promise()) > confirming:
             return Outcome.of(new, False, limit, promise)
 
@@ -133,4 +134,8 @@ class Driver:
 
     def _stopped(self, reason: str, state: State, seen: Assessment | None) -> Outcome:
         self._observer.extend(_GRACE_SECONDS)
-        return last_look(self.median, self.settings, state, seen, f"Not converged: {reason}.")
+        message = f"Not converged: {reason}."
+        try:
+            return last_look(self.median, self.settings, state, seen, message)
+        except Stopped:
+            return unseen(self.median, state, message)

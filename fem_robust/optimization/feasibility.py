@@ -84,6 +84,11 @@ class Standing:
         violation = self.violation if probability is None else probability - reading.value
         return max(self.final_error, violation / _VIOLATION_TEST) or math.inf
 
+    def breaks(self, smoothed: float) -> bool:
+        """Whether another control, with this smoothed value on the same samples, clearly misses a limit."""
+        (lower, upper), margin = self.smoothed_limits, _VIOLATION * self.reading.level_error + self.tolerance
+        return not lower - margin <= smoothed <= upper + margin
+
     def waste(self, multiplier: float) -> float:
         """What the cost could gain from the room that is left to an active limit, beyond its error."""
         if not multiplier:

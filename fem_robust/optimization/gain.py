@@ -1,43 +1,51 @@
 """The control that is designed for the median inputs, and what the robust one gains over it."""
 
-import contextlib
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.estimation.median import Median
+from fem_robust.errors import SolveError
 from fem_robust.estimation.sweeps.group_sums import deviations, squared_error
 from fem_robust.optimization.assessment import Assessment
-from fem_robust.optimization.inner.descent import Accuracy, descend
-from fem_robust.optimization.inner.line_search import Unbounded
-from fem_robust.optimization.inner.metric import Metric
-from fem_robust.optimization.inner.objective import Objective
-from fem_robust.optimization.inner.quasi_newton import QuasiNewton
-from fem_robust.optimization.settings import DEFAULT_GAP
+from fem_robust.optimization.inner.descent import Accuracy
+from fem_robust.optimization.methods import Method
+from fem_robust.optimization.settings import DEFAULT_GAP, Settings
 
 # Each of these is a dozen cycles.
 _DESCENTS = 4
 
 
-def median_design(median: Median, start: Array, accuracy: Accuracy) -> Array:
-    """Minimize the median problem."""
-    objective, metric = Objective.finest(median), Metric(median, start)
-    point, smoother = objective(start), QuasiNewton(metric)
-    with contextlib.suppress(Unbounded):
-        for _ in range(_DESCENTS):
-            before = point
-            point, left = descend(objective, point, smoother, metric, accuracy, visits=1)
-            if point is before or left <= accuracy.negligible(point.saved):
-                break
-    return point.control
+class Gain(NamedTuple):
+    """The keys of `result.gain`, and the constraints that the median design breaks on the samples."""
+
+    figures: dict[str, float]
+    broken: list[str]
 
 
-def gain_over_median_design(new: Assessment) -> dict[str, float]:
+def median_design(new: Assessment) -> Array:
+    """Minimize the median problem under the constraints, from an assessed control."""
+    accuracy = Accuracy(saving=DEFAULT_GAP * new.scale.aim(new.estimate))
+    state = replace(new.state, control=new.estimate.control, step=None)
+    for _ in range(_DESCENTS):
+        exact = Assessment(new.median, None, new.median.estimate(state.control), new.scale, state)
+        end = Method(Settings(), state, exact).run(accuracy, -1.0)
+        if end.endless:
+            raise SolveError("the median problem has no minimum within the constraints.")
+        state = replace(state, control=end.point.control)
+        if end.lagrangian is not None:
+            state = replace(state, multipliers=end.lagrangian.multipliers, penalties=end.lagrangian.penalties)
+        if not end.point.saved or end.left <= accuracy.saving:
+            break
+    return state.control
+
+
+def gain_over_median_design(new: Assessment) -> Gain:
     """Compare an assessed control with the median design on its samples, so that most noise cancels."""
     estimator, ours = new.estimator, new.estimate
     assert estimator is not None
-    design = median_design(new.median, ours.control, Accuracy(saving=DEFAULT_GAP * new.scale.aim(ours)))
-    theirs = estimator.value(design, ours.samples, grouped=True)
+    theirs = estimator.value(median_design(new), ours.samples, grouped=True)
     variance = 0.0
     for term in range(ours.base, ours.level + 1):
         spread = sum(
@@ -46,8 +54,11 @@ def gain_over_median_design(new: Assessment) -> dict[str, float]:
             for member in range(max(ours.base, term - 1), term + 1)
         )
         variance += squared_error(np.sum(np.square(spread)), np.size(spread))
-    return {
-        "median_cost": theirs.cost,
-        "gain": theirs.cost - ours.cost,
-        "gain_error": float(np.sqrt(variance)),
-    }
+    names, random = new.median.models.simulator.constraints, new.median.models.simulator.random
+    broken = [
+        name
+        for name, own, value in zip(names, new.standings, theirs.constraints.values.tolist(), strict=True)
+        if name in random and own.breaks(value)
+    ]
+    gain, error = theirs.cost - ours.cost, float(np.sqrt(variance))
+    return Gain({"median_cost": theirs.cost, "gain": gain, "gain_error": error}, broken)

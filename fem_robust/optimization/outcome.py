@@ -97,8 +97,7 @@ def last_look(
                 Budget(1 / 4, base=0 if last is None else base_of(last.samples)),
             )
         seen = assessor.latest
-    unknown = feasibility.unknown_figures(median.models)
-    fitted = Outcome(False, message, state.control, replace(fitted_figures(state), constraints=unknown), seen)
+    fitted = replace(unseen(median, state, message), assessment=seen)
     if seen is None:
         return fitted
     work = median.models.work
@@ -125,6 +124,12 @@ def last_look(
         return Outcome.of(seen, False, message, Method(settings, state, seen).promise())
     outcome = Outcome.of(seen, False, message, math.nan)
     return replace(outcome, figures=replace(outcome.figures, gap=fitted.figures.gap))
+
+
+def unseen(median: Median, state: State, message: str) -> Outcome:
+    """The outcome of a run that was stopped with no time for any new sample."""
+    figures = replace(fitted_figures(state), constraints=feasibility.unknown_figures(median.models))
+    return Outcome(False, message, state.control, figures, None)
 
 
 def fitted_figures(state: State) -> Figures:

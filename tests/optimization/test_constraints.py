@@ -249,3 +249,22 @@ def test_an_l1_term_gives_the_soft_threshold_with_true_zeros(normals, bounds):
 def test_bad_constraints_are_refused_by_name(arguments, cause):
     with pytest.raises(fr.InputError, match=cause):
         fr.Constraint(total, **arguments)
+
+
+def test_the_median_design_obeys_the_constraints_and_is_named_where_chance_breaks_them():
+    def cost(u, w):
+        k = np.exp(0.5 * w[:, :1])
+        return ((k * u - 3) ** 2).sum(axis=1), 2 * k * (k * u - 3)
+
+    # Both designs spend the whole budget, and in equal parts.
+    budget = {"budget": fr.Constraint(total, upper=2)}
+    result = solve(cost, budget, 1, start=(0, 0), options={"gain": True})
+    assert result.gain["gain"] == pytest.approx(0, abs=1e-3 * result.cost)
+    assert not result.notes
+
+    def load(u, w):
+        return np.exp(0.5 * w[:, 0]) * u.sum(), np.exp(0.5 * w[:, :1]) * np.ones(2)
+
+    result = solve(cost, {"load": fr.Constraint(load, upper=2)}, 1, start=(0, 0), options={"gain": True})
+    assert result.gain["median_cost"] == pytest.approx(2 * (np.exp(0.5) - 6 * np.exp(0.125) + 9), rel=0.01)
+    assert any("breaks the constraint 'load'" in note for note in result.notes)

@@ -106,16 +106,6 @@ def test_a_linear_cost_does_not_stop_at_zero():
     assert "no minimum" in result.message
 
 
-def test_error_bars_allow_for_a_heavy_tail():
-    def cost(u, w):
-        k = np.exp(2.5 * w.mean(axis=1, keepdims=True) * np.sqrt(6))
-        return (k * (1 + (u - 1) ** 2))[:, 0], 2 * k * (u - 1)
-
-    results = [fr.evaluate(Formula(cost, [1.0], 6), 1.0, 1e9, seed=seed) for seed in range(40)]
-    covered = [abs(result.cost - np.exp(2.5**2 / 2)) <= 3 * result.cost_error for result in results]
-    assert np.mean(covered) >= 0.8
-
-
 def test_a_kink_is_never_taken_for_convergence_and_is_named():
     coupling = np.random.default_rng(0).uniform(size=(40, 40))
 

@@ -1,0 +1,29 @@
+"""Error bars where rare realizations carry much of the cost."""
+
+import numpy as np
+from formula import Formula
+from sampled import estimator
+from scipy.stats import norm
+
+from fem_robust.estimation.sampling_plan import Budget
+from fem_robust.estimation.unsmoothed import unseen_tail
+
+
+def estimates(law, seeds):
+    problem = Formula(lambda u, w: (law(w.sum(axis=1) / np.sqrt(6)), np.ones((len(w), 1))), [0.0], 6)
+    return [
+        estimator(problem, seed=seed).estimate(problem.start, lambda _: np.inf, Budget(32))
+        for seed in range(seeds)
+    ]
+
+
+def test_the_unseen_tail_mends_the_error_bars_of_a_pareto_law():
+    shape, all_ = 0.8, estimates(lambda z: norm.sf(z) ** -0.8, 100)
+    misses = np.abs([own.cost - 1 / (1 - shape) for own in all_])
+    plain, tails = np.transpose([(own.cost_error, unseen_tail(own)) for own in all_])
+    assert np.mean(misses <= 3 * plain) < 0.7
+    assert np.mean(misses <= 3 * np.hypot(plain, tails)) > 0.8
+
+
+def test_a_light_tail_adds_nothing():
+    assert not any(unseen_tail(own) for own in estimates(lambda z: 10 + z, 20))
