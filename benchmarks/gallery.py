@@ -17,7 +17,8 @@ from fem_robust.report.canvas import styled
 FOLDER = Path(__file__).parents[1] / "docs" / "images" / "gallery"
 PANEL = (405, 293)
 # What differs from three levels and the example's defaults.
-PARAMETERS = {"burgers_maccormack": {"steps": 1000}, "heater": {"levels": 2}, "hotplate": {"levels": 2}}
+PARAMETERS = {"burgers_maccormack": {"steps": 1000}}
+PARAMETERS |= {name: {"levels": 2} for name in ("cantilever", "cooling", "heater", "hotplate")}
 
 
 def draw(name: str) -> None:

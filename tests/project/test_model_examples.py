@@ -1,4 +1,4 @@
-"""The examples of a schedule and of a stage, on their coarsest meshes."""
+"""The examples of schedules, stages and constraints, on their coarsest meshes."""
 
 import numpy as np
 import pytest
@@ -28,3 +28,17 @@ def test_the_wells_in_the_path_of_the_plume_pump_most():
     south, middle, north = result.control["rates"]
     assert 0 < north < min(south, middle) / 2
     assert result.cost < 0.25  # Without pumping all escapes, at a cost of 1.
+
+
+def test_the_cantilever_starts_on_its_volume_limit_and_wants_material_at_the_clamps_corners():
+    start = fr.evaluate(ProblemFile("cantilever").problem({"levels": 1}), 0.3)
+    assert start.constraints["volume"]["value"] == pytest.approx(0.3)
+    x, y, _ = start.gradient.function_space.tabulate_dof_coordinates().T
+    at_clamp = x < 0.1
+    assert abs(y[at_clamp][start.gradient.x.array[at_clamp].argmin()] - 0.5) > 0.35
+
+
+def test_a_board_that_is_cooled_more_is_safe_more_often():
+    problem = ProblemFile("cooling").problem({"levels": 1})
+    little, much = (fr.evaluate(problem, film).constraints["peak"] for film in (0.0, 200.0))
+    assert little["value"] < 0.05 < 0.95 < much["value"]
