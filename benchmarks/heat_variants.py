@@ -10,6 +10,7 @@ VARIANTS = {
     "mean-variance": {"risk": fr.MeanVariance(10.0)},
     "state-variance": {"risk": fr.StateVariance(1.0)},
     "cvar": {"risk": fr.CVaR(0.9, 1e-3)},
+    "cvar-auto": {"risk": fr.CVaR(0.9)},
 }
 
 

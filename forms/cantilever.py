@@ -1,8 +1,8 @@
 """The stiffest structure from a given amount of material, for an uncertain load and modulus.
 
-A 2 x 1 sheet in plane stress is clamped on the left, and pulled at the middle of its right edge in a direction
-that scatters about the horizontal. The control u is the density of each cell. A Helmholtz filter smooths it
-to rho, whose cube scales the stiffness (SIMP). The cost is the compliance.
+A 2 x 1 sheet in plane stress is clamped on the left, and pulled at the middle of its right edge in a
+direction that scatters about the horizontal. The control u is the density of each cell. A Helmholtz filter
+smooths it to rho, whose cube scales the stiffness (SIMP). The cost is the compliance.
 """
 
 from mpi4py import MPI

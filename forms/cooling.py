@@ -1,7 +1,8 @@
 """The least cooling that keeps a circuit board below a temperature, with a stated probability.
 
-Two chips of uncertain power heat a board of 10 x 10 cm, whose conductance is uncertain too. The state y is its
-temperature above the air, in K. The control u is the film coefficient that fins and fans add, in W/(m^2 K).
+Two chips of uncertain power heat a board of 10 x 10 cm, whose conductance is uncertain too. The state y is
+its temperature above the air, in K. The control u is the film coefficient that fins and fans add, in W/(m^2
+K).
 """
 
 from mpi4py import MPI  # noqa: F401

@@ -13,15 +13,22 @@ from fem_robust.estimation.sweeps.designs import Design
 
 # A variance from fewer groups than this is too uncertain to stand alone.
 TRUSTED_GROUPS = 8
+# A variance that is only extrapolated counts this many times, so that a level which matters is measured.
+_UNMEASURED = 2.0
 
 
-def warm_up(design: Design, work: Array, boost: float) -> list[int]:
-    """The first samples of each level: enough for a variance on the coarse ones, and four on the finest."""
-    floors = [design.groups * design.width, TRUSTED_GROUPS * design.width, 8, *[4] * len(work)]
-    affordable = np.minimum(512, 4 * (work[-1] / work) ** design.kind.warm_up_power)
+def warm_up(design: Design, work: Array, boost: float, neutral: bool) -> list[int]:
+    """The first samples of each level: enough for a variance on the coarse ones, and fewer further up.
+
+    If only means are taken (`neutral`), a level whose variance three coarser ones show needs just one unit.
+    """
+    kind = design.kind
+    floors = [design.groups * design.width, TRUSTED_GROUPS * design.width, 8, *[kind.fewest] * len(work)]
+    units = [2, 2, 2, *[1 if neutral else 2] * len(work)]
+    affordable = np.minimum(512, kind.fewest * (work[-1] / work) ** kind.warm_up_power)
     return [
-        design.round_up(max(2 * design.width, boost * max(floor, int(n))))
-        for floor, n in zip(floors, affordable, strict=False)
+        design.round_up(max(least * design.width, boost * max(floor, int(n))))
+        for least, floor, n in zip(units, floors, affordable, strict=False)
     ]
 
 
@@ -55,6 +62,8 @@ def variances(rounds: Sequence[Round], design: Design, tail: float) -> Array:
             ratio = trend[level - 1] / np.maximum(trend[level - 2], np.finfo(float).tiny ** 0.5)
             decay = np.clip(ratio, 1 / 16, 1 / 2) if level > 2 else 1 / 4
             result[level] = trend[level] = np.maximum(result[level], decay * trend[level - 1])
+            if design.group_count(count) == 1:
+                result[level] *= _UNMEASURED
     return result.T
 
 

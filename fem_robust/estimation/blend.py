@@ -27,6 +27,8 @@ class Blend:
         quadratic: Whether it is quadratic in the control.
     """
 
+    bottom = 0
+
     def __init__(self, sampled: Nested, median: Median) -> None:
         self.models, self.quadratic = median.models, sampled.quadratic
         self._sampled, self._median, self._last = sampled, median, len(sampled.counts) - 1

@@ -7,17 +7,23 @@ from fem_robust.estimation.estimate import Estimate, Term, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.unsmoothed import certain_reading
 
+# Up to this many unknowns, the time of a single solve is mostly overhead.
+_SMALL_STATE = 640
+
 
 class Median:
     """The median problem of each level. Its batches are kept, with their factorizations.
 
     Attributes:
         quadratic: Whether the cost is quadratic in the control, and nothing constrains it.
+        bottom: The finest level that is no dearer to solve than those below it.
     """
 
     def __init__(self, models: ModelHierarchy) -> None:
         self.models = models
         self.quadratic = models.adapter.quadratic and not models.simulator.constraints
+        sizes = map(models.simulator.state_size, range(models.top + 1))
+        self.bottom = max((level for level, size in enumerate(sizes) if 0 < size <= _SMALL_STATE), default=0)
         self._inputs: dict[int, object] = {}
         self._last: dict[int, tuple[float, Value]] = {}
 

@@ -17,6 +17,8 @@ class Nested:
         counts: For each of their levels, the samples by term. The shares are rounded up to powers of two.
     """
 
+    bottom = 0
+
     def __init__(self, estimator: Estimator, counts: Sequence[int], fraction: float) -> None:
         self.estimator = estimator
         self.models = models = estimator.models
@@ -26,7 +28,7 @@ class Nested:
         # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
         design, top = estimator.samples.design, len(counts) - 1
         self._base = base = base_of(counts)
-        fewest = allocation.warm_up(design, self.models.sample_work(), 1 / self.models.tail)
+        fewest = allocation.warm_up(design, models.sample_work(), 1 / models.tail, models.neutral)
 
         def share(term: int, level: int) -> int:
             # Below the base of the sum, a level has only samples of its own.

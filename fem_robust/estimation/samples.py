@@ -29,10 +29,7 @@ class SampleSet:
         stops: Sequence[int],
         statistics: Sequence[Statistic],
     ) -> list[GroupSums]:
-        """Solve a range of samples on each level, and add up a statistic of each quantity.
-
-        A sample counts as work once for each control, however often it is read there.
-        """
+        """Solve a range of samples on each level, and add up a statistic of each quantity."""
         models, level = self.models, len(controls) - 1
         moved = len(controls) != len(self._controls) or not models.spaces[level].equal(
             controls[-1], self._controls[-1]
@@ -46,11 +43,15 @@ class SampleSet:
         for level, (start, stop) in enumerate(zip(starts, stops, strict=True)):
             for batch in self._batches(level, start, stop):
                 work[batch] = (batch.stop - batch.start) * each[level]
-                models.meter.add(level, max(0, batch.stop - self._solved[level]) * each[level])
                 self._solved[level] = max(batch.stop, self._solved[level])
         shares = self._dealer.deal(work)
         order = self.design, self._key, models.top + 1, base, controls, moved, shares, self._returning
-        return models.solver.sweep(Sweep(*order, models.smoothing.maxima, statistics))
+        try:
+            return models.solver.sweep(Sweep(*order, models.smoothing.maxima, statistics))
+        finally:
+            for (term, member), count in sorted(models.solver.solved.items()):
+                models.meter.add(term, count * models.solve_work[member])
+            models.solver.solved.clear()
 
     def _batches(self, level: int, start: int, stop: int) -> Iterator[Batch]:
         """Cut a range of samples, the same way on any number of ranks."""

@@ -43,7 +43,8 @@ class SamplingPlan:
         self._margin = _WIDE_MARGIN if models.risks[0].state_weight else _MARGIN
         self._base, self._work = budget.base, models.sample_work(budget.base)[budget.base :]
         tail = models.tail
-        self._counts = allocation.warm_up(design, self._work, budget.boost * max(1, min(8, 0.2 / tail)))
+        boost = budget.boost * max(1, min(8, 0.2 / tail))
+        self._counts = allocation.warm_up(design, self._work, boost, models.neutral)
         if tail < 1 and budget.boost:
             self._counts[:2] = [max(n, design.round_up(_TAIL_SAMPLES / tail)) for n in self._counts[:2]]
         for term, least in enumerate(budget.least[budget.base :]):

@@ -48,6 +48,8 @@ _BLEND_SHARE = 0.25
 _NOISE_LEVELS = 3.0
 # For a report, the model's promise is followed until this share of it is left, or this share of the cost.
 _REPORTED_SHARE, _NEGLIGIBLE = 0.25, 1e-4
+# Or until the square of the gradient has fallen to this share.
+_REPORTED_REDUCTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -132,13 +134,14 @@ class Method:
     def promise(self) -> float:
         """Roughly what a cycle could save. The median problem tells, unless it has been of no help."""
         new = self._new
-        accuracy = Accuracy(saving=_NEGLIGIBLE * new.scale.aim(new.estimate), share=_REPORTED_SHARE)
+        negligible = _NEGLIGIBLE * new.scale.aim(new.estimate)
+        accuracy = Accuracy(saving=negligible, share=_REPORTED_SHARE, reduction=_REPORTED_REDUCTION)
         if self._ratio is not None and new.estimator is not None and not new.standings:
             proposal = self._mean_field_smoother(self._ratio).propose(new.objective(), new.point, accuracy)
             if proposal is not None and math.isfinite(proposal.left):
                 return proposal.promise * max(1.0, self._ratio)
             self._ratio = None
-        end = self._minimized(lambda: self._default(accuracy, -1.0))
+        end = self._minimized(lambda: self._default(replace(accuracy, reduction=0.0), -1.0))
         return math.inf if end.endless else end.point.saved
 
     def _constrained(self, minimize: Callable[[Point], Descent], accuracy: Accuracy) -> Descent:

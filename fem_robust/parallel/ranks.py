@@ -135,6 +135,11 @@ class Ranks:
         """Run `action` on rank 0 alone, and return its result on every rank. Collective."""
         return cast(T, self._announce(action() if self.rank == 0 else None))
 
+    def gather(self, value: T) -> list[T]:
+        """On rank 0 the value of each rank, and on the others nothing. Collective."""
+        self.synchronize()
+        return [value] if self.comm is None else self.comm.gather(value) or []
+
     def abort(self, status: int) -> None:
         """End the processes of all ranks, wherever they are."""
         if self.comm is not None:

@@ -21,8 +21,8 @@ def test_the_unseen_tail_mends_the_error_bars_of_a_pareto_law():
     shape, all_ = 0.8, estimates(lambda z: norm.sf(z) ** -0.8, 100)
     misses = np.abs([own.cost - 1 / (1 - shape) for own in all_])
     plain, tails = np.transpose([(own.cost_error, unseen_tail(own)) for own in all_])
-    assert np.mean(misses <= 3 * plain) < 0.8
-    assert np.mean(misses <= 3 * np.hypot(plain, tails)) > 0.8
+    covered = [np.mean(misses <= 2 * error) for error in (plain, np.hypot(plain, tails))]
+    assert covered[1] > covered[0] + 0.1
 
 
 def test_a_light_tail_adds_nothing():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -91,6 +92,7 @@ class BatchSolver:
 
     Attributes:
         sweep: Called on rank 0, it has all ranks do a sweep, and returns the sums.
+        solved: On rank 0, the solves that all ranks have done for each term and level since it was cleared.
     """
 
     def __init__(self, adapter: Adapter, ranks: Ranks) -> None:
@@ -101,6 +103,7 @@ class BatchSolver:
         # A measure of a quantity reads each sample twice: to find its threshold, and then to weigh it.
         self._reads_twice = any(risk.of_cost for risk in risks) and not self._of_states
         self._set: tuple[object, ...] = ()
+        self.solved: Counter[tuple[int, int]] = Counter()
 
     def _sweep(self, sweep: Sweep) -> list[GroupSums]:
         if self._set != (sweep.design.kind, sweep.key, sweep.levels):
@@ -113,7 +116,9 @@ class BatchSolver:
         sums = [Sums(statistic.shapes) for statistic in sweep.statistics]
         mine = sweep.shares[self.ranks.rank]
         self.ranks.each([functools.partial(self._solve, sweep, batch, sums) for batch in mine])
-        return [own.totals(self.ranks) for own in sums]
+        totals = [own.totals(self.ranks) for own in sums]
+        self.solved = sum(self.ranks.gather(self.solved), Counter())
+        return totals
 
     def _solve(self, sweep: Sweep, batch: Batch, sums: list[Sums[SumKey]]) -> None:
         units = np.arange(batch.start, batch.stop) // sweep.design.width
@@ -133,6 +138,7 @@ class BatchSolver:
         inputs = self._realize(sweep, batch)
         for level in levels:
             control, member = sweep.controls[level], inputs[batch.level - level]
+            self.solved[batch.level, level] += batch.stop - batch.start
             solutions = self.simulator.solve(level, control, member, batch.stop - batch.start)
             if self._reads_twice:
                 solutions = self._solutions.offer(batch, level, solutions, control.size)

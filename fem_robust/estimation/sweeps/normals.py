@@ -5,9 +5,9 @@ import functools
 import numpy as np
 
 from fem_robust.adapter import Array, Indices
+from fem_robust.estimation.sweeps.sobol import BITS, scrambled_columns
 
 _BLOCK_NUMBERS = 1 << 15
-_BITS = 30
 _FEW, _WIDENING = 4, 1.4
 
 
@@ -20,6 +20,7 @@ class MonteCarlo:
         growth: The most that a sample count may grow before the variance is measured again.
         variance_decay: The power of that count at which the variance per sample can be hoped to fall.
         warm_up_power: The power of its cheapness at which a coarser level gets more warm-up samples.
+        fewest: The warm-up samples of the finest level.
     """
 
     width = 1
@@ -27,6 +28,7 @@ class MonteCarlo:
     growth = 16
     variance_decay = 0.0
     warm_up_power = 0.7
+    fewest = 4
 
     def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
         self._key, self._dimension, self._leading = key, int(dimension), int(min(leading, dimension))
@@ -72,7 +74,8 @@ class QuasiMonteCarlo(MonteCarlo):
     groups = 16
     growth = 4
     variance_decay = 1.5
-    warm_up_power = 0.5
+    warm_up_power = 0.62
+    fewest = 2
 
     @staticmethod
     def balanced(units: int) -> int:
@@ -103,11 +106,12 @@ class QuasiMonteCarlo(MonteCarlo):
         from scipy.special import ndtri
 
         points, groups = np.divmod(units, self.groups)
-        columns = _generators(self._key[0], self._leading, self.groups, max(10, int(points[-1]).bit_length()))
+        bits = int(points[-1]).bit_length()
+        columns = scrambled_columns(self._key[0], self._leading, self.groups, max(10, bits))
         digits = self._shifts[groups]
-        for bit in range(int(points[-1]).bit_length()):
+        for bit in range(bits):
             digits ^= columns[groups, bit] * (points >> bit & 1)[:, None]
-        uniform = (digits + 0.5) / 2**_BITS
+        uniform = (digits + 0.5) / 2**BITS
         uniform[:, 0] = (1 + uniform[:, 0]) / 2
         return ndtri(uniform)
 
@@ -121,27 +125,7 @@ class QuasiMonteCarlo(MonteCarlo):
 
         firsts = ndtr(self._independent(0, self.groups)[:, : self._leading])
         firsts[:, 0] = np.abs(2 * firsts[:, 0] - 1)
-        return np.minimum(firsts * 2**_BITS, 2**_BITS - 1).astype(np.int64)
-
-
-@functools.lru_cache(maxsize=16)
-def _generators(seed: int, dimension: int, groups: int, count: int) -> Indices:
-    """The first columns of a Sobol matrix, scrambled anew for each group: (groups, count, dimension).
-
-    A point is the XOR of the columns that the bits of its index select, so any rank can make any point.
-    Fresh shifts make the sample sets of a run independent, so they can share these matrices.
-    """
-    from scipy.stats.qmc import Sobol
-
-    columns = np.empty((groups, count, dimension), np.int64)
-    for group in range(groups):
-        engine = Sobol(dimension, bits=_BITS, rng=np.random.default_rng([seed, group]))
-        origin = (engine.random(1)[0] * 2**_BITS).astype(np.int64)
-        for bit in range(count):
-            # SciPy goes in Gray code order, in which the last of 2^(bit+1) points holds this column alone.
-            engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
-            columns[group, bit] = (engine.random(1)[0] * 2**_BITS).astype(np.int64) ^ origin
-    return columns
+        return np.minimum(firsts * 2**BITS, 2**BITS - 1).astype(np.int64)
 
 
 SAMPLINGS: dict[str, type[MonteCarlo]] = {"mc": MonteCarlo, "qmc": QuasiMonteCarlo}

@@ -15,6 +15,9 @@ Enough = Callable[[Objective, Point], bool]
 class Smoother(Protocol):
     """An optimization method that takes a few steps on any level."""
 
+    def coarsest(self, objective: Objective) -> int:
+        """The level on which a cycle turns."""
+
     def schedule(self, level: int, top: int) -> tuple[int, int]:
         """The steps before and after the coarse correction. Level 0 takes their sum."""
 
@@ -38,11 +41,10 @@ def cycle(
 ) -> Point:
     """Improve `point` by one cycle: a V-cycle if `visits` is 1, a W-cycle if it is 2."""
     top = objective.level if top is None else top
-    before, after = smoother.schedule(objective.level, top)
-    if objective.level == 0:
-        return smoother.smooth(objective, point, before + after, enough)
+    if objective.level <= smoother.coarsest(objective):
+        return smoother.smooth(objective, point, sum(smoother.schedule(0, top)), enough)
 
-    point = smoother.smooth(objective, point, before, enough)
+    point = smoother.smooth(objective, point, smoother.schedule(objective.level, top)[0], enough)
     if enough(objective, point) or objective.spent(point):
         return point
     try:

@@ -28,11 +28,13 @@ class Accuracy:
         norm: The L2 norm of the gradient.
         saving: What is left to save.
         share: The same, as a share of what has been saved.
+        reduction: The square of the gradient, as a share of that at the start.
     """
 
     norm: float = 0.0
     saving: float = 0.0
     share: float = 0.0
+    reduction: float = 0.0
 
     def negligible(self, saved: float) -> float:
         """What may be left, once `saved` is saved."""
@@ -62,7 +64,8 @@ def descend(
     point, saved, promises = start, [start.saved], [metric.promise(objective, start)]
     left = math.inf if promises[0] else 0.0
     while len(saved) <= _CYCLES and objective.norm(point) > accuracy.norm and not objective.doubtful:
-        before, enough = point, _enough(metric, accuracy.norm / 2, _CYCLE_REDUCTION * promises[-1])
+        wanted = max(_CYCLE_REDUCTION * promises[-1], accuracy.reduction * promises[0])
+        before, enough = point, _enough(metric, accuracy.norm / 2, wanted)
         if visits:
             point = cycle(objective, point, smoother, enough, visits)
         else:
@@ -72,7 +75,9 @@ def descend(
         left = _left(saved, promises)
         if objective.spent(point):
             left = max(left, point.saved)
-        if point is before or objective.spent(point) or left <= accuracy.negligible(point.saved):
+            break
+        reduced = promises[-1] < accuracy.reduction * promises[0]
+        if point is before or reduced or left <= accuracy.negligible(point.saved):
             break
     return Descent(point, math.inf if objective.doubtful else left)
 

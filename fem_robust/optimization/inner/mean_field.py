@@ -68,6 +68,7 @@ class MeanField:
                 min(ratio * norm, model.norm(start) / 2),
                 ratio * accuracy.negligible(point.saved) / 2,
                 max(_MODEL_SHARE, accuracy.share) if accuracy.share else 0.0,
+                accuracy.reduction,
             )
             descents.append(descend(model, start, self._smoother, self._metric, wanted, self._visits))
             return descents[0].point.control - point.control

@@ -16,6 +16,10 @@ class ConjugateGradients:
         self._metric = metric
         self._steps: dict[int, float] = {}
 
+    def coarsest(self, objective: Objective) -> int:
+        """The paper's cycle takes all levels."""
+        return 0
+
     def schedule(self, level: int, top: int) -> tuple[int, int]:
         """One step after the finest correction; below it two on either side, doubling with each level."""
         steps = min(2 ** (top - level), 16)

@@ -19,10 +19,15 @@ _HOPELESS = 4.0
 
 
 class Family(Protocol):
-    """An objective on each level: the nested sampled problems, or the median problems."""
+    """An objective on each level: the nested sampled problems, or the median problems.
+
+    Attributes:
+        bottom: The level below which no evaluation is cheaper.
+    """
 
     models: ModelHierarchy
     quadratic: bool
+    bottom: int
 
     def evaluate(self, level: int, control: Array) -> Value:
         """The objective of `level` and its gradient."""

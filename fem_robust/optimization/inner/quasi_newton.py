@@ -84,6 +84,10 @@ class QuasiNewton:
         self._metric = metric
         self._levels: dict[int, _Memory] = defaultdict(_Memory)
 
+    def coarsest(self, objective: Objective) -> int:
+        """A coarser model that is no cheaper could only mislead."""
+        return objective.family.bottom
+
     def schedule(self, level: int, top: int) -> tuple[int, int]:
         """As for conjugate gradients, but with fewer steps on the coarse levels."""
         if level == 0:
