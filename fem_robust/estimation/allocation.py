@@ -15,6 +15,8 @@ from fem_robust.estimation.sweeps.designs import Design
 TRUSTED_GROUPS = 8
 # A variance that is only extrapolated counts this many times, so that a level which matters is measured.
 _UNMEASURED = 2.0
+# Variances from 16 groups err by a third, so a sum moves to a finer base only below this share of the error.
+_CLEARLY = 0.8
 
 
 def warm_up(design: Design, work: Array, boost: float, neutral: bool) -> list[int]:
@@ -56,7 +58,7 @@ def variances(rounds: Sequence[Round], design: Design, tail: float) -> Array:
             result[level] = np.maximum(
                 result[level], (result[level] + gain * measured[earlier[-1], level]) / 2
             )
-        few = design.group_count(count) < TRUSTED_GROUPS or (tail < 1 and count * tail < 2 * TRUSTED_GROUPS)
+        few = design.group_count(count) < TRUSTED_GROUPS or _thin(count, tail)
         if few and level >= 2:
             # Too few samples to stand alone: no less than the coarser levels' trend allows.
             ratio = trend[level - 1] / np.maximum(trend[level - 2], np.finfo(float).tiny ** 0.5)
@@ -65,6 +67,11 @@ def variances(rounds: Sequence[Round], design: Design, tail: float) -> Array:
             if design.group_count(count) == 1:
                 result[level] *= _UNMEASURED
     return result.T
+
+
+def _thin(count: int, tail: float) -> bool:
+    """Whether a risk measure's tail holds too few of the samples to show their variance."""
+    return tail < 1 and count * tail < 2 * TRUSTED_GROUPS
 
 
 def optimal_counts(variances: Array, work: Array, counts: ArrayLike, rmse: float) -> Array:
@@ -81,7 +88,7 @@ def optimal_counts(variances: Array, work: Array, counts: ArrayLike, rmse: float
     return wanted
 
 
-def best_base(terms: Sequence[Term], solve_work: Sequence[float], base: int) -> int:
+def best_base(terms: Sequence[Term], solve_work: Sequence[float], base: int, tail: float) -> int:
     """The level from `base` up on which to start the sum, so that a given error takes the least work.
 
     Coarse meshes that do not resolve the solution add variance instead of removing it (Giles, 2015).
@@ -91,9 +98,10 @@ def best_base(terms: Sequence[Term], solve_work: Sequence[float], base: int) -> 
     for level, term in list(enumerate(terms))[base + 1 :]:
         step = np.sqrt(term.gradient_variance)
         cost += step * np.sqrt(solve_work[level] + solve_work[level - 1])
-        # By the triangle inequality, which tempers a chance low among few groups.
-        spread = max(np.sqrt(term.fine_variance), spread - step)
-        if term.groups >= TRUSTED_GROUPS / 2 and spread * np.sqrt(solve_work[level]) < cost:
+        # A finer level that seems to vary less may be a chance low among few groups.
+        spread = max(np.sqrt(term.fine_variance), spread)
+        known = term.groups >= TRUSTED_GROUPS / 2 and not _thin(term.samples, tail)
+        if known and spread * np.sqrt(solve_work[level]) < _CLEARLY * cost:
             best, cost = level, spread * np.sqrt(solve_work[level])
     return best
 

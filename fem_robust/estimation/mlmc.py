@@ -12,7 +12,7 @@ from fem_robust.adapter import Array
 from fem_robust.estimation import telescoping
 from fem_robust.estimation.estimate import Estimate, Luck, Reading, Value
 from fem_robust.estimation.median import Median
-from fem_robust.estimation.risk_weights import RiskWeights, fit_risks
+from fem_robust.estimation.risk_weights import RiskWeights, fit_risks, forward_statistics
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sampling_plan import Budget, SamplingPlan
 from fem_robust.estimation.statistics import ObjectiveStatistic, octave_count
@@ -57,11 +57,18 @@ class Estimator:
     def value(self, control: Array, counts: Sequence[int], *, grouped: bool = False) -> Value:
         """The sampled objective on level `len(counts) - 1`. Its sums keep the groups apart if asked."""
         controls = self.models.controls(len(counts) - 1, control)
-        fits = fit_risks(self.samples, controls, counts, self.offsets)
+        starts = [0] * len(counts)
+        fits = fit_risks(self.models, self._forward(controls, starts, counts, False), counts, self.offsets)
         statistics = [ObjectiveStatistic(self.samples, counts, fit, grouped=grouped) for fit in fits]
-        return self._total(
-            self.samples.sweep(controls, [0] * len(counts), counts, statistics), control, counts
-        )
+        return self._total(self.samples.sweep(controls, starts, counts, statistics), control, counts)
+
+    def _forward(
+        self, controls: list[Array], starts: Sequence[int], counts: Sequence[int], states: bool
+    ) -> list[GroupSums]:
+        """The first sweep, which only risk measures take."""
+        if self.models.neutral:
+            return [GroupSums() for _ in self.models.risks]
+        return self.samples.sweep(controls, starts, counts, forward_statistics(self.samples, counts, states))
 
     def prefix(self, sums: list[GroupSums], control: Array, counts: Sequence[int]) -> Value:
         """`value`, read from the sums of more samples. Each count is a `Design.prefix`, or all samples."""
@@ -88,19 +95,22 @@ class Estimator:
         models = self.models
         controls = models.controls(models.top, control)
         plan = SamplingPlan(self.samples.design, models, Budget() if budget is None else budget)
-        done, sums = [0] * len(controls), [GroupSums() for _ in models.risks]
+        done, states = [0] * len(controls), models.simulator.has_states
+        sums, forward = ([GroupSums() for _ in models.risks] for _ in range(2))
         while True:
             counts = plan.counts
+            forward = list(map(merge, forward, self._forward(controls, done, counts, states)))
+            fits = fit_risks(models, forward, counts, self.offsets)
             if not models.neutral:  # New thresholds change what every sample contributes.
                 done, sums = [0] * len(counts), [GroupSums() for _ in models.risks]
-            fits = fit_risks(self.samples, controls, counts, self.offsets)
             statistics = [
                 ObjectiveStatistic(
-                    self.samples, counts, fit, states=not index and models.simulator.has_states, record=True
+                    self.samples, counts, fit, states=states and models.neutral and not index, record=True
                 )
                 for index, fit in enumerate(fits)
             ]
             sums = list(map(merge, sums, self.samples.sweep(controls, done, counts, statistics)))
+            sums[0] = forward[0] | sums[0]
             estimate = self._estimate(sums, control, plan, fits[0])
             gradient_error = rmse(estimate)
             values = (

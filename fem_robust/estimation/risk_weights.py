@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.fitting import Distribution, Fitted
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import Member
 from fem_robust.estimation.sweeps.group_sums import (
@@ -26,7 +27,7 @@ from fem_robust.risk import CVaR, Risk
 
 
 class ForwardStatistic:
-    """What needs no adjoint: each sample's "values" or "unsmoothed" and weight, and "states" by group."""
+    """What needs no adjoint: each sample's "values" or "unsmoothed" and weight, and the states' sums."""
 
     def __init__(
         self, samples: SampleSet, counts: Sequence[int], name: str | None, states: bool = False
@@ -36,9 +37,8 @@ class ForwardStatistic:
         for term, member in members(counts):
             if name is not None:
                 self.shapes[name, term, member] = (counts[term], 2)
-            if states:
-                width = samples.models.simulator.state_size(member) + 1
-                self.shapes["states", term, member] = (samples.design.group_count(counts[term]), width)
+        if states:
+            self.shapes |= state_shapes(samples, counts)
 
     def add(self, sums: Sums[SumKey], member: Member, simulator: Simulator) -> None:
         """See `Statistic`."""
@@ -47,8 +47,25 @@ class ForwardStatistic:
             values = solution.costs if self._name == "values" else np.asarray(solution.unsmoothed)
             sums.add(member.key(self._name), member.batch.start, np.column_stack([values, member.weights]))
         if self._states:
-            assert solution.states is not None
-            sums.add(member.key("states"), *rows_of(member.groups, member.weights, solution.states))
+            add_states(sums, member)
+
+
+def state_shapes(samples: SampleSet, counts: Sequence[int]) -> dict[SumKey, tuple[int, int]]:
+    """Those of the tables "states", by group, and "squares"."""
+    shapes: dict[SumKey, tuple[int, int]] = {}
+    for term, member in members(counts):
+        width = samples.models.simulator.state_size(member) + 1
+        shapes["states", term, member] = (samples.design.group_count(counts[term]), width)
+        shapes["squares", term, member] = (1, width)
+    return shapes
+
+
+def add_states(sums: Sums[SumKey], member: Member) -> None:
+    """Add to those tables."""
+    states = member.solution.states
+    assert states is not None
+    sums.add(member.key("states"), *rows_of(member.groups, member.weights, states))
+    sums.add(member.key("squares"), *rows_of(np.zeros_like(member.groups), member.weights, states**2))
 
 
 class Contributions(NamedTuple):
@@ -87,7 +104,8 @@ class RiskWeights:
     def __init__(self, risk: Risk, sums: GroupSums, offsets: Array, width: float, base: int) -> None:
         self._risk, self._offsets, self._base = risk, offsets, base
         self.fitted = [Fitted.to(Distribution.of(sums, offsets), measure, width) for measure in risk.of_cost]
-        self._centres = {key: _state_centres(table) for key, table in sums.items() if key[0] == "states"}
+        tables = sums.items() if risk.state_weight else ()
+        self._centres = {key: _state_centres(table) for key, table in tables if key[0] == "states"}
 
     @property
     def value_at_risk(self) -> float | None:
@@ -121,18 +139,23 @@ class RiskWeights:
         return Contributions(values, derivatives, slopes, curvatures, plain)
 
 
-def fit_risks(
-    samples: SampleSet, controls: list[Array], counts: Sequence[int], offsets: Array
-) -> list[RiskWeights | None]:
-    """The weights of each random quantity, or `None` for a mean. Unless all are means, this takes a sweep."""
-    models = samples.models
-    if models.neutral:
-        return [None] * len(models.risks)
-    statistics = [
-        ForwardStatistic(samples, counts, "values" if risk.of_cost else None, bool(risk.state_weight))
-        for risk in models.risks
+def forward_statistics(samples: SampleSet, counts: Sequence[int], states: bool) -> list[ForwardStatistic]:
+    """What the measures of each quantity need to know first, and if asked the sums of the states."""
+    return [
+        ForwardStatistic(
+            samples,
+            counts,
+            "values" if risk.of_cost else None,
+            bool(risk.state_weight) or (states and not index),
+        )
+        for index, risk in enumerate(samples.models.risks)
     ]
-    sums = samples.sweep(controls, [0] * len(counts), counts, statistics)
+
+
+def fit_risks(
+    models: ModelHierarchy, sums: list[GroupSums], counts: Sequence[int], offsets: Array
+) -> list[RiskWeights | None]:
+    """The weights of each random quantity from the sums of those statistics, or `None` for a mean."""
     return [
         None if risk.neutral else RiskWeights(risk, own, shifts, models.smoothing.tails, base_of(counts))
         for risk, own, shifts in zip(models.risks, sums, offsets, strict=True)

@@ -15,7 +15,7 @@ from fem_robust.estimation.sweeps.designs import Design
 # that solves every sample again is worth more.
 _MARGIN, _WIDE_MARGIN = 0.98, 0.9
 # The samples that a tail should hold on the two coarsest levels from the start.
-_TAIL_SAMPLES = 32
+_TAIL_SAMPLES = 32, 16
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class SamplingPlan:
         boost = budget.boost * max(1, min(8, 0.2 / tail))
         self._counts = allocation.warm_up(design, self._work, boost, models.neutral)
         if tail < 1 and budget.boost:
-            self._counts[:2] = [max(n, design.round_up(_TAIL_SAMPLES / tail)) for n in self._counts[:2]]
+            pairs = zip(self._counts, _TAIL_SAMPLES, strict=False)
+            self._counts[:2] = [max(count, design.round_up(least / tail)) for count, least in pairs]
         for term, least in enumerate(budget.least[budget.base :]):
             self._counts[term] = max(self._counts[term], design.round_up(least))
         self._rounds: list[allocation.Round] = []

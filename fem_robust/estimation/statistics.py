@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_robust.estimation.risk_weights import RiskWeights
+from fem_robust.estimation.risk_weights import RiskWeights, add_states, state_shapes
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import Member
 from fem_robust.estimation.sweeps.designs import Design
@@ -51,10 +51,8 @@ class ObjectiveStatistic:
                 self.shapes["pivots", term, member] = (measures, size + 1)
             if record:
                 self.shapes |= {(name, term, member): (counts[term], 2) for name in ("values", "unsmoothed")}
-            if states:
-                width = models.simulator.state_size(member) + 1
-                self.shapes["states", term, member] = (groups, width)
-                self.shapes["squares", term, member] = (1, width)
+        if states:
+            self.shapes |= state_shapes(samples, counts)
 
     def add(self, sums: Sums[SumKey], member: Member, simulator: Simulator) -> None:
         """See `Statistic`."""
@@ -77,9 +75,7 @@ class ObjectiveStatistic:
             for name, own in (("values", solution.costs), ("unsmoothed", solution.unsmoothed)):
                 sums.add(key(name), member.batch.start, np.column_stack([np.asarray(own), weights]))
         if self._states:
-            assert solution.states is not None
-            sums.add(key("states"), *rows_of(member.groups, weights, solution.states))
-            sums.add(key("squares"), *rows_of(together, weights, solution.states**2))
+            add_states(sums, member)
 
 
 def octave_count(design: Design, count: int) -> int:

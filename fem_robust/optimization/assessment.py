@@ -224,7 +224,9 @@ class Assessor:
             nonlocal base
             self.latest = Assessment(median, estimator, estimate, scale, state, refuted)
             if may_grow and not self._settings.paper:
-                base = allocation.best_base(estimate.terms, median.models.solve_work, base)
+                base = allocation.best_base(
+                    estimate.terms, median.models.solve_work, base, median.models.tail
+                )
             return math.inf if base > budget.base else wanted_error(self.latest)
 
         def value_errors(estimate: Estimate) -> list[float]:

@@ -37,7 +37,7 @@ class SolutionCache:
 
     def __init__(self) -> None:
         self._kept: dict[tuple[Hashable, int], list[Solution]] = {}
-        self._room = CACHE_BYTES / 2
+        self._room = CACHE_BYTES
 
     def get(self, batch: Hashable, level: int) -> list[Solution] | None:
         """The quantities of a member of a batch, if they were kept."""
@@ -46,16 +46,14 @@ class SolutionCache:
     def offer(
         self, batch: Hashable, level: int, solutions: list[Solution], control_size: int
     ) -> list[Solution]:
-        """If there is room, keep the quantities with their adjoints solved. Returns the ones to use."""
-        states = solutions[0].states
-        size = 8 * len(solutions) * len(solutions[0].costs) * control_size + (
-            0 if states is None else states.nbytes
-        )
+        """If there is room, keep the quantities' values and derivatives. Returns the ones to use."""
+        size = 8 * len(solutions) * len(solutions[0].costs) * control_size
         if size > self._room:
             return solutions
         self._room -= size
-        self._kept[batch, level] = [_finished(solution) for solution in solutions]
-        return self._kept[batch, level]
+        finished = [_finished(solution) for solution in solutions]
+        self._kept[batch, level] = [replace(solution, states=None) for solution in finished]
+        return finished
 
 
 def _finished(solution: Solution) -> Solution:
