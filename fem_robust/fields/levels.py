@@ -84,6 +84,7 @@ class GridField(_OnGrids):
     def __init__(self, name: str, correlation: Correlation, lengths: Array, domain: Domain) -> None:
         super().__init__(name, correlation, lengths, domain, None)
         self._samplers: dict[int, Sampler] = {}
+        self._last: tuple[int, Array, Array] | None = None
 
     def dimension(self, level: int) -> int:
         """How many normal numbers make a realization."""
@@ -95,15 +96,29 @@ class GridField(_OnGrids):
 
     def realize(self, level: int, normals: Array) -> list[Array]:
         """The values at the vertices of `level`, and of `level - 1` if there is one."""
-        fields = self._sampler(level)(normals)
+        fields = self._on_grid(level, normals)
         if level == 0:
             return [self._to_vertices(0, fields)]
         return [self._to_vertices(level, fields), self._to_vertices(level - 1, self._inject(level, fields))]
+
+    def _on_grid(self, level: int, normals: Array) -> Array:
+        """Large samples come singly. The second of an antithetic pair is the first negated, exactly."""
+        if len(normals) > 1:
+            return self._sampler(level)(normals)
+        last, self._last = self._last, None
+        if last is not None and last[0] == level and _opposite(last[1], normals):
+            return -last[2]
+        self._last = level, normals.copy(), self._sampler(level)(normals)
+        return self._last[2]
 
     def _sampler(self, level: int) -> Sampler:
         if level not in self._samplers:
             self._samplers[level] = self._new_sampler(level, leading=wants_leading(self._grid(level), level))
         return self._samplers[level]
+
+
+def _opposite(first: Array, second: Array) -> bool:
+    return first[0, -1] == -second[0, -1] and np.array_equal(first, -second)
 
 
 class ConditionedField(_OnGrids):

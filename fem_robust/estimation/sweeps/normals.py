@@ -77,6 +77,11 @@ class QuasiMonteCarlo(MonteCarlo):
     warm_up_power = 0.62
     fewest = 2
 
+    def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
+        super().__init__(key, dimension, leading)
+        # Large samples are drawn singly, and the two of a pair share their numbers.
+        self._half_used: dict[tuple[int, int], Array] = {}
+
     @staticmethod
     def balanced(units: int) -> int:
         """Sobol points are balanced in runs of 2^k. Three such runs halve the overshoot of pure doubling."""
@@ -86,12 +91,8 @@ class QuasiMonteCarlo(MonteCarlo):
     def draw(self, start: int, stop: int) -> Array:
         """One row of normal numbers for each sample from `start` up to `stop`."""
         first, last = start // 2, -(-stop // 2)
-        units = self._independent(first, last)
-        if self._leading and last > self.groups:
-            later = max(first, self.groups)
-            units[later - first :, : self._leading] = self._sobol(np.arange(later, last))
-        # The order within a pair is arbitrary. Fixing it halves the range that the points must cover.
-        units[:, :1] = np.abs(units[:, :1])
+        units = self._half_used[first, last] if (first, last) in self._half_used else self._units(first, last)
+        self._half_used = {(first, last): units} if stop == 2 * first + 1 else {}
         normals = units[np.arange(start, stop) // 2 - first]
         normals[1 - start % 2 :: 2] *= -1
         return normals * _WIDENING if self._dimension <= _FEW else normals
@@ -101,6 +102,15 @@ class QuasiMonteCarlo(MonteCarlo):
         if self._dimension > _FEW:
             return super().weights(start, stop)
         return np.exp((_WIDENING**-2 - 1) / 2 * (self.draw(start, stop) ** 2).sum(axis=1))
+
+    def _units(self, first: int, last: int) -> Array:
+        units = self._independent(first, last)
+        if self._leading and last > self.groups:
+            later = max(first, self.groups)
+            units[later - first :, : self._leading] = self._sobol(np.arange(later, last))
+        # The order within a pair is arbitrary. Fixing it halves the range that the points must cover.
+        units[:, :1] = np.abs(units[:, :1])
+        return units
 
     def _sobol(self, units: Indices) -> Array:
         from scipy.special import ndtri
