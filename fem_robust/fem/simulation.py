@@ -204,7 +204,9 @@ class Simulation:
             jacobian = coarser.equations[len(self.equations)].jacobian
             below = CoarserLevel(jacobian, interpolation)
         by = [function for function in formulation.controlled if function is not stage.state]
-        equation = Equation(stage, formulation.adjoints[stage.state], by, self.compiler, self.typical, below)
+        steps = self.timeline.steps if stage is formulation.stages[-1] else 0
+        adjoint = formulation.adjoints[stage.state]
+        equation = Equation(stage, adjoint, by, self.compiler, self.typical, below, steps)
         if coarser is None and self.compiler.tuned:
             equation.jacobian.require_regular(self.typical)
         self.equations.append(equation)

@@ -37,12 +37,13 @@ def test_a_sample_equals_a_plain_dolfinx_solve():
 
 
 @pytest.mark.parametrize(
-    "name", ["source", "elasticity", "dirichlet control", "heat with forcing", "semilinear"]
+    "name", ["source", "elasticity", "dirichlet control", "heat with forcing", "semilinear", "advection"]
 )
 def test_multigrid_equals_the_factorization(name, monkeypatch):
     model = zoo.MODELS[name][0]
     direct = solution(fr.Problem(model, zoo.square(3)), 2)[0]
-    monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 100)
+    monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 20)
+    monkeypatch.setitem(selection.COARSE_GRID_SIZE, 2, 10)
     problem = fr.Problem(model, zoo.square(3))
     iterative = solution(problem, 2)[0]
     assert problem._multilevel[2].simulation.jacobians[0].multigrid
@@ -51,6 +52,27 @@ def test_multigrid_equals_the_factorization(name, monkeypatch):
         (iterative.derivatives(None), direct.derivatives(None)),
     ):
         np.testing.assert_allclose(ours, theirs, atol=1e-7 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "preconditioner"),
+    [
+        ("source", "_ALGEBRAIC_SIZE", "gamg"),
+        ("advection", "_ALGEBRAIC_SIZE", "gamg"),
+        ("elasticity", "_NATIVE_SIZE", "cholesky"),
+    ],
+)
+def test_the_solvers_of_one_large_mesh_equal_the_native_ones(name, table, preconditioner, monkeypatch):
+    def problem():
+        return fr.Problem(zoo.MODELS[name][0], zoo.square(1, cells=30))
+
+    right = solution(problem(), 0)[0].derivatives(None)
+    monkeypatch.setitem(getattr(selection, table), 2, 100)
+    ours, batch = solution(problem(), 0)
+    np.testing.assert_allclose(ours.derivatives(None), right, atol=1e-7 * np.abs(right).max())
+    (system,) = batch.systems.values()
+    assert system.last.solver is system.solvers[0]
+    assert system.last.ksp.pc.getType() == preconditioner
 
 
 def test_a_factorization_that_is_handed_on_is_renewed():

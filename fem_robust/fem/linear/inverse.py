@@ -39,7 +39,8 @@ class Inverse:
         self._scaled = BlockMatrix(matrix.structure, matrix.count) if self._equilibrates else matrix
         self._scales: tuple[Array, Array]
         self._version = -1
-        self.ksp = solver.create_ksp(self._scaled.petsc, matrix.count)
+        self._operator = self._scaled.petsc.transpose(PETSc.Mat()) if transposed else self._scaled.petsc
+        self.ksp = solver.create_ksp(self._operator, matrix.count)
         self._x, self._b = matrix.petsc.createVecs()
 
     def __call__(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
@@ -70,8 +71,7 @@ class Inverse:
             labels = self._matrix.structure.fields.labels
             self._scales = rows.take(labels, axis=1), columns.take(labels, axis=1)
         if self._transposed:
-            transposed = self._scaled.petsc.transpose(PETSc.Mat())
-            self.ksp = self.solver.create_ksp(transposed, self._matrix.count)
+            self._scaled.petsc.transpose(self._operator)
         self._version = self._matrix.version
 
     def _iterate(self, rhs: Array, transpose: bool, tolerance: float) -> Array:

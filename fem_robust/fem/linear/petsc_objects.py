@@ -45,8 +45,10 @@ def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
 def repeated(block: sp.csr_array, count: int) -> sp.csr_array:
     """The block-diagonal matrix of `count` copies."""
     copies = np.arange(count, dtype=PETSc.IntType)[:, None]
-    indices = (block.indices + block.shape[1] * copies).ravel()
-    indptr = np.append((block.indptr[:-1] + block.nnz * copies).ravel(), count * block.nnz)
+    indices = (block.indices + block.shape[1] * copies).ravel().astype(PETSc.IntType)
+    indptr = np.append((block.indptr[:-1] + block.nnz * copies).ravel(), count * block.nnz).astype(
+        PETSc.IntType
+    )
     shape = (count * block.shape[0], count * block.shape[1])
     return sp.csr_array((np.tile(block.data.astype(float), count), indices, indptr), shape=shape)
 

@@ -15,11 +15,23 @@ from fem_robust.fem.linear.solver_options import SolverOptions
 from fem_robust.fem.modeling.model import PetscOptions
 
 # By dimension: the unknowns above which multigrid beats a factorization, and above which MUMPS beats
-# PETSc's own factorization.
+# PETSc's own factorization. Both are for the entries in a row of a scalar first-order matrix.
 MULTIGRID_SIZE = {1: np.inf, 2: 30_000, 3: 1_500}
 _NATIVE_SIZE = {1: np.inf, 2: 150_000, 3: 3_000}
+_ROW = {1: 3, 2: 7, 3: 15}
+# From so many time steps on, factors are used often enough to win up to this multiple of that size.
+_MANY_STEPS, _STEPPING_SIZE = 8, 7
+# The same for algebraic multigrid, which needs no coarser mesh but a set-up for each matrix.
+_ALGEBRAIC_SIZE = {1: np.inf, 2: np.inf, 3: 50_000}
+# Multigrid factors the first level that has no more unknowns than this.
+COARSE_GRID_SIZE = {1: 1_500, 2: 1_500, 3: 400}
+# The unknowns above which MUMPS gains more from nested dissection than the ordering takes.
+_DISSECTION_SIZE = {1: np.inf, 2: 100_000, 3: 3_000}
+_METIS, _QAMD = 5, 6
+# With fewer entries, a symmetric factorization that pivots is no faster than an LU.
+_SYMMETRIC_ENTRIES = 20_000
 # Measured with first and second order elements. The cap keeps slow iterations from running long.
-_SEPARATOR_PER_SOLVE, _HIGHEST_PRICE = {1: 12, 2: 12, 3: 20}, 24
+_SEPARATOR_PER_SOLVE, _HIGHEST_PRICE = {1: np.inf, 2: 12, 3: 20}, 24
 # Multigrid that needs more iterations than this does not suit the operator.
 _MOST_ITERATIONS = 50
 # The packages that pivot, best first, with their options.
@@ -48,18 +60,22 @@ _NEWTON: PetscOptions = {
     "snes_max_it": 60,
     "snes_divergence_tolerance": -3,
 }
-_MULTIGRID: PetscOptions = {
-    "ksp_type": "cg",
+_CYCLE: PetscOptions = {
     "ksp_max_it": 100,
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_ordering_type": "nd",
-    "mg_coarse_pc_factor_zeropivot": 0,
 }
+_SYMMETRIC_CYCLE: PetscOptions = {**_CYCLE, "ksp_type": "cg", "mg_levels_pc_type": "sor"}
+# An incomplete factorization still smooths where a wind makes SOR diverge.
+_GENERAL_CYCLE: PetscOptions = {
+    **_CYCLE,
+    "ksp_type": "gmres",
+    "mg_levels_pc_type": "ilu",
+    "mg_levels_pc_factor_zeropivot": 0,
+}
+_ALGEBRAIC: PetscOptions = {"ksp_max_it": 100, "pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}
 
 # Solves once with a solver, at typical values. Returns its iterations, or `None` if it failed.
 Trial = Callable[[SolverOptions], int | None]
@@ -71,6 +87,9 @@ class MatrixTraits:
 
     Attributes:
         size: The number of free degrees of freedom.
+        entries: That of the matrix's entries.
+        fields: That of its fields.
+        steps: That of the time steps that it is solved in.
         dimension: That of the mesh.
         symmetric: Whether the matrix is.
         positive: Whether its whole diagonal is.
@@ -80,6 +99,9 @@ class MatrixTraits:
     """
 
     size: int
+    entries: int
+    fields: int
+    steps: int
     dimension: int
     symmetric: bool
     positive: bool
@@ -88,21 +110,28 @@ class MatrixTraits:
     options: PetscOptions
 
     @property
+    def density(self) -> float:
+        """How many times fuller its rows are than those of a scalar first-order matrix; at least 1."""
+        return max(1, self.entries / max(self.size, 1) / _ROW[self.dimension])
+
+    @property
     def small(self) -> bool:
-        """Whether PETSc's own factorization is faster than MUMPS."""
-        return self.size <= _NATIVE_SIZE[self.dimension]
+        """Whether PETSc's own factors are faster than those of MUMPS, which are quicker made than used."""
+        effort = 1 if self.steps >= _MANY_STEPS else self.density**3
+        return self.size * effort <= _NATIVE_SIZE[self.dimension]
 
     @property
     def factor_price(self) -> int:
         """Roughly how many solves a factorization costs, which grows as the largest separator does."""
-        separator = self.size ** (1 - 1 / self.dimension)
+        separator = (self.size * self.density) ** (1 - 1 / self.dimension)
         return min(int(separator / _SEPARATOR_PER_SOLVE[self.dimension]), _HIGHEST_PRICE)
 
     @property
     def suits_multigrid(self) -> bool:
-        """Whether multigrid is worth a trial."""
-        large = self.size > MULTIGRID_SIZE[self.dimension]
-        return large and self.symmetric and self.positive and self.refined and not self.options
+        """Whether multigrid is worth a trial: on the hierarchy if `refined`, and else an algebraic one."""
+        least = (MULTIGRID_SIZE if self.refined else _ALGEBRAIC_SIZE)[self.dimension]
+        large = self.size > least * (_STEPPING_SIZE if self.steps >= _MANY_STEPS else 1)
+        return large and self.positive and (self.refined or self.fields == 1) and not self.options
 
     @property
     def preordered(self) -> bool:
@@ -141,18 +170,44 @@ def choose_solvers(
     """
     direct = _user_solvers(traits) if traits.options else _factorizations(traits)
     # With a kept factor each solve is several times cheaper than multigrid, which repays factoring.
-    repeated = direct if traits.small else None
-    if prolongations:
-        multigrid = SolverOptions(_MULTIGRID, prolongations, symmetric=True)
+    repeated = direct if traits.size <= _NATIVE_SIZE[traits.dimension] else None
+    if traits.suits_multigrid and (prolongations or not traits.refined):
+        multigrid = _multigrid(traits, prolongations)
         if proven or _converges_quickly(trial(multigrid)):
             return SolverChoice([multigrid, *direct], repeated, multigrid=True, fill=3)
     fill = np.log2(traits.size + 2) * (0.1, 0.4, 1.0)[traits.dimension - 1]
     return SolverChoice(direct, repeated, multigrid=False, fill=fill)
 
 
+def _multigrid(traits: MatrixTraits, prolongations: list[sp.csr_array]) -> SolverOptions:
+    symmetric = traits.symmetric
+    if not prolongations:
+        return SolverOptions({**_ALGEBRAIC, "ksp_type": "cg" if symmetric else "gmres"}, symmetric=symmetric)
+    coarse: dict[str, str | float | None] = {"pc_type": "cholesky" if symmetric else "lu"}
+    if prolongations[0].shape[1] > COARSE_GRID_SIZE[traits.dimension] and "mumps" in PIVOTING:
+        coarse |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": _METIS}
+    else:
+        coarse |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
+    cycle = _SYMMETRIC_CYCLE if symmetric else _GENERAL_CYCLE
+    options = {**cycle, **{f"mg_coarse_{name}": value for name, value in coarse.items()}}
+    return SolverOptions(options, prolongations, symmetric=symmetric)
+
+
 def pivoting_solvers() -> list[SolverOptions]:
     """The factorizations that take any regular matrix."""
     return [SolverOptions(options, equilibrated=True) for options in _pivoting_options()]
+
+
+def _suited_pivoting(traits: MatrixTraits) -> list[SolverOptions]:
+    """The same, where MUMPS gets an ordering that suits the matrix and uses its symmetry."""
+    best = _pivoting_options()[0]
+    if best.get("pc_factor_mat_solver_type") != "mumps":
+        return pivoting_solvers()
+    lu = {**best, "mat_mumps_icntl_7": _METIS if traits.size > _DISSECTION_SIZE[traits.dimension] else _QAMD}
+    solvers = [SolverOptions(lu, equilibrated=True)]
+    if traits.symmetric and traits.entries >= _SYMMETRIC_ENTRIES:
+        solvers.insert(0, SolverOptions({**lu, "pc_type": "cholesky"}, symmetric=True, equilibrated=True))
+    return solvers
 
 
 def _pivoting_options() -> list[PetscOptions]:
@@ -183,7 +238,7 @@ def _user_solvers(traits: MatrixTraits) -> list[SolverOptions]:
 
 def _factorizations(traits: MatrixTraits) -> list[SolverOptions]:
     if not (traits.positive and traits.small):
-        return pivoting_solvers()
+        return _suited_pivoting(traits)
     native = {**_FACTOR, "pc_factor_mat_ordering_type": "natural" if traits.preordered else "nd"}
     cholesky = [SolverOptions({**native, "pc_type": "cholesky"}, symmetric=True)] if traits.symmetric else []
     return [*cholesky, SolverOptions({**native, "pc_type": "lu"}), *pivoting_solvers()]

@@ -12,7 +12,7 @@ from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Derivatives, Partials
-from fem_robust.fem.assembly.reuse import vector_assembler
+from fem_robust.fem.assembly.reuse.parts import vector_assembler
 from fem_robust.fem.linear.systems import LinearSystem
 from fem_robust.fem.modeling.model import Stage
 from fem_robust.fem.solvers.dirichlet import DirichletConditions, condition_values
@@ -31,6 +31,7 @@ class Equation:
         compiler: That of the level.
         typical: The values of the variables at the start, with median inputs.
         coarser: The level below, for multigrid.
+        steps: Its time steps; 0 if it is steady.
 
     Attributes:
         state: The function that is solved for.
@@ -48,6 +49,7 @@ class Equation:
         compiler: FormCompiler,
         typical: Values,
         coarser: CoarserLevel | None,
+        steps: int,
     ) -> None:
         self.state, self._adjoint = stage.state, adjoint
         self._size, residual = len(self.state.x.array), stage.residual
@@ -56,8 +58,8 @@ class Equation:
         jacobian = symbolic.derivative(residual, self.state)
         if jacobian is None:
             raise InputError("The operator is singular: the residual's derivative by the state is zero.")
-        fixed = self.conditions.fixed
-        self.jacobian = Jacobian(jacobian, compiler, fixed, typical, self.state, stage.petsc_options, coarser)
+        fixed, options = self.conditions.fixed, stage.petsc_options
+        self.jacobian = Jacobian(jacobian, compiler, fixed, typical, self.state, options, coarser, steps)
         self.linear = symbolic.degree(residual, [self.state]) <= 1
         self._residual = vector_assembler(
             symbolic.at_zero(residual, [self.state]) if self.linear else residual, compiler

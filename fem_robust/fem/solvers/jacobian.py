@@ -15,10 +15,16 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.reuse import reusing_assembler
+from fem_robust.fem.assembly.reuse.parts import reusing_assembler
 from fem_robust.fem.linear import null_modes, sparsity
 from fem_robust.fem.linear.block_matrix import Structure
-from fem_robust.fem.linear.selection import MatrixTraits, SolverChoice, choose_solvers, pivoting_solvers
+from fem_robust.fem.linear.selection import (
+    COARSE_GRID_SIZE,
+    MatrixTraits,
+    SolverChoice,
+    choose_solvers,
+    pivoting_solvers,
+)
 from fem_robust.fem.linear.solver_options import SolverOptions
 from fem_robust.fem.linear.systems import LinearSystem
 from fem_robust.fem.linear.unknowns import Fields
@@ -27,8 +33,6 @@ from fem_robust.fem.solvers.pinning import remedy
 from fem_robust.fem.solvers.pool import PlainPool, Realizations, SystemPool
 from fem_robust.meshing.arrays import Indices
 
-# Multigrid factors the first level that has no more unknowns than this.
-_COARSE_GRID_SIZE = 1_500
 # A time at which no ramp or sine vanishes, as they do at 0.
 _GENERIC_TIME = 0.618034
 
@@ -52,6 +56,7 @@ class Jacobian:
         state: The function that is solved for.
         options: The user's PETSc options.
         coarser: The level below, for multigrid.
+        steps: The time steps of its equation; 0 for a steady one.
 
     Attributes:
         free: The other degrees of freedom, in the order of the matrix's rows.
@@ -72,6 +77,7 @@ class Jacobian:
         state: fem.Function,
         options: PetscOptions | None,
         coarser: CoarserLevel | None,
+        steps: int,
     ) -> None:
         self.compiler, self.fixed, self.state, self.coarser = compiler, fixed, state, coarser
         self.options = {} if options is None else {str(key).lstrip("-"): options[key] for key in options}
@@ -83,7 +89,7 @@ class Jacobian:
         self._time = compiler.time if compiler.depends_on_time(form) else None
 
         free = np.setdiff1d(np.arange(len(state.x.array)), fixed, assume_unique=True).astype(np.int32)
-        pattern, traits = self._examine(typical, free)
+        pattern, traits = self._examine(typical, free, steps)
         block = pattern[free][:, free]
         if traits.preordered:
             order = sparsity.fill_reducing_order(block, traits.dimension)
@@ -140,7 +146,7 @@ class Jacobian:
             None if self._time is None else float(self._time.value),
         )
 
-    def _examine(self, typical: Values, free: Indices) -> tuple[sp.csr_array, MatrixTraits]:
+    def _examine(self, typical: Values, free: Indices, steps: int) -> tuple[sp.csr_array, MatrixTraits]:
         """The entries of the whole matrix, and what its free block is like.
 
         The entries hold for all values. The traits may not, if the form is not affine, but the check of
@@ -156,6 +162,9 @@ class Jacobian:
         fields = Fields(self.fields.labels[free])
         return pattern, MatrixTraits(
             size=len(free),
+            entries=int(np.diff(pattern.indptr)[free].sum()),
+            fields=fields.count,
+            steps=steps,
             dimension=self.compiler.setup.level_mesh.dimension,
             symmetric=all(sparsity.is_symmetric(part[free][:, free], fields) for part in parts),
             positive=bool(np.any([part.diagonal()[free] > 0 for part in parts], axis=0).all()),
@@ -205,7 +214,7 @@ class Jacobian:
             # Between meshes that are not nested, a coarse unknown may reach no fine one.
             reaching = prolongations[0].count_nonzero(axis=0) > 0
             prolongations[0], rows = prolongations[0][:, reaching].sorted_indices(), coarse.free[reaching]
-            if len(coarse.free) <= _COARSE_GRID_SIZE:
+            if len(coarse.free) <= COARSE_GRID_SIZE[self.compiler.setup.level_mesh.dimension]:
                 break
             fine = coarse
         return prolongations
