@@ -15,7 +15,7 @@ from fem_robust.constraints import Constraint
 from fem_robust.errors import InputError
 from fem_robust.fem import comparison
 from fem_robust.fem.assembly.maxima import FIRST_WIDTH
-from fem_robust.fem.assembly.quadrature import degree_notes
+from fem_robust.fem.assembly.reuse.quadrature import degree_notes
 from fem_robust.fem.control_quantity import Evaluated
 from fem_robust.fem.controls.bounds import Bounds, Pair
 from fem_robust.fem.controls.vector import Control

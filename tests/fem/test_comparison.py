@@ -14,7 +14,7 @@ from scaled_problems import scaled_problem
 from ufl import dx, grad, inner
 
 import fem_robust as fr
-from fem_robust.fem.assembly import assemblers
+from fem_robust.fem.assembly import affine
 from fem_robust.fem.linear import selection, sparsity
 from fem_robust.fem.solvers import newton, pool
 from fem_robust.fem.solvers.jacobian import Jacobian
@@ -47,8 +47,8 @@ def test_a_stale_operator_is_found(monkeypatch):
 
 @pytest.mark.parametrize("large", [False, True])
 def test_a_slightly_wrong_precomputed_map_is_found(large, monkeypatch):
-    call = assemblers._AffineMap.__call__
-    monkeypatch.setattr(assemblers._AffineMap, "__call__", lambda self, values: 1.01 * call(self, values))
+    call = affine.AffineMap.__call__
+    monkeypatch.setattr(affine.AffineMap, "__call__", lambda self, values: 1.01 * call(self, values))
     if large:
         monkeypatch.setitem(pool._PLAIN_SIZE, 2, 10)
         monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 10)

@@ -10,12 +10,13 @@ from small_meshes import setup_of
 from ufl import dx, exp, grad, inner, sin
 
 import fem_robust as fr
-from fem_robust.fem.assembly import functionals, quadrature, symbolic
+from fem_robust.fem.assembly import assemblers, functionals, symbolic
 from fem_robust.fem.assembly.assemblers import assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Functional
 from fem_robust.fem.assembly.kernels import Kernel
-from fem_robust.fem.assembly.reuse import vector_assembler
+from fem_robust.fem.assembly.reuse import quadrature
+from fem_robust.fem.assembly.reuse.parts import reusing_assembler, vector_assembler
 
 
 class Square:
@@ -111,3 +112,23 @@ def test_a_high_degree_that_each_sample_pays_for_is_named():
     problem.initial(3)
     assert "degree 24" in problem.notes()[0]
     assert "dx(degree=4)" in problem.notes()[0]
+
+
+@pytest.mark.parametrize(("reaction", "kernels"), [(0.0, 0), (1e-30, 1)])
+def test_a_huge_matrix_is_mapped_only_if_sums_over_cells_decide_it(reaction, kernels, runs, monkeypatch):
+    monkeypatch.setattr(assemblers, "_FEW_PROBED", 0)
+    monkeypatch.setattr(assemblers, "_MOST_PROBED", 0)
+    s = Square()
+    W = fem.functionspace(s.setup.mesh, ("Lagrange", 1, (2,)))
+    w, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+    faint = fem.Constant(s.setup.mesh, reaction) * s.y * w[1] * v[1]
+    form = symbolic.prepared(((1 + s.y) * inner(grad(w[0]), grad(v[0])) + faint) * dx, s.setup)
+    ours, theirs = reusing_assembler(form, s.tuned), assembler(form, s.plain)
+    rows, columns = theirs.pattern().tocoo().coords
+    ours.select(rows, columns)
+    theirs.select(rows, columns)
+    ours.precompute()
+    runs.clear()
+    error = np.abs(ours(s.values) - theirs(s.values))
+    assert np.all(error <= 1e-13 * np.where(rows % 2, reaction, 1))
+    assert len(runs) == kernels

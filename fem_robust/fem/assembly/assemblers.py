@@ -6,7 +6,7 @@ each realization, or a single one that all share. Results have one row if no var
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,9 @@ import ufl
 from dolfinx import fem, la
 
 from fem_robust.adapter import Array
+from fem_robust.fem.assembly.affine import AffineMap, Probe
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.dofmaps import Mask, space_size
+from fem_robust.fem.assembly.dofmaps import Mask, field_labels, space_size
 from fem_robust.fem.assembly.kernels import Kernel, kernels_of
 from fem_robust.fem.assembly.points import PointKernel, point_kernels
 from fem_robust.fem.modeling.measures import POINTS
@@ -27,7 +28,9 @@ Values = dict[fem.Function, Array]
 Rows = Array | float
 
 # Past this many probed numbers, the map of a matrix takes longer to build than its few uses would save.
-_MOST_PRECOMPUTED = 2_500_000
+_MOST_PROBED = 2_500_000
+# A map by the sums over cells is quicker to build from the first of these on, and fits up to the second.
+_FEW_PROBED, _MOST_BY_CELLS = 200_000, 40_000_000
 
 
 class Assembler:
@@ -36,7 +39,8 @@ class Assembler:
     def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
         self.variables = [function for function in form.coefficients() if function in compiler.variables]
         self.affine = compiler.affine(form)
-        self._shape = [space_size(argument.ufl_function_space()) for argument in form.arguments()]
+        self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        self._shape = [space_size(space) for space in self._spaces]
         self.size = self._shape[0] if self._shape else 1
 
     def __call__(self, values: Values) -> Array:
@@ -125,18 +129,6 @@ class _Term:
     scatter: Indices
 
 
-@dataclass(frozen=True)
-class _AffineMap:
-    """A constant, plus a matrix times each variable."""
-
-    constant: Array
-    matrices: dict[fem.Function, sp.csr_array]
-
-    def __call__(self, values: Values) -> Array:
-        products = ((matrix @ values[function].T).T for function, matrix in self.matrices.items())
-        return sum(products, self.constant)
-
-
 class BatchAssembler(Assembler):
     """The form's kernels in one loop over the batch, or for an affine form one sparse product."""
 
@@ -148,16 +140,16 @@ class BatchAssembler(Assembler):
             for kernel in kernels_of(part, compiler.setup):
                 scatter = kernel.dofs[0] if self._shape else np.zeros(kernel.count, np.int32)
                 self._terms.append(_Term(kernel, part.form.coefficients(), part.compiled, scatter))
-        self._map: _AffineMap | None = None
+        self._map: AffineMap | None = None
 
     def __call__(self, values: Values) -> Array:
-        if self._map is not None:
+        if self._map is not None and not self._terms:
             return self._map(values)
         out = np.zeros((self._count(values), self.size))
         for term in self._terms:
             arrays = [values[f] if f in self._variable_set else f.x.array for f in term.functions]
             term.kernel.add(arrays, fem.pack_constants(term.compiled), term.scatter, out)
-        return out
+        return out if self._map is None else out + self._map(values)
 
     def pattern(self) -> sp.csr_array:
         """The entries that a matrix may have."""
@@ -171,30 +163,46 @@ class BatchAssembler(Assembler):
             term.scatter = scatter
 
     def precompute(self) -> None:
-        """Replace the kernels of an affine form by sparse products, unless it is a huge matrix."""
-        stored = sum(t.kernel.count * t.kernel.size * self._variable_slots(t).sum() for t in self._terms)
-        if self.affine and (len(self._shape) < 2 or stored <= _MOST_PRECOMPUTED):
-            self._map = self._affine_map()
-            self._terms = []
+        """Replace the kernels of an affine form by sparse products, except those of a huge matrix."""
+        if self.affine and self._map is None:
+            self._map = AffineMap(self.size)
+            self._terms = [term for term in self._terms if not self._take_into(self._map, term)]
 
-    def _affine_map(self) -> _AffineMap:
-        constant = np.zeros((1, self.size))
-        matrices: dict[fem.Function, sp.csr_array] = {}
-        for term in self._terms:
-            kernel = term.kernel
-            arrays = [function.x.array for function in term.functions]
-            constants = fem.pack_constants(term.compiled)
-            rows = term.scatter.reshape(kernel.count, -1)
-            for slot, tensors in kernel.probe(arrays, constants, self._variable_slots(term)):
-                if slot < 0:
-                    constant += np.bincount(rows.ravel() + 1, tensors.ravel(), self.size + 1)[1:]
-                    continue
-                kept = (rows >= 0) & (tensors != 0)
-                columns = np.broadcast_to(kernel.gather[:, slot, None], rows.shape)
-                function = term.functions[kernel.owners[slot] - 1]
-                more = _sparse(tensors[kept], rows[kept], columns[kept], [self.size, len(function.x.array)])
-                matrices[function] = matrices[function] + more if function in matrices else more
-        return _AffineMap(constant, matrices)
+    def _take_into(self, products: AffineMap, term: _Term) -> bool:
+        kernel, slots = term.kernel, self._variable_slots(term)
+        rows, entries = term.scatter.reshape(kernel.count, -1), kernel.count * kernel.size
+        probed = entries * slots.sum() if len(self._shape) == 2 else 0
+        by_cells = probed > _FEW_PROBED and entries <= _MOST_BY_CELLS and self._first_order
+        if not by_cells and probed > _MOST_PROBED:
+            return False
+        arrays, constants = (
+            [function.x.array for function in term.functions],
+            fem.pack_constants(term.compiled),
+        )
+        constant = kernel.probe(arrays, constants, slots)
+
+        def probes() -> Iterator[Probe]:
+            for slot in np.flatnonzero(slots).tolist():
+                tensors = kernel.slope(arrays, constants, slots, slot, constant)
+                yield term.functions[kernel.owners[slot] - 1], kernel.gather[:, slot], tensors
+
+        if not (by_cells and products.add_cell_sums(rows, probes(), self._pairs_of_fields(kernel))):
+            if probed > _MOST_PROBED:
+                return False
+            products.add_slots(rows, probes())
+        products.add_constant(rows, constant)
+        return True
+
+    @property
+    def _first_order(self) -> bool:
+        simplices = all(space.mesh.ufl_cell().is_simplex for space in self._spaces)
+        return simplices and all(space.ufl_element().embedded_superdegree == 1 for space in self._spaces)
+
+    def _pairs_of_fields(self, kernel: Kernel) -> Indices:
+        """A number for the fields of the row and the column of each entry of an element matrix."""
+        labels = [field_labels(space)[dofs[0]] for space, dofs in zip(self._spaces, kernel.dofs, strict=True)]
+        rows, columns = (np.unique(own, return_inverse=True)[1] for own in labels)
+        return (rows[:, None] * len(columns) + columns).ravel()
 
     def _variable_slots(self, term: _Term) -> Mask:
         is_variable = np.array([False, *(function in self._variable_set for function in term.functions)])

@@ -17,9 +17,9 @@ from fem_robust.adapter import Array
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Assembler, Rows, Values, assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.quadrature import rungs_for
-from fem_robust.fem.assembly.reuse import Kept, Memory, reusing_assembler, vector_assembler
-from fem_robust.fem.assembly.terms import Analysis
+from fem_robust.fem.assembly.reuse.parts import Kept, Memory, reusing_assembler, vector_assembler
+from fem_robust.fem.assembly.reuse.quadrature import rungs_for
+from fem_robust.fem.assembly.reuse.terms import Analysis
 
 Slopes = dict[fem.Function, Assembler]
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import functools
 import importlib.util
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -118,25 +117,23 @@ class Kernel:
         """Assemble into each row of `out`. An array holds one function, or one for each row."""
         self._run(self._compiled, arrays, constants, scatter, out)
 
-    def probe(self, arrays: list[Array], constants: Array, variable: Mask) -> Iterator[tuple[int, Array]]:
-        """Take apart an integral that is affine in the `variable` slots.
+    def probe(self, arrays: list[Array], constants: Array, variable: Mask, slot: int | None = None) -> Array:
+        """The element tensors with zero in the `variable` slots, except for a huge value in one."""
+        owners = np.where(variable, 0, self.owners)
+        if slot is not None:
+            owners[slot] = len(arrays) + 1
+        out = np.zeros((1, self.count * self.size))
+        self._run(self._structure(owners), [*arrays, _PROBE], constants, None, out)
+        return out.reshape(self.count, self.size)
 
-        Yields:
-            Slot -1 with the element tensors at zero, then each variable slot with its linear part.
-        """
-
-        def tensors(slot: int) -> Array:
-            owners = np.where(variable, 0, self.owners)
-            if slot >= 0:
-                owners[slot] = len(arrays) + 1
-            out = np.zeros((1, self.count * self.size))
-            self._run(self._structure(owners), [*arrays, _PROBE], constants, None, out)
-            return out.reshape(self.count, self.size)
-
-        constant = tensors(-1)
-        yield -1, constant
-        for slot in np.flatnonzero(variable).tolist():
-            yield slot, (tensors(slot) - constant) / _PROBE[0]
+    def slope(
+        self, arrays: list[Array], constants: Array, variable: Mask, slot: int, at_zero: Array
+    ) -> Array:
+        """The derivative of the element tensors by one slot, if they are affine in the `variable` ones."""
+        tensors = self.probe(arrays, constants, variable, slot)
+        tensors -= at_zero
+        tensors /= _PROBE[0]
+        return tensors
 
     @functools.cached_property
     def _compiled(self) -> FFI.CData:

@@ -17,7 +17,7 @@ from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Assembler, Values, assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import field_labels
-from fem_robust.fem.assembly.terms import Analysis
+from fem_robust.fem.assembly.reuse.terms import Analysis
 
 _DEGREE = "quadrature_degree"
 # UFL adds to the degree for each sine or exponential, however fine the mesh. These are tried in its place.
@@ -68,8 +68,7 @@ class Ladder(Assembler):
         self._compiler = compiler
         self._forms = [*(ufl.Form([_capped(i, rung) for i in form.integrals()]) for rung in rungs), form]
         self._rung = functools.cache(lambda index: assembler(self._forms[index], compiler))
-        spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self._labels = field_labels(spaces[0]) if spaces else np.zeros(1, int)
+        self._labels = field_labels(self._spaces[0]) if self._spaces else np.zeros(1, int)
 
     def __call__(self, values: Values) -> Array:
         return self.climb(values)[1]

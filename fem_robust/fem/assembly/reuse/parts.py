@@ -13,10 +13,11 @@ import ufl
 from ufl.core.expr import Expr
 
 from fem_robust.adapter import Array
-from fem_robust.fem.assembly import pointwise, quadrature
+from fem_robust.fem.assembly import pointwise
 from fem_robust.fem.assembly.assemblers import Assembler, Values, assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.terms import Analysis, Kind
+from fem_robust.fem.assembly.reuse import quadrature
+from fem_robust.fem.assembly.reuse.terms import Analysis, Kind
 from fem_robust.fem.modeling.measures import POINTS
 from fem_robust.meshing.arrays import Indices
 

@@ -1,0 +1,1 @@
+"""Forms taken apart, so that what stays the same is integrated once."""
