@@ -1,0 +1,113 @@
+"""Whole runs of ordinary problems to rtol 1e-2, in plain solves of the same problem.
+
+The sections are `cases`, `further`, `ranks` and `size`. Times are by the wall clock, so leave the machine
+alone. A run that had to compile a form is repeated.
+"""
+
+import functools
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import harness
+
+TARGETS = {"cube": 45, "cubic": 8, "transient": 6, "channel": 18, "block": 35}
+FURTHER = ("furnace", "bimetal", "plume")
+HEADER = ("Case", "Unknowns", "Plain solve (s)", "Run (s)", "Plain solves", "GB", "In PETSc", "Cost")
+
+
+class Measured(NamedTuple):
+    """A run, and the seconds of it in PETSc's solvers."""
+
+    run: harness.Run
+    in_petsc: float
+
+
+def output_of(*arguments: object) -> str:
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout
+
+
+@functools.cache
+def form_cache() -> Path:
+    code = "from mpi4py import MPI; import dolfinx; print(dolfinx.jit.get_options()['cache_dir'])"
+    return Path(output_of("-c", code).strip(), "fem-robust")
+
+
+def compiled_forms() -> int:
+    return len(list(form_cache().glob("*.lock")))
+
+
+def solver_seconds(log: str) -> float:
+    """From PETSc's log. Its solves include the factorizations."""
+    return sum(map(float, re.findall(r"^KSPSolve\w* +\d+ +\S+ +(\S+)", log, re.MULTILINE)))
+
+
+def run_once(case: str, ranks: int) -> Measured:
+    with tempfile.NamedTemporaryFile("r") as log:
+        options = {"PETSC_OPTIONS": f"-log_view :{log.name}"} if ranks == 1 else {}
+        with mock.patch.dict(os.environ, options):
+            file = harness.HERE / "workloads.py"
+            run = harness.solve(file, "--set", f"case={case}", "--rtol", 1e-2, ranks=ranks)
+        return Measured(run, solver_seconds(log.read()))
+
+
+@functools.cache
+def measure(case: str, ranks: int = 1) -> Measured:
+    before = compiled_forms()
+    measured = run_once(case, ranks)
+    return measured if compiled_forms() == before else run_once(case, ranks)
+
+
+def row(case: str) -> list[str]:
+    unknowns, plain = map(float, output_of(harness.HERE / "plain_workload.py", case).split()[-2:])
+    run, in_petsc = measure(case)
+    return [
+        f"`{case}`",
+        f"{unknowns:,.0f}",
+        f"{plain:.2f}",
+        f"{run.seconds:.1f}{run.mark}",
+        f"{run.seconds / plain:.1f}",
+        f"{run.gigabytes:.2f}",
+        f"{in_petsc / run.seconds:.0%}",
+        run.cost,
+    ]
+
+
+def cases() -> None:
+    rows = ([*row(case), target] for case, target in TARGETS.items())
+    harness.table("Five problems", [*HEADER, "Target"], rows)
+
+
+def further() -> None:
+    harness.table("A schedule, stages, and a constraint", HEADER, map(row, FURTHER))
+
+
+def ranks() -> None:
+    def rows() -> Iterator[list[str]]:
+        for case in ("channel", "block"):
+            one, two = measure(case).run, measure(case, 2).run
+            times = f"{one.seconds:.1f}{one.mark}", f"{two.seconds:.1f}{two.mark}"
+            yield [f"`{case}`", *times, f"{one.seconds / two.seconds:.2f}"]
+
+    harness.table("Two ranks", ["Case", "One rank (s)", "Two ranks (s)", "Speed-up"], rows())
+
+
+def size() -> None:
+    def rows() -> Iterator[list[str]]:
+        for case, nodes in (("cube", 33), ("large_cube", 73)):
+            run, first = measure(case).run, measure("cube").run
+            times = f"{run.seconds:.1f}{run.mark}", f"{run.seconds / first.seconds:.1f}"
+            yield [f"{nodes**3:,}", *times, f"{run.gigabytes:.2f}", run.cost]
+
+    harness.table("`cube` at ten times the unknowns", ["Unknowns", "Run (s)", "Ratio", "GB", "Cost"], rows())
+
+
+if __name__ == "__main__":
+    harness.main([cases, further, ranks, size])
