@@ -10,7 +10,7 @@ from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.nested import Nested
 
-# A blend keeps the geometric mean of a level's samples and these, on level 0 and on the others. Its share
+# A blend keeps the geometric mean of a level's samples and these, on the base and above it. Its share
 # of the work then falls as the samples grow, and so does the error of its curvature.
 _FEWEST = (32, 8)
 # The share of a gradient's work that the terms kept should take, and the share beyond which it does not pay.
@@ -27,10 +27,8 @@ class Blend:
         quadratic: Whether it is quadratic in the control.
     """
 
-    bottom = 0
-
     def __init__(self, sampled: Nested, median: Median) -> None:
-        self.models, self.quadratic = median.models, sampled.quadratic
+        self.models, self.quadratic, self.bottom = median.models, sampled.quadratic, sampled.bottom
         self._sampled, self._median, self._last = sampled, median, len(sampled.counts) - 1
 
     @classmethod
@@ -44,7 +42,7 @@ class Blend:
         models, design, base = median.models, estimator.samples.design, estimate.base
 
         def kept_of(level: int, count: int) -> int:
-            fewest = _FEWEST[level > 0] / models.tail
+            fewest = _FEWEST[level > base] / models.tail
             return min(count, design.prefix(max(fewest, np.sqrt(count * fewest) / thinning)))
 
         counts = [kept_of(level, count) for level, count in enumerate(estimate.samples)]

@@ -14,10 +14,9 @@ class Nested:
 
     Attributes:
         quadratic: Whether they are quadratic in the control.
+        bottom: The coarsest that is worth minimizing. A nonlinear problem's below the sum's base mislead.
         counts: For each of their levels, the samples by term. The shares are rounded up to powers of two.
     """
-
-    bottom = 0
 
     def __init__(self, estimator: Estimator, counts: Sequence[int], fraction: float) -> None:
         self.estimator = estimator
@@ -28,6 +27,7 @@ class Nested:
         # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
         design, top = estimator.samples.design, len(counts) - 1
         self._base = base = base_of(counts)
+        self.bottom = 0 if models.adapter.quadratic else base
         fewest = allocation.warm_up(design, models.sample_work(), 1 / models.tail, models.neutral)
 
         def share(term: int, level: int) -> int:

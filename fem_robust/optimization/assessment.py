@@ -32,6 +32,8 @@ from fem_robust.parallel.failures import Stopped
 
 # The factor on the last cycle's sample counts that the next one starts from, and that after a doubt.
 _FLOOR, _DOUBT = 0.5, 2.0
+# A cycle that may have raised the cost by more than this share may also have left the optimum's basin.
+_SMALL_RISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -159,29 +161,40 @@ class Assessor:
         self._median, self._settings, self._state = median, settings, state
         self.latest: Assessment | None = None
 
-    def assess(self, wanted_error: Callable[[Assessment], float], budget: Budget) -> Assessment:
+    def assess(self, wanted_error: Callable[[Assessment], float], budget: Budget, final: bool) -> Assessment:
         """Assess the control, or the last cycle's start if the same samples find that better."""
         step = self._state.step
         try:
-            return self.judged(self.draw(self._state.control, wanted_error, budget))
+            return self.judged(self.draw(self._state.control, wanted_error, budget), final)
         except SolveError:
             if step is None or not self._median.models.random:
                 raise
             return self.draw(step.start, wanted_error, budget, refuted=True)
 
-    def judged(self, ours: Assessment) -> Assessment:
-        """An assessment, or one of the last cycle's start if that is better on the same samples."""
+    def judged(self, ours: Assessment, final: bool) -> Assessment:
+        """An assessment, or one of the last cycle's start if that is better on the same samples.
+
+        Unless it is `final`, a cycle follows. That undoes a small rise with less work than a comparison.
+        """
         step, samples = self._state.step, ours.estimate.samples
-        if step is None or ours.estimator is None or ours.refuted or not self._suspicious(step, ours):
+        harmless = (self._settings.gap or DEFAULT_GAP) if final else _SMALL_RISE
+        if (
+            step is None
+            or ours.estimator is None
+            or ours.refuted
+            or not self._suspicious(step, ours, harmless)
+        ):
             return ours
         try:
-            if ours.objective()(step.start).cost >= ours.point.cost:
-                return ours
+            same = Budget(0, samples, base=base_of(samples))
+            earlier = self.draw(step.start, lambda new: math.inf, same, refuted=True)
+            if ours.objective().point(earlier.estimate).cost < ours.point.cost:
+                ours = earlier
         except SolveError:
-            return ours
-        return self.draw(
-            step.start, lambda new: math.inf, Budget(0, samples, base=base_of(samples)), refuted=True
-        )
+            pass
+        finally:
+            self.latest = ours
+        return ours
 
     def budget(self, most_work: float) -> Budget:
         """The samples start from a share of the last cycle's, or after a doubt from more."""
@@ -191,14 +204,24 @@ class Assessor:
         least = [int((_DOUBT if step.doubtful else _FLOOR) * count) for count in last]
         return Budget(1.0, least, most_work, base_of(last))
 
-    def _suspicious(self, step: Step, ours: Assessment) -> bool:
-        """Whether the last cycle may have raised the true cost, by the slope along it or by the cost."""
+    def _suspicious(self, step: Step, ours: Assessment, share: float) -> bool:
+        """Whether the last cycle may have raised the true cost by a share, by its slope or by the cost."""
         estimate, last = ours.estimate, self._state.cycles[-1]
-        harmless = (self._settings.gap or DEFAULT_GAP) * ours.scale.aim(estimate)
         slope = self._median.models.spaces[-1].inner(ours.point.gradient, estimate.control - step.start)
         noise = 2 * math.sqrt(2) * min(estimate.cost_error, last.cost_error)
         rise = -math.inf if ours.standings else estimate.cost - estimate.smoothing - last.cost_start - noise
-        return max(slope - step.saving, rise) > harmless
+        return max(slope - step.saving, rise) > share * ours.scale.aim(estimate)
+
+    def _base_misleads(self, estimate: Estimate) -> bool:
+        """Whether a nonlinear problem has been hard, and the next mesh changes its cost by more than all.
+
+        The sampled cost is then a difference of unlike functions, and has minima that the true one lacks.
+        """
+        step, above = self._state.step, estimate.terms[estimate.base + 1 :]
+        hard = step is not None and (step.ratio is None or step.doubtful)
+        if not (hard and above) or self._median.models.adapter.quadratic:
+            return False
+        return abs(above[0].cost) > max(abs(estimate.cost), abs(estimate.terms[estimate.base].cost) / 2)
 
     def draw(
         self,
@@ -224,9 +247,9 @@ class Assessor:
             nonlocal base
             self.latest = Assessment(median, estimator, estimate, scale, state, refuted)
             if may_grow and not self._settings.paper:
-                base = allocation.best_base(
-                    estimate.terms, median.models.solve_work, base, median.models.tail
-                )
+                work, tail = median.models.solve_work, median.models.tail
+                base = allocation.best_base(estimate.terms, work, base, tail)
+                base = max(base, budget.base + self._base_misleads(estimate))
             return math.inf if base > budget.base else wanted_error(self.latest)
 
         def value_errors(estimate: Estimate) -> list[float]:

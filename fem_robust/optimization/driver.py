@@ -123,7 +123,7 @@ class Driver:
                 self.state.cycles[-1].samples
             )
         self._observer.sampling(self.state, self.median.models)
-        return assessor.assess(wanted_error, assessor.budget(most))
+        return assessor.assess(wanted_error, assessor.budget(most), last_pass)
 
     def _refined(self, state: State) -> State:
         coarse = self.median.models

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -181,7 +182,7 @@ class Method:
         self._objective, self._start = whole = new.objective(), new.point
         if new.estimator is None:
             return self._constrained(self._cycles(QuasiNewton(self._metric), accuracy), accuracy)
-        if not self._objective.doubtful and self._last_cycle_worked():
+        if not self._objective.doubtful and self._cycles_work():
             with contextlib.suppress(SolveError, Unbounded):
                 thinning = _THINNING if self._ratio is None else 1.0
                 if blend := Blend.of(new.estimator, new.median, new.estimate, new.fraction, thinning):
@@ -198,14 +199,17 @@ class Method:
         self._objective, self._start = whole
         return self._mean_field("mean-field", accuracy, confirming)
 
-    def _last_cycle_worked(self) -> bool:
-        """Whether the new samples bear it out: it has halved the gradient, or left only noise."""
-        new, step = self._new, self._state.step
-        if step is None:
-            return True
-        last = self._state.cycles[-1]
-        noise = _NOISE_LEVELS * math.hypot(last.rmse, new.estimate.gradient_error)
-        return not (new.refuted or step.doubtful) and new.norm <= max(noise, last.gradient_norm_start / 2)
+    def _cycles_work(self) -> bool:
+        """Whether new samples bore out one of the last two: it halved the gradient, or left only noise."""
+        new, step, records = self._new, self._state.step, self._state.cycles[-2:]
+        if new.refuted or (step is not None and step.doubtful):
+            return False
+        seen = [(own.gradient_norm_start, own.rmse) for own in records]
+        seen.append((new.norm, new.estimate.gradient_error))
+        return len(seen) < 3 or any(
+            norm <= max(_NOISE_LEVELS * math.hypot(old_error, error), old_norm / 2)
+            for (old_norm, old_error), (norm, error) in itertools.pairwise(seen)
+        )
 
     def _mean_field(self, name: str, accuracy: Accuracy, confirming: float) -> Descent:
         """Take the model's steps for as long as they help, and then cycles without it."""

@@ -106,7 +106,7 @@ def last_look(
     if not ample and calibrated and not seen.refuted:
         return replace(fitted, figures=replace(fitted.figures, constraints=constraint_figures(seen, None)))
     try:
-        seen = assessor.judged(seen)
+        seen = assessor.judged(seen, final=True)
     except Stopped:  # There is reason to doubt the last cycle, and no time to clear it.
         assert last is not None
         assert state.step is not None

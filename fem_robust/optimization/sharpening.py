@@ -25,7 +25,14 @@ def is_sharp(new: Assessment, gap: float) -> bool:
 def sharpened(new: Assessment, gap: float) -> Smoothing:
     """The widths for the cycle after the one on these samples."""
     tails, maxima = new.median.models.smoothing
-    return Smoothing(tails if _tails_are_sharp(new, gap) else tails / 2, max(maxima / _FACTOR, gap / _FACTOR))
+    if not _tails_are_sharp(new, gap):
+        # The variance between the levels grows as the width shrinks, so it stops at one that may do.
+        tails = max(tails / 2, _widest(gap)) if tails > _widest(gap) else tails / 2
+    return Smoothing(tails, max(maxima / _FACTOR, gap / _FACTOR))
+
+
+def _widest(gap: float) -> float:
+    return 1.5 * gap**0.25
 
 
 def _tails_are_sharp(new: Assessment, gap: float) -> bool:
@@ -41,4 +48,4 @@ def _tails_are_sharp(new: Assessment, gap: float) -> bool:
     small = models.simulator.has_maxima or abs(estimate.smoothing) <= _SECOND_ORDER * gap * new.scale.aim(
         estimate
     )
-    return models.smoothing.tails <= 1.5 * gap**0.25 and (small or models.smoothing.tails <= np.sqrt(gap))
+    return models.smoothing.tails <= _widest(gap) and (small or models.smoothing.tails <= np.sqrt(gap))

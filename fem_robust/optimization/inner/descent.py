@@ -72,7 +72,7 @@ def descend(
             point = smoother.smooth(objective, point, _STEPS_WITHOUT_LEVELS, enough)
         saved.append(point.saved)
         promises.append(metric.promise(objective, point))
-        left = _left(saved, promises)
+        left = _left(saved, promises, hasty=accuracy.share * point.saved > accuracy.saving > 0)
         if objective.spent(point):
             left = max(left, point.saved)
             break
@@ -82,15 +82,16 @@ def descend(
     return Descent(point, math.inf if objective.doubtful else left)
 
 
-def _left(saved: list[float], promises: list[float]) -> float:
+def _left(saved: list[float], promises: list[float], hasty: bool) -> float:
     """What is left to save, from what was saved and what the gradient promised after each cycle.
 
     It is taken as what the last third of the cycles saved, which is on the safe side if they converge at
-    least as a second power. Where they end abruptly, the gradient tells of that sooner.
+    least as a second power. Where they end abruptly, the gradient tells of that sooner. That is
+    believed from the third cycle on, or if so much is saved that nothing will be confirmed (`hasty`).
     """
     cycles = len(saved) - 1
     left = saved[-1] - saved[-2 - (cycles - 1) // 3]
-    if cycles > 2 and promises[-2] > 0:
+    if (hasty or cycles > 2) and promises[-2] > 0:
         left = min(left, _FLATTENING * (saved[-1] - saved[-2]) * promises[-1] / promises[-2])
     return left if promises[-1] <= _REDUCTION * promises[0] else max(left, promises[-1])
 

@@ -22,7 +22,7 @@ class Family(Protocol):
     """An objective on each level: the nested sampled problems, or the median problems.
 
     Attributes:
-        bottom: The level below which no evaluation is cheaper.
+        bottom: The coarsest level that is worth minimizing.
     """
 
     models: ModelHierarchy
