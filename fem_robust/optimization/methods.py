@@ -25,6 +25,7 @@ from fem_robust.optimization.inner.mean_field import MeanField
 from fem_robust.optimization.inner.metric import Metric
 from fem_robust.optimization.inner.multipliers import (
     Infeasible,
+    Minimize,
     lagrangian_saving,
     minimize_within,
     projected,
@@ -108,7 +109,7 @@ class Method:
         if self._settings.paper and not self._new.standings:
             return self._minimized(lambda: Descent(self._papers_cycle(accuracy.norm), math.inf))
         if self._settings.smoother == "ncg":
-            cycles = self._cycles(ConjugateGradients(self._metric), accuracy)
+            cycles = self._cycles(ConjugateGradients(self._metric))
             return self._minimized(lambda: self._constrained(cycles, accuracy))
         return self._minimized(lambda: self._default(accuracy, confirming))
 
@@ -145,16 +146,16 @@ class Method:
         end = self._minimized(lambda: self._default(replace(accuracy, reduction=0.0), -1.0))
         return math.inf if end.endless else end.point.saved
 
-    def _constrained(self, minimize: Callable[[Point], Descent], accuracy: Accuracy) -> Descent:
+    def _constrained(self, minimize: Minimize, accuracy: Accuracy) -> Descent:
         """Apply a method for one objective, as often as the constraints need."""
         if not self._new.standings:
-            return minimize(self._start)
+            return minimize(self._start, accuracy)
         tolerances = np.array([own.tolerance for own in self._new.standings])
         point, left = minimize_within(self._objective, self._start, minimize, accuracy, tolerances)
         return Descent(projected(self._objective, point, self._metric, tolerances), left)
 
-    def _cycles(self, smoother: Smoother, accuracy: Accuracy) -> Callable[[Point], Descent]:
-        return lambda start: descend(
+    def _cycles(self, smoother: Smoother) -> Minimize:
+        return lambda start, accuracy: descend(
             self._objective, start, smoother, self._metric, accuracy, self._settings.visits
         )
 
@@ -181,7 +182,7 @@ class Method:
         new = self._new
         self._objective, self._start = whole = new.objective(), new.point
         if new.estimator is None:
-            return self._constrained(self._cycles(QuasiNewton(self._metric), accuracy), accuracy)
+            return self._constrained(self._cycles(QuasiNewton(self._metric)), accuracy)
         if not self._objective.doubtful and self._cycles_work():
             with contextlib.suppress(SolveError, Unbounded):
                 thinning = _THINNING if self._ratio is None else 1.0
@@ -213,21 +214,21 @@ class Method:
 
     def _mean_field(self, name: str, accuracy: Accuracy, confirming: float) -> Descent:
         """Take the model's steps for as long as they help, and then cycles without it."""
-        step, ratio, cycles = self._state.step, self._ratio, self._cycles(QuasiNewton(self._metric), accuracy)
+        step, ratio, cycles = self._state.step, self._ratio, self._cycles(QuasiNewton(self._metric))
         self._model = None if ratio is None else self._mean_field_smoother(ratio)
         proven = step is not None and (self._new.median.quadratic or step.sensitivity is not None)
         spare = (
             confirming / (_CAUTION * max(1.0, ratio or 0.0)) if proven and not self._new.standings else -1.0
         )
 
-        def minimize(start: Point) -> Descent:
+        def minimize(start: Point, accuracy: Accuracy) -> Descent:
             self._name = name
             if self._model is not None and (
                 descent := self._model.smooth(self._objective, start, accuracy, spare)
             ):
                 return descent
             self._name, self._model, self._ratio = f"{name}, l-bfgs", None, None
-            return cycles(self._objective.latest or start)
+            return cycles(self._objective.latest or start, accuracy)
 
         return self._constrained(minimize, accuracy)
 

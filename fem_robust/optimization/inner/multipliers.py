@@ -26,6 +26,8 @@ _OUT_OF_REACH = 1e3
 _CAUSE = 0.01
 _PROJECTIONS = 8
 
+Minimize = Callable[[Point, Accuracy], Descent]
+
 
 class Infeasible(Exception):
     """No control meets the constraints. The argument lists the indices of those that are in the way."""
@@ -53,7 +55,7 @@ def first_penalties(objective: Objective, point: Point, metric: Metric, lower: A
 def minimize_within(
     objective: Objective,
     start: Point,
-    minimize: Callable[[Point], Descent],
+    minimize: Minimize,
     accuracy: Accuracy,
     tolerances: Array,
 ) -> Descent:
@@ -72,7 +74,7 @@ def minimize_within(
     for update in range(_UPDATES):
         lagrangian = objective.lagrangian
         try:
-            descent = minimize(point)
+            descent = minimize(point, replace(accuracy, saving=accuracy.negligible(gained)))
         except Unbounded:  # It may be only the penalties that are too weak to hold it.
             if update >= _UPDATES // 3:
                 raise
