@@ -162,11 +162,12 @@ def _judge(models: ModelHierarchy, control: Array, target: float | None, key: tu
 
 def _notes(adapter: Adapter, estimate: Estimate, target: float | None) -> list[str]:
     notes, size, error = [], abs(estimate.cost), estimate.cost_error
-    if error > _MISSED * _COST_ERROR * size and _spread(estimate) > size:
+    positive = estimate.luck is not None and estimate.luck.best >= 0
+    if positive and error > _MISSED * _COST_ERROR * size and _spread(estimate) > size:
         if target is None:
             notes.append(
                 f"The cost {estimate.cost:.3g} has an error of {error:.2g}, which misses the goal of "
-                f"{_COST_ERROR:.0%}. Either it is near zero, or a few realizations dominate it, and then the "
+                f"{_COST_ERROR:.0%}. A few realizations dominate it, so that the "
                 "error is uncertain too. Give `rmse` for more samples."
             )
         notes += adapter.suspect_inputs()

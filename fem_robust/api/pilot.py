@@ -18,6 +18,7 @@ from fem_robust.optimization.state import CycleRecord, State
 _CYCLES = 3
 # A run that would take longer than this is no job for the method as it stands.
 _IMPRACTICAL_SECONDS = 3600.0
+_FAILS = "But a run would fail."
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Pilot:
             work, seconds = work + more, seconds + longer
             cause = stalls.cause(driver.state, outcome.assessment) if outcome.assessment else None
             if len(driver.state.cycles) < _CYCLES:
-                trouble = f"But a run would fail. {outcome.message}"
+                trouble = f"{_FAILS} {outcome.message}"
             elif cause is not None and driver.state.step is not None and not driver.state.step.solved:
                 trouble = f"But a run may stall. {cause}"
             elif seconds > _IMPRACTICAL_SECONDS or (forecast.diverging and models.adapter.suspect_inputs()):
@@ -57,7 +58,9 @@ class Pilot:
         return cls(outcome.control, work / models.solve_work[-1], seconds, trouble)
 
     def outlook(self) -> str:
-        """The forecast in words."""
+        """The forecast in words, unless the run would fail."""
+        if self.trouble is not None and self.trouble.startswith(_FAILS):
+            return ""
         time = duration(self.seconds)
         return f"A run should take about {self.solves:.3g} fine solves, or {time} on these ranks."
 

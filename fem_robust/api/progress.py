@@ -119,6 +119,14 @@ class Progress:
             doubt = ["The samples converge very slowly, so the cost may have no mean.", *suspects]
             print(" ".join(doubt) if suspects else text, file=sys.stderr, flush=True)
 
+    def resuming(self, cycles: int, stuck: bool) -> None:
+        """Say where the run goes on, and warn if its last job got no further than it began."""
+        self.line(f"Resuming after cycle {cycles}.")
+        if stuck:
+            self.line(
+                "The last job finished no cycle. If it ran out of time, this one needs more, or more ranks."
+            )
+
     def cycle(self, record: CycleRecord) -> None:
         """Print a cycle's row."""
         if not self._rows:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from fem_robust.estimation.model_hierarchy import ModelHierarchy, WorkMeter
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.driver import Driver
+from fem_robust.optimization.outcome import Outcome
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State
 from fem_robust.parallel.ranks import Ranks
@@ -33,6 +35,9 @@ from fem_robust.view import View, view_of
 
 # Sampling for less than this is mostly overhead, and says little of the pace.
 _TIMED_SECONDS = 1.0
+_NO_PROGRESS = (
+    "No cycle has ended in this time, so resuming makes progress only with more time or more ranks."
+)
 
 
 class Run:
@@ -50,6 +55,8 @@ class Run:
         self._settings, self._ranks, self._printer, self._folder = settings, ranks, printer, folder
         self._started = time.perf_counter()
         self._file: Checkpoint | None = None
+        self._interim: Callable[[], Result]
+        self._checkpoints = 0
         self._deadline, self._forecast = deadline, Forecast()
         ranks.stop, ranks.tick = self._stop, printer.tick
         self.extend = ranks.shared(deadline.extend)
@@ -71,16 +78,21 @@ class Run:
             )
 
         def drive() -> Summary:
-            earlier = state.seconds
             if self._file is not None and stored is not None:
                 self._file.verify(stored, models)
-                self._printer.line(f"Resuming after cycle {len(state.cycles)}.")
+                self._printer.resuming(len(state.cycles), stored.fresh)
             if faults := models.adapter.discrepancies(0, models.controls(models.top, state.control)[0]):
                 raise SolveError(" ".join(faults))
             driver = Driver(models, self._settings, state, self)
+            self._interim = lambda: summary(driver, driver.interim()).result(adapter, view, description)
             outcome = driver.run()
+            if outcome.interrupted and self._file is not None and self._fresh:
+                outcome = replace(outcome, message=f"{outcome.message} {_NO_PROGRESS}")
+            return summary(driver, outcome)
+
+        def summary(driver: Driver, outcome: Outcome) -> Summary:
             return summarize(
-                driver, outcome, parts, gain, lambda: earlier + time.perf_counter() - self._started
+                driver, outcome, parts, gain, lambda: state.seconds + time.perf_counter() - self._started
             )
 
         result = ranks.lead(drive).result(adapter, view, description)
@@ -121,8 +133,14 @@ class Run:
 
     def checkpoint(self, state: State, models: ModelHierarchy) -> None:
         """See `Observer`."""
+        self._checkpoints += 1
         if self._file is not None:
-            self._file.write(state, models)
+            self._file.write(state, models, self._interim(), self._fresh)
+
+    @property
+    def _fresh(self) -> bool:
+        """Whether this call has finished no cycle. Its first checkpoint is that of its start."""
+        return self._checkpoints <= 1
 
     def cycle(self, record: CycleRecord) -> None:
         """See `Observer`."""

@@ -131,7 +131,7 @@ def _check(models: ModelHierarchy, settings: Settings) -> Check:
         "The gradient is exact.",
         pilot.trouble or _suitability(models.random, variances, rates),
     ]
-    verdict = " ".join([*remarks, *adapter.notes(), pilot.outlook()])
+    verdict = " ".join([*remarks, *adapter.notes(), pilot.outlook()]).strip()
     fraction = allocation.fraction(differences)
     return Check(not faults, order, defect, levels, rates, fraction, pilot.solves, verdict)
 

@@ -40,9 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from fem_robust.parallel.launchers import world
     from fem_robust.parallel.ranks import Ranks
 
-    root = True
+    root, words = True, sys.argv[1:] if arguments is None else arguments
+    serial = not {"solve", "check"} & set(words[:1]) or bool({"-h", "--help"} & set(words))
     try:
-        with Ranks(world()) as ranks:
+        with Ranks(world(serial)) as ranks:
             root, ranks.last_resort = ranks.rank == 0, functools.partial(_abort, ranks)
             with contextlib.nullcontext() if root else contextlib.redirect_stdout(io.StringIO()):
                 given = command_parser().parse_args(arguments)

@@ -73,6 +73,7 @@ class Formulation:
         self.l1, self.penalty = map(self._nesting, terms.split(model.penalty))
         running_penalty = None if evolution is None else evolution.running_penalty
         self.running_l1, self.running_penalty = map(self._nesting, terms.split(running_penalty))
+        self.kinked = terms.kinked
         self.constraints: dict[str, Nesting] = {}
         for name, constraint in model.constraints.items():
             with naming(f"The constraint {name!r}"):

@@ -30,6 +30,11 @@ from fem_robust.fem.spaces import serialization
 from fem_robust.risk import Risk
 from fem_robust.view import view_of
 
+_KINK = (
+    "The penalty has a kink: an abs of something other than a control of degree 0 or 1. That slows a run "
+    "down or stalls it, and makes its gap unsure. Write sqrt(x**2 + small) in place of abs(x)."
+)
+
 
 class Problem(Adapter):
     """A model on a hierarchy of meshes. Each level is built when it is first needed.
@@ -186,7 +191,8 @@ class Problem(Adapter):
         """See `Adapter`."""
         model = self._multilevel
         of_data = [*model.meshes.notes(), *model.inputs(0).notes()]
-        return [*of_data, *degree_notes(model.built[-1].simulation.compiler)]
+        kinks = [_KINK] if model[0].formulation.kinked else []
+        return [*of_data, *kinks, *degree_notes(model.built[-1].simulation.compiler)]
 
 
 def _control_text(control: Control) -> str:

@@ -72,6 +72,10 @@ class Driver:
             self._observer.checkpoint(self.state, self.median.models)
             self._observer.cycle(self.state.cycles[-1])
 
+    def interim(self) -> Outcome:
+        """What is known without new samples, in case the run is killed."""
+        return unseen(self.median, self.state, "Not converged: the run was killed, or is still going.")
+
     def _pass(self, assessor: Assessor) -> Outcome | None:
         """Assess the control, and either end the run or do a cycle on the same samples."""
         settings, state = self.settings, self.state
@@ -136,6 +140,7 @@ class Driver:
         self._observer.extend(_GRACE_SECONDS)
         message = f"Not converged: {reason}."
         try:
-            return last_look(self.median, self.settings, state, seen, message)
+            outcome = last_look(self.median, self.settings, state, seen, message)
         except Stopped:
-            return unseen(self.median, state, message)
+            outcome = unseen(self.median, state, message)
+        return replace(outcome, interrupted=True)

@@ -42,13 +42,19 @@ class Figures:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The end of a run. `assessment` is taken at `control`, and is missing if there was no time for it."""
+    """The end of a run.
+
+    Attributes:
+        assessment: That at `control`, if there was time for it.
+        interrupted: Whether a signal or the time limit has ended it.
+    """
 
     converged: bool
     message: str
     control: Array
     figures: Figures
     assessment: Assessment | None
+    interrupted: bool = False
 
     @classmethod
     def of(

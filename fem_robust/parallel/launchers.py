@@ -14,17 +14,28 @@ if TYPE_CHECKING:
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
-def world() -> MPI.Intracomm | None:
-    """`COMM_WORLD`, or `None` on a machine without an MPI library, where one process can still work."""
+def world(serial: bool = False) -> MPI.Intracomm | None:
+    """`COMM_WORLD`, or `None` on a machine without an MPI library, where one process can still work.
+
+    Unless the work is `serial`, copies of it that another MPI's launcher has started are refused.
+    """
     try:
         from mpi4py import MPI
 
         comm = MPI.COMM_WORLD
     except (ImportError, RuntimeError):
         comm = None
-    if comm is None or comm.size == 1:
+    if (comm is None or comm.size == 1) and not serial and not _in_slurm_shell():
         _refuse_foreign_launcher()
     return comm
+
+
+def _in_slurm_shell() -> bool:
+    """Whether this was typed into the shell of `srun --pty`, which inherits the size of the whole step."""
+    return "SLURM_PTY_PORT" in os.environ and not os.environ.keys() & {
+        "OMPI_COMM_WORLD_SIZE",
+        "MPI_LOCALNRANKS",
+    }
 
 
 def _refuse_foreign_launcher() -> None:
@@ -33,5 +44,6 @@ def _refuse_foreign_launcher() -> None:
     if name is not None and int(os.environ[name]) > 1:
         raise InputError(
             f"The launcher started {os.environ[name]} processes ({name}), but MPI sees only one, so the "
-            "launcher belongs to another MPI. Use the mpiexec of the environment that holds mpi4py."
+            "launcher belongs to another MPI. Use the mpiexec of the environment that holds mpi4py. "
+            f"If only this process was started, unset {name}."
         )

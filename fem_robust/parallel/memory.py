@@ -1,31 +1,60 @@
 """How much memory a rank may plan for."""
 
 import os
+import re
+import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 from fem_robust.errors import InputError
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-# How many ranks MPICH's and Open MPI's launchers put on this machine.
-_LOCAL_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# How many ranks MPICH, Open MPI and Slurm put on this machine. Slurm lists the machines, as in "8(x2),4".
+_LOCAL_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
 
 
-def installed() -> int:
-    """The bytes of memory in this machine, or in this container if that is less."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CGROUP_LIMITS:
-        try:
-            total = min(total, int(Path(path).read_text()))
-        except (OSError, ValueError):
+def available() -> float:
+    """The bytes for this rank: its share of the machine and of its cgroups, within its own limit."""
+    ranks = _local_ranks()
+    shares = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / ranks]
+    # Slurm gives each task a cgroup of its own, below those of the step and the job.
+    shares += [limit / (1 if name.startswith("task_") else ranks) for name, limit in _cgroup_limits()]
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(shares if address_space == resource.RLIM_INFINITY else [*shares, address_space])
+
+
+def _local_ranks() -> int:
+    # The shell of `srun --pty` is alone, whatever the size of its step.
+    names = _LOCAL_SIZES[:-1] if "SLURM_PTY_PORT" in os.environ else _LOCAL_SIZES
+    counts = (re.match(r"[1-9]\d*", os.environ.get(name, "")) for name in names)
+    return next((int(count[0]) for count in counts if count), 1)
+
+
+def _cgroup_limits() -> Iterator[tuple[str, int]]:
+    """The name and the limit of this process's cgroup and of all that hold it, in either version."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
             continue
-    return total
+        root, file = (
+            (_CGROUPS / "memory", "memory.limit_in_bytes") if controllers else (_CGROUPS, "memory.max")
+        )
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            try:
+                yield folder.name, int((root / folder / file).read_text())
+            except (OSError, ValueError):  # A container sees only its own part, and "max" is no limit.
+                continue
 
 
 def require(size: float, what: str, remedy: str) -> None:
     """Refuse `what` before it is built if its `size` in bytes cannot fit."""
-    ranks = next((int(os.environ[name]) for name in _LOCAL_SIZES if os.environ.get(name, "").isdigit()), 1)
-    if size * ranks > installed():
+    if size > (room := available()):
         raise InputError(
             f"{what} would need about {size / 1e9:.3g} GB of memory on each rank, "
-            f"and this machine has {installed() / 1e9:.3g} GB for {ranks} rank{'s' * (ranks > 1)}. {remedy}"
+            f"and each has {room / 1e9:.3g} GB. {remedy}"
         )

@@ -14,16 +14,22 @@ from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State, Step
 from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
 from fem_robust.storage.migrations import current_state
+from fem_robust.storage.result import Result, document_of
 from fem_robust.view import View
 
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
 
 
 class Stored(NamedTuple):
-    """What a checkpoint holds: the state, and the probes to `verify` it with."""
+    """What a checkpoint holds: the state, and the probes to `verify` it with.
+
+    Attributes:
+        fresh: Whether the job that wrote it had not yet finished a cycle.
+    """
 
     state: State
     probes: dict[str, Array]
+    fresh: bool
 
 
 class Checkpoint:
@@ -40,12 +46,14 @@ class Checkpoint:
         self.path, self._view = path, view
         self._identity = description | {name: str(getattr(settings, name)) for name in _FIXED_SETTINGS}
 
-    def write(self, state: State, models: ModelHierarchy) -> None:
-        """Replace the file, atomically."""
+    def write(self, state: State, models: ModelHierarchy, result: Result, fresh: bool) -> None:
+        """Replace the file, atomically. `result` is what can be loaded if the run is killed."""
         content = {
             "identity": self._identity,
             "probes": _probes(state, models, self._view),
             "state": asdict(state),
+            "fresh": fresh,
+            "result": document_of(result),
         }
         write_archive(self.path, {"format": FORMAT, **content})
 
@@ -69,11 +77,11 @@ class Checkpoint:
                 if stored.get(name) != self._identity.get(name)
             ]
         )
-        return Stored(state, probes)
+        return Stored(state, probes, bool(content.get("fresh")))
 
     def verify(self, stored: Stored, models: ModelHierarchy) -> None:
         """Refuse a problem that has the same description but gives other numbers."""
-        state, probes = stored
+        state, probes, _ = stored
         size = models.spaces[-1].size
         if len(state.control) != size:
             self._refuse([f"the control had {len(state.control)} entries and now has {size}"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import os
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_robust.errors import InputError
-from fem_robust.storage.files import atomic, plain, reading, require_format
+from fem_robust.storage.files import atomic, plain, read_archive, reading, require_format
 from fem_robust.storage.folder import CHECKPOINT, SUMMARY, holds_run, locked
 from fem_robust.storage.migrations import current_summary
 from fem_robust.storage.vectors import Vectors
@@ -142,25 +143,62 @@ def _is_in(result: Result, folder: Path) -> bool:
 
 
 def _summary(result: Result) -> bytes:
-    summary = {key: getattr(result, key) for key in _KEYS}
-    return (json.dumps(plain(summary), indent=1) + "\n").encode()
+    return (json.dumps(plain(_figures(result)), indent=1) + "\n").encode()
 
 
 _KEYS = [item.name for item in fields(Result) if not item.name.startswith("_")]
 
 
+def _figures(result: Result) -> dict[str, Any]:
+    return {key: getattr(result, key) for key in _KEYS}
+
+
+def document_of(result: Result) -> dict[str, Any]:
+    """A whole result, as a checkpoint holds it."""
+    return {"summary": _figures(result), **vectors_of(result).document()}
+
+
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Read a result. Only its functions need DOLFINx, and only when they are asked for."""
-    path = Path(folder) / SUMMARY
-    unfinished = (Path(folder) / CHECKPOINT).exists()
-    with reading(
-        path, "result", "Resume the run to write it." if unfinished else "Name a run's output folder."
-    ):
+    """Read a result, or that of the last checkpoint if the run was killed.
+
+    Only its functions need DOLFINx, and only when they are asked for.
+    """
+    folder = Path(folder)
+    unfinished = (folder / CHECKPOINT).exists()
+    if unfinished and not (folder / SUMMARY).exists() and (interim := _interim(folder)) is not None:
+        return interim
+    result = _finished(folder, "Resume the run to write it." if unfinished else "Name a run's output folder.")
+    if unfinished and not result.converged:  # A later part of the run may have been killed.
+        with contextlib.suppress(InputError):
+            if (interim := _interim(folder)) is not None and len(interim.cycles) > len(result.cycles):
+                return interim
+    return result
+
+
+def _finished(folder: Path, remedy: str) -> Result:
+    path = folder / SUMMARY
+    with reading(path, "result", remedy):
         summary = json.loads(path.read_bytes())
         require_format(path, summary["format"])
-        summary = current_summary(summary)
-        summary |= {name: math.nan for name in _ESTIMATES if summary[name] is None}
-        for entry in summary["constraints"].values():
-            entry |= {name: math.nan for name in ("value", "error", "multiplier") if entry[name] is None}
-        known = {key: summary[key] for key in _KEYS}
-    return Result(**known, _vectors=Vectors.read(Path(folder)))
+        known = _restored(summary)
+    return Result(**known, _vectors=Vectors.read(folder))
+
+
+def _interim(folder: Path) -> Result | None:
+    """The result in a checkpoint. Those of format 1 have none."""
+    path = folder / CHECKPOINT
+    with reading(path, "checkpoint", "Restore it from a backup."):
+        content = read_archive(path)
+        require_format(path, content["format"])
+        if (own := content.get("result")) is None:
+            return None
+        return Result(**_restored(own["summary"]), _vectors=Vectors.from_document(own))
+
+
+def _restored(summary: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a result from stored ones, in which NaN is null."""
+    summary = current_summary(summary)
+    summary |= {name: math.nan for name in _ESTIMATES if summary[name] is None}
+    for entry in summary["constraints"].values():
+        entry |= {name: math.nan for name in ("value", "error", "multiplier") if entry[name] is None}
+    return {key: summary[key] for key in _KEYS}

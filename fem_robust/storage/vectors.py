@@ -82,20 +82,30 @@ class Vectors:
             self._spaces[id(layout)] = serialization.rebuild(layout)
         return serialization.function(self._spaces[id(layout)], name, vector)
 
-    def write(self, folder: Path) -> None:
-        """Write everything for `read`, the control for NumPy, and the files for ParaView."""
+    def document(self) -> dict[str, Any]:
+        """Everything, as an archive stores it."""
         layouts = {id(layout): layout for layout, _ in self.vectors.values()}
         vectors = [
             {"name": name, "layout": list(layouts).index(id(layout)), "values": values}
             for name, (layout, values) in self.vectors.items()
         ]
-        content = {
-            "format": FORMAT,
+        return {
             "layouts": [_stored(layout) for layout in layouts.values()],
             "vectors": vectors,
             "percentiles": [{"name": name, "values": values} for name, values in self.percentiles.items()],
         }
-        write_archive(folder / "functions.npz", content)
+
+    @classmethod
+    def from_document(cls, content: dict[str, Any]) -> Vectors:
+        """The inverse of `document`."""
+        layouts = [Layout(**layout) for layout in content["layouts"]]
+        vectors = {item["name"]: (layouts[item["layout"]], item["values"]) for item in content["vectors"]}
+        percentiles = {item["name"]: item["values"] for item in content.get("percentiles", [])}
+        return cls(vectors, percentiles=percentiles)
+
+    def write(self, folder: Path) -> None:
+        """Write everything for `read`, the control for NumPy, and the files for ParaView."""
+        write_archive(folder / "functions.npz", {"format": FORMAT, **self.document()})
         exports.write_arrays(folder / "control.npz", self.parts("control"))
         exports.write_controls(folder, self.parts("control"), self.parts("gradient"))
         exports.write_states(folder / "state.vtu", self.parts("state_mean"), self.parts("state_variance"))
@@ -107,10 +117,7 @@ class Vectors:
         with reading(path, "result file", "Resume the run to write it again."):
             content = read_archive(path)
             require_format(path, content["format"])
-            layouts = [Layout(**layout) for layout in content["layouts"]]
-            vectors = {item["name"]: (layouts[item["layout"]], item["values"]) for item in content["vectors"]}
-            percentiles = {item["name"]: item["values"] for item in content.get("percentiles", [])}
-            return cls(vectors, percentiles=percentiles)
+            return cls.from_document(content)
 
 
 def _stored(layout: Layout) -> dict[str, Any]:

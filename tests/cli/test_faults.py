@@ -43,6 +43,23 @@ def test_a_killed_run_resumes_on_other_ranks_to_the_same_control(fault, before, 
     assert_resumes(tmp_path, undisturbed, after)
 
 
+def test_a_killed_run_gives_its_last_control_and_a_report(tmp_path, undisturbed):
+    # An earlier job has left a result, which the later checkpoint must outrank.
+    status, _, err = run("solve", FAULTY, "--out", tmp_path, "--max-seconds", "0")
+    assert status == 3
+    assert "No cycle has ended" in err
+    _, out, _ = run("solve", FAULTY, "--out", tmp_path, "--resume", FAULT="killed in a write:3")
+    assert "finished no cycle" in out
+    killed, first = fr.load(tmp_path), fr.load(undisturbed).cycles[0]
+    assert (killed.converged, [own["cost"] for own in killed.cycles]) == (False, [first["cost"]])
+    assert killed.cost < first["cost_start"]
+    for path in tmp_path.iterdir():
+        if path.name != "checkpoint.npz":
+            path.unlink()
+    np.testing.assert_array_equal(fr.load(tmp_path).control, killed.control)
+    assert run("report", tmp_path)[0] == 0
+
+
 @pytest.mark.parametrize(("name", "ranks"), [("SIGTERM", 1), ("SIGINT", 3)])
 def test_a_signal_on_one_rank_stops_all_in_mid_cycle(name, ranks, tmp_path, undisturbed):
     status, _, err = run("solve", FAULTY, "--out", tmp_path, ranks=ranks, FAULT=f"{name}:40")

@@ -75,3 +75,8 @@ def test_the_optimum_is_the_soft_threshold_with_true_zeros():
         u = fr.minimize(problem, 1e-9, progress=False).control
         z = 2 * u.function_space.tabulate_dof_coordinates()[:, 0] - 1
         np.testing.assert_allclose(u.x.array, np.sign(z) * np.maximum(abs(z) - weight, 0) / 2, rtol=1e-6)
+
+
+def test_an_abs_that_stays_is_named_as_a_kink():
+    assert formulation(lambda u, c, x: abs(u[0].dx(0)) * dx).kinked
+    assert not formulation(lambda u, c, x: (abs(u[0]) + abs(x[0]) + abs(u[1]) ** 3) * dx).kinked

@@ -96,7 +96,7 @@ def test_a_measurement_may_be_written_in_several_ways(observed):
 
 
 def test_what_cannot_fit_is_refused_with_remedies(monkeypatch):
-    monkeypatch.setattr(memory, "installed", lambda: 5e7)
+    monkeypatch.setattr(memory, "available", lambda: 5e7)
     with pytest.raises(InputError, match=r"'k' on level 3, .* embedding .* fewer levels.* `modes=100`"):
         inputs(Gaussian(PAPER), lattice((8, 8, 8))).dimension(3)
     with pytest.raises(InputError, match=r"'k' on level 20, on a grid of 8388609 x 8388609 points"):

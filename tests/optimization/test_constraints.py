@@ -222,7 +222,7 @@ def test_an_l1_term_gives_the_soft_threshold_with_true_zeros(normals, bounds):
         return np.atleast_2d(miss**2) @ SIZES, 2 * SIZES * miss
 
     weights = np.array([1.0, 9.0, 0.5, 21.0])
-    result = solve(cost, None, normals, [1.0, -1, 1, 1], bounds=bounds, l1=weights)
+    result = solve(cost, None, normals, [1.0, -1, 1, 1], {"gap": 5e-5}, bounds=bounds, l1=weights)
     expected = np.clip(
         np.sign(TARGET) * np.maximum(abs(TARGET) - weights / (2 * SIZES), 0), *bounds or (-9, 9)
     )

@@ -30,12 +30,17 @@ class Terms(NamedTuple):
 
 
 class AbsoluteTerms:
-    """Takes penalties apart. Whatever is not in `varying`, and no control, may stand in a weight."""
+    """Takes penalties apart. Whatever is not in `varying`, and no control, may stand in a weight.
+
+    Attributes:
+        kinked: Whether one had a term `weight * abs(...)` of anything else that varies.
+    """
 
     def __init__(self, controls: ControlVector, varying: Collection[fem.Function]) -> None:
         self._varying = {*varying, *(control.given for control in controls)}
         # Between its nodes, a function of higher degree may have another sign than at them.
         self._nodal = {control.given for control in controls if is_nodal(control.function.function_space)}
+        self.kinked = False
 
     def split(self, scalar: Scalar | None) -> Terms:
         """The parts of a penalty. Without an L1 term, the rest is the penalty itself."""
@@ -65,6 +70,7 @@ class AbsoluteTerms:
             terms = Terms(*map(integral, self._of_form(node.form)))
         elif isinstance(node, classes.Abs):
             terms = Terms(self._entry(operands[0]), ufl.zero())
+            self.kinked |= is_zero(terms.linear) and not self._is_fixed(node)
         elif isinstance(node, classes.Indexed) and isinstance(operands[0], classes.Abs):
             terms = Terms(self._entry(classes.Indexed(operands[0].ufl_operands[0], operands[1])), ufl.zero())
         return Terms(ufl.zero(), node) if terms is None or is_zero(terms.linear) else terms
