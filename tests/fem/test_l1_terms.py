@@ -79,4 +79,4 @@ def test_the_optimum_is_the_soft_threshold_with_true_zeros():
 
 def test_an_abs_that_stays_is_named_as_a_kink():
     assert formulation(lambda u, c, x: abs(u[0].dx(0)) * dx).kinked
-    assert not formulation(lambda u, c, x: (abs(u[0]) + abs(x[0]) + abs(u[1]) ** 3) * dx).kinked
+    assert not formulation(lambda u, c, x: (abs(u[0]) + abs(x) + abs(u[1]) ** 3) * dx).kinked

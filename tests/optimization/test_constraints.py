@@ -230,7 +230,8 @@ def test_an_l1_term_gives_the_soft_threshold_with_true_zeros(normals, bounds):
     assert result.control == pytest.approx(expected, abs=0.03)
     assert np.all(result.control[expected == 0] == 0)
     assert result.cost == pytest.approx(
-        bowl(expected, None)[0] + weights @ abs(expected) + 0.255 * bool(normals), rel=3e-3
+        bowl(expected, None)[0] + weights @ abs(expected) + 0.255 * bool(normals),
+        abs=4 * result.cost_error + 1e-3,
     )
 
 
