@@ -7,12 +7,12 @@ points and one for the batch, so a sensor can be anywhere and nothing is compile
 from __future__ import annotations
 
 import functools
+import importlib
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -24,15 +24,21 @@ from ufl.core.expr import Expr
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 
+
+def _special(name: str) -> Callable[..., Array]:
+    """A function of `scipy.special`, which is slow to import."""
+    return lambda *operands: getattr(importlib.import_module("scipy.special"), name)(*operands)
+
+
 _FUNCTIONS: dict[type[Expr], Callable[..., Array]] = {
     **{classes.Sum: operator.add, classes.Product: operator.mul, classes.Division: np.divide},
     **{classes.Power: np.power, classes.Abs: np.abs, classes.Sqrt: np.sqrt},
-    **{classes.Exp: np.exp, classes.Ln: np.log, classes.Erf: scipy.special.erf},
+    **{classes.Exp: np.exp, classes.Ln: np.log, classes.Erf: _special("erf")},
     **{classes.Sin: np.sin, classes.Cos: np.cos, classes.Tan: np.tan},
     **{classes.Sinh: np.sinh, classes.Cosh: np.cosh, classes.Tanh: np.tanh},
     **{classes.Asin: np.arcsin, classes.Acos: np.arccos, classes.Atan: np.arctan, classes.Atan2: np.arctan2},
-    **{classes.BesselJ: scipy.special.jv, classes.BesselY: scipy.special.yv},
-    **{classes.BesselI: scipy.special.iv, classes.BesselK: scipy.special.kv},
+    **{classes.BesselJ: _special("jv"), classes.BesselY: _special("yv")},
+    **{classes.BesselI: _special("iv"), classes.BesselK: _special("kv")},
     **{classes.MinValue: np.minimum, classes.MaxValue: np.maximum, classes.Conditional: np.where},
     **{classes.EQ: np.equal, classes.NE: np.not_equal, classes.LT: np.less, classes.GT: np.greater},
     **{classes.LE: np.less_equal, classes.GE: np.greater_equal, classes.NotCondition: np.logical_not},

@@ -7,17 +7,19 @@ lengths are relative to a cell.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
-from scipy.spatial import KDTree
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import Indices
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 # A point this share of the mesh's size away from a cell is in the mesh. It allows for single precision.
 _SLACK = 1e-6
@@ -69,7 +71,7 @@ class Locator:
         self._simplex = corners.shape[1] == len(self._middle) + 1
         self._corners, self.centres = corners, corners.mean(axis=1)
         self._radii = np.linalg.norm(corners - self.centres[:, None], axis=2).max(axis=1)
-        self._tree = KDTree(self.centres, balanced_tree=False)
+        self._tree = _tree(self.centres)
         self._rounding = 16 * np.spacing(np.abs(corners).max())
         self.extent: Array = np.ptp(corners, axis=(0, 1))
         self.slack = _SLACK * self.extent.max() + self._rounding
@@ -109,11 +111,11 @@ class Locator:
         """The cells by octave of size, so that large ones do not widen the search among small ones."""
         octaves = np.frexp(self._radii)[1]
         groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
-        return [(cells, KDTree(self.centres[cells], balanced_tree=False)) for cells in groups]
+        return [(cells, _tree(self.centres[cells])) for cells in groups]
 
     def _search(self, found: Located, points: Array, wanted: Indices, reach: float) -> None:
         """Try every cell that may be within reach of the `wanted` points."""
-        asked, candidates = KDTree(points[wanted]), []
+        asked, candidates = _tree(points[wanted]), []
         for group, tree in self._by_size:
             limits = (1 + reach) * self._radii[group]
             pairs = asked.sparse_distance_matrix(tree, limits.max(), output_type="ndarray")
@@ -196,3 +198,9 @@ def point_text(point: Array) -> str:
 def box_text(points: Array) -> str:
     """The bounding box of some points."""
     return f"from {point_text(points.min(axis=0))} to {point_text(points.max(axis=0))}"
+
+
+def _tree(points: Array) -> KDTree:
+    from scipy.spatial import KDTree
+
+    return KDTree(points, balanced_tree=False)

@@ -13,7 +13,6 @@ from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree, QhullError
 from ufl import AbstractFiniteElement
 
 from fem_robust.adapter import Array
@@ -133,6 +132,8 @@ class ScatteredSource(Source):
     """Values at points, which are interpolated linearly between them."""
 
     def __init__(self, points: ArrayLike, values: ArrayLike, dimension: int) -> None:
+        from scipy.spatial import KDTree
+
         given = as_points("data", points, dimension)
         table = _table(values, len(given))
         self.shape = table.shape[1:]
@@ -148,6 +149,7 @@ class ScatteredSource(Source):
     def _interpolant(self) -> Callable[[Array], Array] | None:
         """`None` if the points span no volume, as those of a few sensors may."""
         from scipy.interpolate import LinearNDInterpolator, make_interp_spline
+        from scipy.spatial import QhullError
 
         points = self._tree.data
         if len(points) <= points.shape[1]:
