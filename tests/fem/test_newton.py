@@ -135,6 +135,12 @@ def test_a_field_that_is_zero_may_follow_the_rounding_of_another():
     np.testing.assert_allclose(costs, costs[0], rtol=1e-8)
 
 
+def test_a_hyperelastic_jacobian_is_seen_to_be_symmetric_and_positive():
+    (jacobian,) = beam()._multilevel[0].simulation.jacobians
+    assert jacobian.solvers[0].symmetric
+    assert not jacobian.solvers[0].equilibrated
+
+
 def test_a_slender_beam_bends_through_almost_a_right_angle():
     def model(level):
         V = fem.functionspace(level.mesh, ("Lagrange", 2, (2,)))

@@ -18,14 +18,15 @@ _NO_ASYMMETRY = 1e-13
 _OVERWHELMING = 2.0**400
 
 
-def generic_values(assemble: Assembler, typical: Values) -> Values:
+def generic_values(assemble: Assembler, typical: Values, share: float) -> Values:
     """Values near the typical ones, at which nothing vanishes or cancels by chance."""
     generator = np.random.default_rng(0)
     values = {}
     for function in assemble.variables:
         array, fields = typical[function].ravel(), Fields.of(function.function_space)
         sizes = fields.largest(array[None])[0, fields.labels]
-        values[function] = array + generator.uniform(0.1, 0.2, array.shape) * np.where(sizes > 0, sizes, 1)
+        departure = generator.uniform(0.1, 0.2, array.shape) * np.where(sizes > 0, sizes, 1)
+        values[function] = array + share * departure
     return values
 
 
@@ -42,7 +43,7 @@ def affine_parts(assemble: Assembler, typical: Values) -> list[sp.csr_array]:
         for field in range(fields.count):
             huge = _OVERWHELMING * generator.uniform(1, 2, len(fields.labels)) * (fields.labels == field)
             entries = assemble(zero | {function: huge})[0] - parts[0].data
-            parts.append(_with_entries(parts[0], entries / _OVERWHELMING))
+            parts.append(with_entries(parts[0], entries / _OVERWHELMING))
     present = [part for part in parts if part.data.any()]
     return present if present else parts
 
@@ -52,7 +53,7 @@ def significant(parts: list[sp.csr_array], fields: Fields) -> sp.csr_array:
     kept = np.zeros(parts[0].nnz, bool)
     for part in parts:
         kept |= ~(np.abs(part.data) <= _NO_ENTRY * _neighbours(part, fields))
-    pattern = _with_entries(parts[0], kept.astype(float)).copy()
+    pattern = with_entries(parts[0], kept.astype(float)).copy()
     pattern.eliminate_zeros()
     return pattern
 
@@ -84,7 +85,7 @@ def _largest_by_field(rows: Indices, columns: Indices, entries: Array, fields: F
 
 def fill_reducing_order(block: sp.csr_array, dimension: int) -> Indices:
     """Order one block, so that the many blocks of a batch need no ordering of their own."""
-    graph = _with_entries(block, np.ones(block.nnz))
+    graph = with_entries(block, np.ones(block.nnz))
     graph = (graph + graph.T + sp.eye_array(block.shape[0])).tocsr().sorted_indices()
     rows, _ = petsc_matrix(graph).getOrdering("rcm" if dimension == 1 else "nd")
     return rows.getIndices()
@@ -92,12 +93,13 @@ def fill_reducing_order(block: sp.csr_array, dimension: int) -> Indices:
 
 def pattern_of(block: sp.csr_array) -> sp.csr_array:
     """A block's entries and its whole diagonal, which PETSc's factorizations want even where it is zero."""
-    pattern = _with_entries(block, np.ones(block.nnz)) + sp.eye_array(block.shape[0], format="csr")
+    pattern = with_entries(block, np.ones(block.nnz)) + sp.eye_array(block.shape[0], format="csr")
     pattern.sort_indices()
     return pattern
 
 
-def _with_entries(block: sp.csr_array, entries: Array) -> sp.csr_array:
+def with_entries(block: sp.csr_array, entries: Array) -> sp.csr_array:
+    """A matrix of the same pattern."""
     return sp.csr_array((entries, block.indices, block.indptr), shape=block.shape)
 
 

@@ -35,6 +35,8 @@ from fem_robust.meshing.arrays import Indices
 
 # A time at which no ramp or sine vanishes, as they do at 0.
 _GENERIC_TIME = 0.618034
+# The shares of a generic departure from the start that are tried in turn, for cells of any size.
+_NEARER = (1e-2, 1e-4, 1e-6, 1e-9, 1e-12, 0.0)
 
 
 @dataclass(frozen=True)
@@ -156,8 +158,7 @@ class Jacobian:
             parts = sparsity.affine_parts(self._assemble, typical)
             pattern = sparsity.significant(parts, self.fields)
         else:
-            with self._generic(typical) as values:
-                pattern = self._assemble.matrix(values)
+            pattern = self._generic_matrix(typical)
             parts = [pattern]
         fields = Fields(self.fields.labels[free])
         return pattern, MatrixTraits(
@@ -173,14 +174,30 @@ class Jacobian:
             options=self.options,
         )
 
+    def _generic_matrix(self, typical: Values) -> sp.csr_array:
+        """A rough state may turn cells inside out. It is drawn in until the diagonal is as at the start."""
+        with self._generic(typical) as values:
+            rough = self._assemble.matrix(values)
+        if self.state not in self._varying:
+            return rough
+        with self._generic(typical, 0) as values:
+            positive = sparsity.with_entries(rough, self._assemble(values)[0]).diagonal() > 0
+        matrix = rough
+        for share in _NEARER:
+            if np.isfinite(matrix.data).all() and np.all(matrix.diagonal()[positive] > 0):
+                return matrix
+            with self._generic(typical, share) as values:
+                matrix = sparsity.with_entries(rough, self._assemble(values)[0])
+        return rough
+
     @contextlib.contextmanager
-    def _generic(self, typical: Values) -> Iterator[Values]:
+    def _generic(self, typical: Values, share: float = 1.0) -> Iterator[Values]:
         """Values of the variables in general position, with the time set to one too."""
         time = np.zeros(()) if self._time is None else self._time.value
         before, time[...] = time.copy(), _GENERIC_TIME
         try:
             with np.errstate(all="ignore"):
-                yield sparsity.generic_values(self._assemble, typical)
+                yield sparsity.generic_values(self._assemble, typical, share)
         finally:
             time[...] = before
 
