@@ -71,11 +71,11 @@ class Equation:
         self._partials = Derivatives(lagrangian, by, compiler)
         self.sources = {*self._partials.assemblers, *self.conditions.sources}
 
-    def solve(self, batch: Realizations, values: Values, guess: Array) -> Array:
-        """The state of each realization. Newton's method starts from `guess`."""
+    def solve(self, batch: Realizations, values: Values, guess: Array, nearby: Array | None = None) -> Array:
+        """The state of each realization. Newton's method starts from `nearby` states, or from `guess`."""
         free = self.jacobian.free
         if self._newton is not None and len(free):
-            return self._newton.solve(batch, values, guess)
+            return self._newton.solve(batch, values, guess, nearby)
         states = np.empty((batch.count, self._size))
         self.conditions.apply(values, states)
         if len(free):

@@ -55,11 +55,14 @@ class Newton:
         self._snes: weakref.WeakKeyDictionary[LinearSystem, Snes] = weakref.WeakKeyDictionary()
         self._starts = Starts(jacobian, self._solve_alone)
 
-    def solve(self, batch: Realizations, values: Values, guess: Array) -> Array:
+    def solve(self, batch: Realizations, values: Values, guess: Array, nearby: Array | None) -> Array:
         """The whole states, from one `guess` for all, or in a time step from a row for each."""
         with np.errstate(all="ignore"):
             stepping = guess.ndim == 2
-            nearby = None if stepping or self._by_snes else self._starts.nearby(batch, values, guess)
+            if self._by_snes:
+                nearby = None
+            elif not stepping:
+                nearby = self._starts.nearby(batch, values, guess)
             equations = self._equations(batch, values)
             outcome = self._full_steps(equations, guess, nearby, equations.system.continues(batch.visit))
             states = outcome.states

@@ -121,14 +121,18 @@ class TimeStepper:
             for side, weight in self._rule[step].items():
                 costs[:] += weight * self._running(values | self._controls.at(control, side))
 
-        def advance(step: int, previous: Array) -> Array:
-            return self._equation.solve(batch, self._at(step, control, given, previous, previous), previous)
-
         ends = [first, first]
 
+        def advance(step: int, previous: Array) -> Array:
+            # The initial value need not fit the equation, so the first step tells nothing of the second.
+            follows = previous is ends[1] and step > 2 and not self._equation.linear
+            extrapolated = 2 * previous - ends[0] if follows else None
+            values = self._at(step, control, given, previous, previous)
+            ends[:] = previous, self._equation.solve(batch, values, previous, extrapolated)
+            return ends[1]
+
         def advance_and_add(step: int, previous: Array) -> Array:
-            ends[:] = previous, advance(step, previous)
-            add_cost(step, *ends)
+            add_cost(step, previous, advance(step, previous))
             return ends[1]
 
         add_cost(0, first, first)
