@@ -127,6 +127,11 @@ class _Term:
     functions: list[fem.Function]
     compiled: fem.Form
     scatter: Indices
+    constants: Array | None = None
+
+    def packed(self) -> Array:
+        """The form's constants, as they are now unless they have been fixed."""
+        return fem.pack_constants(self.compiled) if self.constants is None else self.constants
 
 
 class BatchAssembler(Assembler):
@@ -134,7 +139,7 @@ class BatchAssembler(Assembler):
 
     def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
         super().__init__(form, compiler)
-        self._variable_set = set(self.variables)
+        self._variable_set, self._timed = set(self.variables), compiler.depends_on_time(form)
         self._terms: list[_Term] = []
         for part in compiler.compile(form):
             for kernel in kernels_of(part, compiler.setup):
@@ -148,7 +153,7 @@ class BatchAssembler(Assembler):
         out = np.zeros((self._count(values), self.size))
         for term in self._terms:
             arrays = [values[f] if f in self._variable_set else f.x.array for f in term.functions]
-            term.kernel.add(arrays, fem.pack_constants(term.compiled), term.scatter, out)
+            term.kernel.add(arrays, term.packed(), term.scatter, out)
         return out if self._map is None else out + self._map(values)
 
     def pattern(self) -> sp.csr_array:
@@ -164,6 +169,9 @@ class BatchAssembler(Assembler):
 
     def precompute(self) -> None:
         """Replace the kernels of an affine form by sparse products, except those of a huge matrix."""
+        if not self._timed:
+            for term in self._terms:
+                term.constants = term.packed()
         if self.affine and self._map is None:
             self._map = AffineMap(self.size)
             self._terms = [term for term in self._terms if not self._take_into(self._map, term)]
@@ -175,10 +183,7 @@ class BatchAssembler(Assembler):
         by_cells = probed > _FEW_PROBED and entries <= _MOST_BY_CELLS and self._first_order
         if not by_cells and probed > _MOST_PROBED:
             return False
-        arrays, constants = (
-            [function.x.array for function in term.functions],
-            fem.pack_constants(term.compiled),
-        )
+        arrays, constants = [function.x.array for function in term.functions], term.packed()
         constant = kernel.probe(arrays, constants, slots)
 
         def probes() -> Iterator[Probe]:

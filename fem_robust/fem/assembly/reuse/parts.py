@@ -83,7 +83,7 @@ class _Part:
         return self.memory.get(key, lambda: self.assemble(values), nbytes)
 
     def precompute(self) -> None:
-        if self._way is not _Way.MAPPED:
+        if self._way is _Way.KEPT:
             return
         if isinstance(self.assemble, quadrature.Ladder):
             generator, variables = np.random.default_rng(0), self.assemble.variables
@@ -128,16 +128,19 @@ class _Sum(Assembler):
 def _grouped(form: ufl.Form, analysis: Analysis, compiler: FormCompiler) -> dict[_Group, ufl.Form]:
     terms = [(integral, analysis.terms(integral.integrand())) for integral in form.integrals()]
     ways = {_way(kind) for integral, own in terms if integral.integral_type() != POINTS for kind in own}
+    # Only a matrix has so much work at each point that a second rule in its kernel pays.
+    by_degree = len(form.arguments()) == 2
     integrals: dict[_Group, list[ufl.Integral]] = defaultdict(list)
     for integral, own in terms:
         if integral.integral_type() == POINTS:
             integrals[_Group(_Way.EACH, detail=POINTS)].append(integral)
             continue
-        sums: dict[_Group, list[Expr]] = defaultdict(list)
+        highest = integral.metadata().get("quadrature_degree", 0)
+        sums: dict[tuple[_Group, float], list[Expr]] = defaultdict(list)
         for kind, term in own.items():
-            group = _group(kind, ways)
-            sums[group].append(term if group.factor == kind.factor else kind.factor * term)
-        for group, (first, *others) in sums.items():
+            group, degree = _group(kind, ways), min(kind.degree, highest) if by_degree else highest
+            sums[group, degree].append(term if group.factor == kind.factor else kind.factor * term)
+        for (group, _), (first, *others) in sums.items():
             whole = len(sums) == 1 and group.factor == 1
             part = integral if whole else integral.reconstruct(integrand=sum(others, first))
             integrals[group].append(quadrature.lowered(part, analysis, compiler))

@@ -44,14 +44,19 @@ class Kind(NamedTuple):
     Attributes:
         factor: An expression in the time alone, which has been taken out of them.
         power: That of `Traits`, with 2 for any higher one.
-        polynomial: Whether some quadrature is exact for them.
+        degree: That of `Traits`.
     """
 
     factor: Expr
     power: int
-    polynomial: bool
+    degree: float
     sampled: bool
     timed: bool
+
+    @property
+    def polynomial(self) -> bool:
+        """Whether some quadrature is exact for them."""
+        return self.degree < math.inf
 
 
 Terms = dict[Kind, Expr]
@@ -91,6 +96,8 @@ class Analysis:
 
     def _split(self, node: Expr, operands: list[Terms]) -> Terms | None:
         traits = self.traits(node)
+        if traits.power == 0 and not traits.timed:
+            return None
         if traits.timed and not traits.spatial and self._factoring and _is_number(node):
             return self._gathered([(node, _ONE)])
         pairs = [[(kind.factor, term) for kind, term in terms.items()] for terms in operands]
@@ -129,7 +136,7 @@ class Analysis:
         for factor, term in pairs:
             if not isinstance(term, classes.Zero):
                 own = self.traits(term)
-                kind = Kind(factor, int(min(own.power, 2)), own.degree < math.inf, own.sampled, own.timed)
+                kind = Kind(factor, int(min(own.power, 2)), own.degree, own.sampled, own.timed)
                 alike[kind].append(term)
         return {kind: sum(terms[1:], terms[0]) for kind, terms in alike.items()}
 
