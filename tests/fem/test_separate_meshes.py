@@ -49,11 +49,13 @@ def test_the_disk_converges_to_the_circle_at_second_order():
 @pytest.mark.parametrize("shape", [disk, lambda n: graded_square(2 * n + 1)])
 def test_level_variances_fall_and_the_check_passes(shape, bounds, monkeypatch):
     monkeypatch.setattr(zoo, "FIELD", fr.LogNormal(fr.Matern(0.1, 1.0, 2.5)))
-    meshes = fr.MeshHierarchy.from_meshes([shape(n) for n in (3, 6, 12)])
+    meshes = fr.MeshHierarchy.from_meshes([shape(n) for n in (3, 6, 12, 24)])
     report = fr.check(fr.Problem(zoo.poisson(), meshes, bounds=bounds), rtol=0.1)
     assert report.passed
     variances = [level["variance"] for level in report.levels]
-    assert variances[2] < variances[1] / 4 < variances[0] / 4
+    # One level's variance is uncertain by half, so the rate is taken over two.
+    assert variances[3] < variances[1] / 4**2
+    assert variances == sorted(variances, reverse=True)
 
 
 @pytest.mark.parametrize("kind", [zoo.P1, ("DG", 0)])
