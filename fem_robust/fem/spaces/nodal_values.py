@@ -20,6 +20,7 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import space_size, unrolled
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.jit import compile_expression
+from fem_robust.fem.assembly.reuse.parts import Memory
 from fem_robust.fem.modeling.integrals import is_zero
 from fem_robust.fem.modeling.model import GivenValue
 from fem_robust.fem.spaces.interpolation import numbers_at
@@ -94,7 +95,8 @@ class ExpressionValues(NodalValues):
         slopes = {function: _slope(expression, function) for function in by if function in used}
         slopes = {function: slope for function, slope in slopes.items() if not is_zero(slope)}
         super().__init__(np.concatenate([own.dofs for own in nodes]), slopes)
-        self._mesh = compiler.setup.mesh
+        self._mesh, self._now, self._timed = compiler.setup.mesh, compiler.now, compiler.time in used
+        self._memory: Memory[Array] = Memory(compiler)
         self._variables = [function for function in compiler.variables if function in used]
         self._cells, self._slots = np.unique(
             np.concatenate([own.cells for own in nodes]), return_inverse=True
@@ -111,6 +113,12 @@ class ExpressionValues(NodalValues):
         }
 
     def __call__(self, values: Values) -> Array:
+        if self._variables:
+            return self._evaluated(values)
+        key = self._now() if self._timed else None
+        return self._memory.get(key, lambda: self._evaluated(values), 8 * len(self.dofs))
+
+    def _evaluated(self, values: Values) -> Array:
         return np.array([table.ravel()[self._entries] for table in self._each(self._value, values)])
 
     def pull_back(self, values: Values, source: Array) -> Partials:
