@@ -37,12 +37,14 @@ def test_a_sample_equals_a_plain_dolfinx_solve():
 
 
 @pytest.mark.parametrize(
-    "name", ["source", "elasticity", "dirichlet control", "heat with forcing", "semilinear", "advection"]
+    "name",
+    ["source", "elasticity", "dirichlet control", "heat with forcing", "semilinear", "advection", "stokes"],
 )
 def test_multigrid_equals_the_factorization(name, monkeypatch):
     model = zoo.MODELS[name][0]
     direct = solution(fr.Problem(model, zoo.square(3)), 2)[0]
     monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 20)
+    monkeypatch.setitem(selection._SADDLE_SIZE, 2, 20)
     monkeypatch.setitem(selection.COARSE_GRID_SIZE, 2, 10)
     problem = fr.Problem(model, zoo.square(3))
     iterative = solution(problem, 2)[0]

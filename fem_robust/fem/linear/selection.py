@@ -23,12 +23,14 @@ _ROW = {1: 3, 2: 7, 3: 15}
 _MANY_STEPS, _STEPPING_SIZE = 8, 7
 # The same for algebraic multigrid, which needs no coarser mesh but a set-up for each matrix.
 _ALGEBRAIC_SIZE = {1: np.inf, 2: np.inf, 3: 50_000}
+# The same for a saddle point, such as that of a flow.
+_SADDLE_SIZE = {1: np.inf, 2: 200_000, 3: 8_000}
 # Multigrid factors the first level that has no more unknowns than this.
 COARSE_GRID_SIZE = {1: 1_500, 2: 1_500, 3: 400}
 # The unknowns above which MUMPS gains more from nested dissection than the ordering takes.
 _DISSECTION_SIZE = {1: np.inf, 2: 100_000, 3: 3_000}
 _METIS, _QAMD = 5, 6
-# With fewer entries, a symmetric factorization that pivots is no faster than an LU.
+# With fewer entries, and for a saddle point, a symmetric factorization that pivots is no faster than an LU.
 _SYMMETRIC_ENTRIES = 20_000
 # Measured with first and second order elements. The cap keeps slow iterations from running long.
 _SEPARATOR_PER_SOLVE, _HIGHEST_PRICE = {1: np.inf, 2: 12, 3: 20}, 24
@@ -74,6 +76,12 @@ _GENERAL_CYCLE: PetscOptions = {
     "ksp_type": "gmres",
     "mg_levels_pc_type": "ilu",
     "mg_levels_pc_factor_zeropivot": 0,
+}
+# With the constraints last, it acts on those as a Schur complement does, and overshoots unless damped.
+_SADDLE_CYCLE: PetscOptions = {
+    **_GENERAL_CYCLE,
+    "ksp_gmres_restart": 60,
+    "mg_levels_ksp_richardson_scale": 0.7,
 }
 _ALGEBRAIC: PetscOptions = {"ksp_max_it": 100, "pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}
 
@@ -129,15 +137,20 @@ class MatrixTraits:
     @property
     def suits_multigrid(self) -> bool:
         """Whether multigrid is worth a trial: on the hierarchy if `refined`, and else an algebraic one."""
-        least = (MULTIGRID_SIZE if self.refined else _ALGEBRAIC_SIZE)[self.dimension]
-        large = self.size > least * (_STEPPING_SIZE if self.steps >= _MANY_STEPS else 1)
-        return large and self.positive and (self.refined or self.fields == 1) and not self.options
+        if not self.refined:
+            sizes, possible = _ALGEBRAIC_SIZE, self.positive and self.fields == 1
+        elif self.positive:
+            sizes, possible = MULTIGRID_SIZE, True
+        else:
+            sizes, possible = _SADDLE_SIZE, "mumps" in PIVOTING
+        least = sizes[self.dimension] * (_STEPPING_SIZE if self.steps >= _MANY_STEPS else 1)
+        return possible and self.size > least and not self.options
 
     @property
     def preordered(self) -> bool:
         """Whether the rows are put in a fill-reducing order before PETSc sees them."""
         chosen = self.tuned and not self.options
-        return chosen and self.size > 0 and self.small and not self.suits_multigrid
+        return chosen and self.size > 0 and self.positive and self.small and not self.suits_multigrid
 
 
 @dataclass(frozen=True)
@@ -183,14 +196,16 @@ def _multigrid(traits: MatrixTraits, prolongations: list[sp.csr_array]) -> Solve
     symmetric = traits.symmetric
     if not prolongations:
         return SolverOptions({**_ALGEBRAIC, "ksp_type": "cg" if symmetric else "gmres"}, symmetric=symmetric)
-    coarse: dict[str, str | float | None] = {"pc_type": "cholesky" if symmetric else "lu"}
-    if prolongations[0].shape[1] > COARSE_GRID_SIZE[traits.dimension] and "mumps" in PIVOTING:
-        coarse |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": _METIS}
+    definite = symmetric and traits.positive
+    coarse: dict[str, str | float | None] = {"pc_type": "cholesky" if definite else "lu"}
+    large = prolongations[0].shape[1] > COARSE_GRID_SIZE[traits.dimension]
+    if (large or not traits.positive) and "mumps" in PIVOTING:
+        coarse |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": _METIS, **PIVOTING["mumps"]}
     else:
         coarse |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
-    cycle = _SYMMETRIC_CYCLE if symmetric else _GENERAL_CYCLE
+    cycle = _SYMMETRIC_CYCLE if definite else _GENERAL_CYCLE if traits.positive else _SADDLE_CYCLE
     options = {**cycle, **{f"mg_coarse_{name}": value for name, value in coarse.items()}}
-    return SolverOptions(options, prolongations, symmetric=symmetric)
+    return SolverOptions(options, prolongations, symmetric=symmetric, equilibrated=not definite)
 
 
 def pivoting_solvers() -> list[SolverOptions]:
@@ -205,7 +220,7 @@ def _suited_pivoting(traits: MatrixTraits) -> list[SolverOptions]:
         return pivoting_solvers()
     lu = {**best, "mat_mumps_icntl_7": _METIS if traits.size > _DISSECTION_SIZE[traits.dimension] else _QAMD}
     solvers = [SolverOptions(lu, equilibrated=True)]
-    if traits.symmetric and traits.entries >= _SYMMETRIC_ENTRIES:
+    if traits.symmetric and traits.positive and traits.entries >= _SYMMETRIC_ENTRIES:
         solvers.insert(0, SolverOptions({**lu, "pc_type": "cholesky"}, symmetric=True, equilibrated=True))
     return solvers
 

@@ -52,6 +52,8 @@ class LinearSystem:
         self.last: Inverse | None = None
         self.near = False
         self._visit: object = None
+        # Multigrid that has failed would fail again, and as slowly, for the next matrices of that visit.
+        self._hopeless: set[SolverOptions] = set()
         self._fields, self._level = structure.fields, structure.level
         self._inverses: dict[tuple[SolverOptions, bool], Inverse] = {}
 
@@ -64,6 +66,8 @@ class LinearSystem:
     def continues(self, visit: object) -> bool:
         """Note who solves next. Returns whether it has left factors here that are worth keeping."""
         same, self._visit = visit is self._visit, visit
+        if not same:
+            self._hopeless.clear()
         if not same and self.near:
             self.key, self.near = None, False
         return same and self.factor_price > 0
@@ -99,7 +103,7 @@ class LinearSystem:
             if self.near and (x := self._by_old_factors(rhs, loads, transpose)) is not None:
                 return x
             self.near = False
-            for solver in self.solvers:
+            for solver in (solver for solver in self.solvers if solver not in self._hopeless):
                 key = solver, transpose and not solver.transposes
                 if key not in self._inverses:
                     self._inverses[key] = Inverse(self.matrix, *key)
@@ -111,6 +115,8 @@ class LinearSystem:
                     # PETSc may have left its vectors locked, and its factors half made.
                     del self._inverses[key]
                     cause, self.last = str(error), None
+                    if solver.prolongations and solver is not self.solvers[-1]:
+                        self._hopeless.add(solver)
         raise SolveError(
             f"A linear solve on level {self._level} diverged ({cause}). "
             "The operator may be singular for some realization or control, or the solver may not suit it."

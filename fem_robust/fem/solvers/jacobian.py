@@ -15,6 +15,7 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.dofmaps import Mask
 from fem_robust.fem.assembly.reuse.parts import reusing_assembler
 from fem_robust.fem.linear import null_modes, sparsity
 from fem_robust.fem.linear.block_matrix import Structure
@@ -91,7 +92,9 @@ class Jacobian:
         self._time = compiler.time if compiler.depends_on_time(form) else None
 
         free = np.setdiff1d(np.arange(len(state.x.array)), fixed, assume_unique=True).astype(np.int32)
-        pattern, traits = self._examine(typical, free, steps)
+        pattern, positive, traits = self._examine(typical, free, steps)
+        # An incomplete factorization finds pivots for the constraints of a saddle point if they come last.
+        free = free[np.argsort(~positive, kind="stable")]
         block = pattern[free][:, free]
         if traits.preordered:
             order = sparsity.fill_reducing_order(block, traits.dimension)
@@ -148,8 +151,8 @@ class Jacobian:
             None if self._time is None else float(self._time.value),
         )
 
-    def _examine(self, typical: Values, free: Indices, steps: int) -> tuple[sp.csr_array, MatrixTraits]:
-        """The entries of the whole matrix, and what its free block is like.
+    def _examine(self, typical: Values, free: Indices, steps: int) -> tuple[sp.csr_array, Mask, MatrixTraits]:
+        """The entries of the whole matrix, where its free diagonal is positive, and what that block is like.
 
         The entries hold for all values. The traits may not, if the form is not affine, but the check of
         each solution then turns to another solver.
@@ -161,18 +164,20 @@ class Jacobian:
             pattern = self._generic_matrix(typical)
             parts = [pattern]
         fields = Fields(self.fields.labels[free])
-        return pattern, MatrixTraits(
+        positive = np.any([part.diagonal()[free] > 0 for part in parts], axis=0)
+        traits = MatrixTraits(
             size=len(free),
             entries=int(np.diff(pattern.indptr)[free].sum()),
             fields=fields.count,
             steps=steps,
             dimension=self.compiler.setup.level_mesh.dimension,
             symmetric=all(sparsity.is_symmetric(part[free][:, free], fields) for part in parts),
-            positive=bool(np.any([part.diagonal()[free] > 0 for part in parts], axis=0).all()),
+            positive=bool(positive.all()),
             refined=self.coarser is not None,
             tuned=self.compiler.tuned,
             options=self.options,
         )
+        return pattern, positive, traits
 
     def _generic_matrix(self, typical: Values) -> sp.csr_array:
         """A rough state may turn cells inside out. It is drawn in until the diagonal is as at the start."""
