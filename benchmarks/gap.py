@@ -42,7 +42,8 @@ class Reference:
         )
         penalty, slope = self.problem.penalty(self.level, control)
         if (risk := self.problem.risk) is not None:
-            threshold = scipy.optimize.brentq(lambda t: risk.regret(costs - t)[1].mean() - 1, 0, costs.max())
+            top = 2 * costs.max()
+            threshold = scipy.optimize.brentq(lambda t: risk.regret(costs - t)[1].mean() - 1, -top, top)
             regret, weights, _ = risk.regret(costs - threshold)
             costs, derivatives = threshold + regret, weights[:, None] * derivatives
         return costs.mean() + penalty, derivatives.mean(axis=0) + slope
