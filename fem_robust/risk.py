@@ -144,11 +144,14 @@ class Quantile(CostRisk):
 
     Unlike the probability itself it has a slope far from the limit too (Pena-Ordieres, Luedtke and Wachter,
     2020). The jump of the indicator is rounded off within `width`, and `density` is that at the quantile.
+    With `atoms`, the values are all there are. The smoothed quantile then aims at the middle of the one that
+    decides, and not at the void beside it.
     """
 
     probability: float
     width: float = 0.0
     density: float = 0.0
+    atoms: bool = False
 
     @property
     def tail(self) -> float:
@@ -162,11 +165,15 @@ class Quantile(CostRisk):
 
     def rounded(self, width: float, costs: Array, weights: Array) -> tuple[CostRisk, float]:
         """See `CostRisk`."""
-        threshold = _smooth_quantile(costs, weights, self.probability, width)
+        probability = self.probability
+        if self.atoms:
+            deciding = costs[np.abs(costs - quantiles(costs, weights, np.array([probability]))).argmin()]
+            probability = float(weights @ (1 - np.sign(costs - deciding))) / 2
+        threshold = _smooth_quantile(costs, weights, probability, width)
         density = float(weights @ _step(costs - threshold, width)[1])
         if density <= 0:  # It has fallen between samples, so they are too few for the width.
             return self.rounded(2 * width, costs, weights)
-        return Quantile(self.probability, width, density), threshold
+        return Quantile(probability, width, density), threshold
 
     def regret(self, excess: Array) -> tuple[Array, Array, Array]:
         """No regret, but in its place each sample's influence on the quantile, and that one's slope."""

@@ -135,6 +135,15 @@ def _notes(driver: Driver, outcome: Outcome) -> list[str]:
             "A few rare realizations carry much of the cost. Its error bar allows for rarer ones, but it and "
             "the gap are rough. A smaller gap, which takes more samples, makes both surer."
         )
+    for name, entry in figures.constraints.items():
+        worth = (
+            0.0 if new is None else new.scale.share(new.estimate, abs(entry["multiplier"]) * entry["error"])
+        )
+        if outcome.converged and worth > _LARGE_GAP:
+            notes.append(
+                f"The constraint {name!r} is met within its error, and one such error is worth {worth:.1%} "
+                "of the cost. The gap does not cover that."
+            )
     if (complaint := models.trials.complaint()) and complaint not in outcome.message:
         notes.append(complaint)
     if new is not None:

@@ -52,6 +52,8 @@ class Blend:
         # A term whose noise is not small does not behave like the median problem's difference.
         while kept < len(counts) and variances[kept] > variances[base] / 4:
             kept += 1
+        if models.simulator.bands:  # The median's distance beyond two limits has a kink between them.
+            kept = len(counts)
         if shares[kept - 1] > _MOST_WORK:
             return None
         return cls(Nested(estimator, counts[:kept], fraction), median)

@@ -51,6 +51,25 @@ class Median:
         )
         return (values[-1] - values).T
 
+    def align_bands(self, control: Array) -> None:
+        """Lift each quantity that has two limits and a probability, on all levels, to its true value here.
+
+        A coarse mesh or a smoothed maximum moves it towards one limit and away from the other, which no
+        offset of its distance beyond them could undo.
+        """
+        models, simulator = self.models, self.models.simulator
+        if not simulator.bands:
+            return
+        controls = models.controls(models.top, control)
+        solved = [
+            models.adapter.solve(level, u, self._batch(level)).quantities for level, u in enumerate(controls)
+        ]
+        simulator.lifts, self._last = {}, {}
+        for name in simulator.bands:
+            finest = solved[-1][name]
+            true = finest.costs if finest.unsmoothed is None else finest.unsmoothed
+            simulator.lifts[name] = [float(true[0] - own[name].costs[0]) for own in solved]
+
     def estimate(self, control: Array, *, differences: bool = True) -> Estimate:
         """The exact value of a problem without random inputs, with its level differences if asked."""
         models = self.models
@@ -77,13 +96,17 @@ class Median:
         )
 
     def _solve(self, level: int, control: Array) -> list[Solution]:
+        return self.models.simulator.solve(level, control, self._batch(level), 1)
+
+    def _batch(self, level: int) -> object:
+        """The inputs for one more solve, which is counted."""
         models = self.models
         models.ranks.poll()
         models.meter.add(level, models.solve_work[level])
         if level not in self._inputs:
             zeros = np.zeros((1, models.adapter.dimension(level)))
             self._inputs[level] = models.adapter.realize(level, zeros)[0]
-        return models.simulator.solve(level, control, self._inputs[level], 1)
+        return self._inputs[level]
 
     def _totals(self, level: int, solutions: list[Solution]) -> list[tuple[float, Array]]:
         space = self.models.spaces[level]

@@ -47,7 +47,9 @@ class SampleSet:
         shares = self._dealer.deal(work)
         order = self.design, self._key, models.top + 1, base, controls, moved, shares, self._returning
         try:
-            return models.solver.sweep(Sweep(*order, models.smoothing.maxima, statistics))
+            return models.solver.sweep(
+                Sweep(*order, models.smoothing.maxima, models.simulator.lifts, statistics)
+            )
         finally:
             for (term, member), count in sorted(models.solver.solved.items()):
                 models.meter.add(term, count * models.solve_work[member])

@@ -23,6 +23,8 @@ _SHARP, _BROAD = 1e-9, 0.5
 _NO_VARIANCE, _HEAVIEST = 0.5, 0.9
 # The fewest samples of a tail that give it a shape.
 _SHORTEST_TAIL = 5
+# A value that lies on a limit, as a boundary value may, misses it by less than this share.
+_ROUNDING = 1e-12
 
 
 class Unsmoothed:
@@ -66,10 +68,10 @@ class Unsmoothed:
             distance_beyond(constraint, self._all.values), self._all.weights, self._all.first
         )
         quantile = float(quantiles(beyond.values, beyond.weights, np.array([constraint.probability]))[0])
-        probability = float(np.clip(beyond.weights @ (beyond.values <= 0), 0, 1))
-        smooth = Fitted.to(beyond, Quantile(constraint.probability), _BROAD).measure
+        probability = float(np.clip(beyond.weights @ _within(constraint, self._all.values), 0, 1))
+        smooth = Fitted.to(beyond, Quantile(constraint.probability, atoms=self._design.exact), _BROAD).measure
         density = smooth.density if isinstance(smooth, Quantile) else 0.0
-        variances = self._variances(lambda values: np.where(distance_beyond(constraint, values) <= 0, 1.0, 0))
+        variances = self._variances(lambda values: _within(constraint, values))
         if not self._design.exact:
             # Pairs that straddle a limit are rare, so a level may have met none of those it should expect.
             share = np.clip((1 - probability) / (1 - constraint.probability), 0, 1)
@@ -94,12 +96,17 @@ class Unsmoothed:
         return variances
 
 
+def _within(constraint: Constraint, values: Array) -> Array:
+    """1 for each value within the limits, and otherwise 0."""
+    return np.where(distance_beyond(constraint, values) <= _ROUNDING * np.abs(values), 1.0, 0.0)
+
+
 def certain_reading(constraint: Constraint, unsmoothed: float) -> Reading:
     """That of a quantity that is the same in every realization."""
     if constraint.probability is None:
         return Reading(unsmoothed, unsmoothed)
     distance = float(distance_beyond(constraint, np.array(unsmoothed)))
-    return Reading(float(distance <= 0), distance, 0.0)
+    return Reading(float(_within(constraint, np.array(unsmoothed))), distance, 0.0)
 
 
 def unseen_tail(estimate: Estimate) -> float:

@@ -174,10 +174,13 @@ class Assessor:
     def judged(self, ours: Assessment, final: bool) -> Assessment:
         """An assessment, or one of the last cycle's start if that is better on the same samples.
 
-        Unless it is `final`, a cycle follows. That undoes a small rise with less work than a comparison.
+        Unless it is `final`, a cycle follows. That undoes a small rise with less work than a comparison, and
+        mends a constraint that the last cycle has misjudged, which going back would only repeat.
         """
         step, samples = self._state.step, ours.estimate.samples
-        harmless = (self._settings.gap or DEFAULT_GAP) if final else _SMALL_RISE
+        harmless = math.inf if ours.standings else _SMALL_RISE
+        if final:
+            harmless = self._settings.gap or DEFAULT_GAP
         if (
             step is None
             or ours.estimator is None
@@ -233,6 +236,7 @@ class Assessor:
         """Sample at a control until the error or the budget is reached."""
         median, state = self._median, self._state
         median.models.smooth(state.smoothing)
+        median.align_bands(control)
         scale = CostScale(median, control, state)
         if not median.models.random:
             self.latest = Assessment(median, None, median.estimate(control), scale, state)

@@ -6,6 +6,7 @@ or become the samples of the next cycle, so no estimate is thrown away.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Protocol
@@ -15,6 +16,7 @@ from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.optimization import stalls
 from fem_robust.optimization.assessment import Assessment, Assessor
 from fem_robust.optimization.bookkeeping import Books
+from fem_robust.optimization.escape import escaped
 from fem_robust.optimization.goals import Goals
 from fem_robust.optimization.methods import Method
 from fem_robust.optimization.outcome import Outcome, last_look, unseen
@@ -61,6 +63,9 @@ class Driver:
     def run(self) -> Outcome:
         """Iterate until new samples confirm convergence, or something stops the run."""
         self._observer.checkpoint(self.state, self.median.models)
+        if not self.state.cycles and self.settings.max_cycles != 0:
+            with contextlib.suppress(Stopped):  # The first pass hears of it again.
+                self.state = replace(self.state, control=escaped(self.median, self.state.control))
         while True:
             assessor = Assessor(self.median, self.settings, self.state)
             try:

@@ -56,6 +56,11 @@ class Standing:
         return lower, upper
 
     @property
+    def is_smoothed(self) -> bool:
+        """Whether the optimizer sees another value than the true one."""
+        return self.tolerance > _EXACT * self.size
+
+    @property
     def violation(self) -> float:
         """How far the level lies beyond its limits."""
         lower, upper = self.limits
@@ -170,4 +175,5 @@ def _entry(
     constraint: Constraint, value: float, error: float, multiplier: float, satisfied: bool
 ) -> dict[str, Any]:
     limits = {name: getattr(constraint, name) for name in ("lower", "upper", "probability")}
-    return {"value": value, "error": error, "multiplier": multiplier, "satisfied": bool(satisfied), **limits}
+    given = limits | {"risk": None if constraint.risk is None else repr(constraint.risk)}
+    return {"value": value, "error": error, "multiplier": multiplier, "satisfied": bool(satisfied), **given}

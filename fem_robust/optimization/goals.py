@@ -197,7 +197,12 @@ class Goals:
 
 
 def _settled(new: Assessment, gap: float) -> bool:
-    """Whether the constraints are confirmed, and whatever is smoothed is sharp enough."""
+    """Whether the constraints are confirmed, and whatever is smoothed is sharp enough.
+
+    The first cycle knows what smoothing changes only far from the optimum, which would leave a bias.
+    """
+    if len(new.state.cycles) == 1 and any(own.reading.error and own.is_smoothed for own in new.standings):
+        return False
     return feasibility.confirmed(new.standings) and sharpening.is_sharp(new, gap)
 
 

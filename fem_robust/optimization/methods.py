@@ -184,7 +184,7 @@ class Method:
         if new.estimator is None:
             return self._constrained(self._cycles(QuasiNewton(self._metric)), accuracy)
         if not self._objective.doubtful and self._cycles_work():
-            with contextlib.suppress(SolveError, Unbounded):
+            with contextlib.suppress(SolveError, Unbounded, Infeasible):
                 thinning = _THINNING if self._ratio is None else 1.0
                 if blend := Blend.of(new.estimator, new.median, new.estimate, new.fraction, thinning):
                     radius, self._objective = self._objective.radius, Objective.finest(blend, new.lagrangian)

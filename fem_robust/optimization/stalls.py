@@ -13,6 +13,8 @@ _PATIENCE, _EXACT_PATIENCE = 8, 3
 _FALL, _SAVING = 0.9, 1e-6
 # So many cycles in a row, each on twice the samples, must find no minimum before the true problem has none.
 _ENDLESS_CYCLES = 3
+# Above this width, a conflict may come from the smoothing of a maximum.
+_SHARP_MAXIMA = 0.05
 # If so many times the samples give no smaller error, the gradient has no variance: with a suspect law, and
 # with none.
 _FUTILE_GROWTH, _FUTILE_GROWTH_UNSUSPECTED = 16, 1000
@@ -27,7 +29,8 @@ def reason(state: State, new: Assessment, conflicts: list[int]) -> str | None:
     """Why the run should end with the cycle that has led from `new` to `state`, if it should."""
     assert state.step is not None
     exact = new.exact
-    if state.step.endless >= (1 if exact else _ENDLESS_CYCLES):
+    blurred = new.median.models.simulator.has_maxima and new.state.smoothing.maxima > _SHARP_MAXIMA
+    if state.step.endless >= (1 if exact else _ENDLESS_CYCLES) and not (conflicts and blurred):
         if conflicts:
             return _conflict(
                 [list(new.median.models.simulator.constraints)[index] for index in conflicts], new

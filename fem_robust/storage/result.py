@@ -43,7 +43,7 @@ class Result:
         bias: An estimate of the gradient's discretization error; `None` with a single level.
         cost_bias: That of the cost, in its own units.
         constraints: For each, by name: "value", "error", "multiplier" and "satisfied", without smoothing,
-            and its "lower", "upper" and "probability". With a probability, that is the value too.
+            and its "lower", "upper", "probability" and "risk". With a probability, that is the value too.
         threshold: The threshold of a `CVaR`, as a cost without the penalty.
         gain: If it was asked for: "median_cost", the objective of the control that is designed for the
             median inputs; "gain", by how much that exceeds this control's; and "gain_error".

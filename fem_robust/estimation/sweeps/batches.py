@@ -72,6 +72,7 @@ class Sweep:
         shares: The batches of each rank.
         returning: For each level, how many samples were solved at an earlier control. They may come again.
         width: The smoothing of maxima.
+        lifts: See `Simulator`.
         statistics: One for each of the first quantities.
     """
 
@@ -84,6 +85,7 @@ class Sweep:
     shares: list[list[Batch]]
     returning: list[int]
     width: float
+    lifts: dict[str, list[float]]
     statistics: Sequence[Statistic]
 
 
@@ -113,6 +115,7 @@ class BatchSolver:
         if sweep.moved:
             self._solutions = SolutionCache()
         self.simulator.smooth(sweep.width)
+        self.simulator.lifts = sweep.lifts
         sums = [Sums(statistic.shapes) for statistic in sweep.statistics]
         mine = sweep.shares[self.ranks.rank]
         self.ranks.each([functools.partial(self._solve, sweep, batch, sums) for batch in mine])

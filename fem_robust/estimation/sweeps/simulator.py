@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from fem_robust.adapter import Adapter, Array, Solution, Space, size_of
 from fem_robust.constraints import Constraint, limits_of
 from fem_robust.errors import InputError, SolveError
+from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.risk import Quantile, Risk
 
 if TYPE_CHECKING:
@@ -28,6 +30,8 @@ class Simulator:
         random: The names of those that belong to a realization.
         risks: The measures of each quantity.
         has_maxima: Whether any quantity holds a smoothed maximum.
+        bands: The names of the random constraints that have a probability and two limits.
+        lifts: For each of those, what is added to its quantity on each level before the distance is taken.
     """
 
     def __init__(self, adapter: Adapter) -> None:
@@ -35,7 +39,13 @@ class Simulator:
         if not all(isinstance(constraint, Constraint) for constraint in self.constraints.values()):
             raise InputError("The adapter's declared_constraints must be a dict of Constraints.")
         self.random = [name for name, constraint in self.constraints.items() if constraint.quantity is None]
-        self.risks = [Risk.parse(adapter.risk), *(_risk(self.constraints[name]) for name in self.random)]
+        exact = bool(self.random) and Design("mc", adapter).exact
+        self.risks = [
+            Risk.parse(adapter.risk),
+            *(_risk(self.constraints[name], exact) for name in self.random),
+        ]
+        self.bands = [name for name in self.random if _is_band(self.constraints[name])]
+        self.lifts: dict[str, list[float]] = {}
         self.has_maxima, self._width = False, 0.0
         self._state_spaces: dict[int, Space | None] = {}
 
@@ -90,6 +100,8 @@ class Simulator:
             if name not in solution.quantities:
                 raise InputError(f"The adapter's Solution has no quantity for the constraint {name!r}.")
             own = _checked_solution(f"values of {name!r}", level, shape, solution.quantities[name])
+            if name in self.lifts:
+                own = replace(own, costs=own.costs + self.lifts[name][level])
             quantities.append(_limited(self.constraints[name], own))
         return quantities
 
@@ -116,10 +128,14 @@ def distance_beyond(constraint: Constraint, values: Array) -> Array:
     return np.maximum(values - upper, lower - values)
 
 
-def _risk(constraint: Constraint) -> Risk:
+def _is_band(constraint: Constraint) -> bool:
+    return None not in (constraint.probability, constraint.lower, constraint.upper)
+
+
+def _risk(constraint: Constraint, exact: bool) -> Risk:
     if constraint.probability is None:
         return Risk.parse(constraint.risk)
-    return Risk((Quantile(constraint.probability),))
+    return Risk((Quantile(constraint.probability, atoms=exact),))
 
 
 def _limited(constraint: Constraint, own: Solution) -> Solution:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_robust.adapter import Array
+from fem_robust.adapter import Array, Indices
 from fem_robust.errors import SolveError
 from fem_robust.optimization.inner.descent import Accuracy, Descent
 from fem_robust.optimization.inner.lagrangian import Lagrangian
@@ -22,8 +22,8 @@ _STIFFNESS, _GROWTH, _GAIN = 10.0, 10.0, 4.0
 # By duality the Lagrangian's minimum is below the cost of any control that meets the constraints. If it is
 # this many times all costs in sight, there is none.
 _OUT_OF_REACH = 1e3
-# The share of that minimum from which a constraint is named as a cause.
-_CAUSE = 0.01
+# A constraint is named as a cause from this share of that minimum, or that share of the gravest one's pull.
+_CAUSE, _PULL = 0.01, 0.1
 _PROJECTIONS = 8
 
 Minimize = Callable[[Point, Accuracy], Descent]
@@ -80,6 +80,8 @@ def minimize_within(
                 raise
             point = objective.relax(point, replace(lagrangian, penalties=_GROWTH**2 * lagrangian.penalties))
             continue
+        if update and not descent.point.saved and descent.left > accuracy.negligible(gained):
+            break  # Larger penalties would not help a method that is stuck, as at a kink.
         point, gained = descent.point, gained + descent.point.saved
         misses, slopes = (
             lagrangian.misses(point.constraints.values),
@@ -90,7 +92,7 @@ def minimize_within(
             np.abs(slopes) @ np.abs(misses) > _OUT_OF_REACH * (in_sight + abs(objective.own_cost(point)))
             and burdens.any()
         ):
-            raise Infeasible(np.flatnonzero(np.abs(slopes * misses) > _CAUSE * np.abs(slopes * misses).max()))
+            raise Infeasible(_in_the_way(objective, point, slopes, misses))
         change = objective.space.norm((slopes - lagrangian.multipliers) @ point.constraints.gradients)
         small = burdens.sum() / 2 <= accuracy.negligible(gained) or change <= accuracy.norm
         slow = (np.abs(misses) > before / _GAIN) & (burdens > 0) & (update > 0)
@@ -101,6 +103,13 @@ def minimize_within(
         if done:
             return Descent(lagrangian_saving(objective, start, point), descent.left)
     return Descent(lagrangian_saving(objective, start, point), np.inf)
+
+
+def _in_the_way(objective: Objective, point: Point, slopes: Array, misses: Array) -> Indices:
+    """The constraints that raise the Lagrangian's minimum, or that pull against those."""
+    pulls = np.abs(slopes) * [objective.space.norm(row) for row in point.constraints.gradients]
+    burdens = np.abs(slopes * misses)
+    return np.flatnonzero((burdens > _CAUSE * burdens.max()) | (pulls > _PULL * pulls[burdens.argmax()]))
 
 
 def lagrangian_saving(objective: Objective, start: Point, end: Point) -> Point:

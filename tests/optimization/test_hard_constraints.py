@@ -1,0 +1,61 @@
+"""Constraints whose slopes or densities vanish, and bands on a peak."""
+
+import numpy as np
+import pytest
+import rod
+from formula import Formula
+from scipy.stats import lognorm, norm
+from ufl import dx
+
+import fem_robust as fr
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_a_lower_limit_on_a_square_is_met_from_zero(unit):
+    weights = np.array([1.0, 2.0])
+    size = {"size": fr.Constraint(lambda u: (u @ u, 2 * u), lower=4 * unit**2)}
+    problem = Formula(lambda u, w: (weights @ u**2, 2 * weights * u), [0, 0], constraints=size)
+    result = fr.minimize(problem, progress=False)
+    assert result.converged
+    assert result.cost == pytest.approx(4 * unit**2, rel=2e-3)
+
+
+@pytest.mark.parametrize(("count", "probability", "failing"), [(10, 0.8, 2), (10, 0.9, 1), (100, 0.905, 9)])
+def test_a_chance_on_scenarios_is_decided_by_an_order_statistic(count, probability, failing):
+    rows = np.sort(np.random.default_rng(1).normal(size=count))[::-1, None]
+
+    def load(u, w):
+        return np.exp(0.2 * w[:, 0]) * u[0], np.exp(0.2 * w)
+
+    safe = {"safe": fr.Constraint(load, upper=1, probability=probability)}
+    table = rows, np.full(count, 1 / count)
+    problem = Formula(lambda u, w: ((u[0] - 3) ** 2, 2 * (u - 3)), [0], 1, table=table, constraints=safe)
+    result = fr.minimize(problem, progress=False)
+    best = np.exp(-0.2 * rows[failing, 0])
+    assert result.converged
+    assert result.control[0] == pytest.approx(best, rel=1e-3)
+    continuous = 2 * (3 - best) * 0.2 * best / norm.pdf(norm.ppf(probability))
+    assert continuous / 5 < result.constraints["safe"]["multiplier"] < 5 * continuous
+
+
+def test_both_sides_of_a_conflict_are_named():
+    def load(u, w):
+        return np.exp(0.2 * w[:, 0]) * u[0], np.exp(0.2 * w)
+
+    both = {"mean": fr.Constraint(load, upper=0.5), "low": fr.Constraint(load, lower=0.8, probability=0.9)}
+    result = fr.minimize(Formula(lambda u, w: (u @ u, 2 * u), [0], 1, constraints=both), progress=False)
+    assert "'mean', 'low' cannot all hold" in result.message
+
+
+def test_a_narrow_band_on_a_peak_holds_though_smoothing_and_coarse_meshes_lower_it():
+    def arguments(p):
+        band = fr.Constraint(fr.maximum(p.y), 0.55, 0.7, probability=0.9)
+        return {"penalty": 1e-3 * p.u**2 * dx, "constraints": {"band": band}}
+
+    problem = rod.problem(arguments, lognorm(0.06), levels=2)
+    result = fr.minimize(problem, gap=1e-2, progress=False)
+    assert result.converged
+    # The state is inversely proportional to the conductivity.
+    certain = fr.evaluate(rod.problem(arguments, None, levels=2), result.control).state_mean.x.array.max()
+    probability = np.diff(lognorm(0.06).cdf([certain / 0.7, certain / 0.55]))[0]
+    assert probability == pytest.approx(0.9, abs=3 * result.constraints["band"]["error"] + 1e-3)
