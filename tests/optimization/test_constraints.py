@@ -110,7 +110,9 @@ def test_a_random_constraint_matches_its_closed_form(kind, spreads):
     assert (result.converged, entry["satisfied"]) == (True, True)
     assert abs(reached - 1) * density <= 5 * entry["error"] + 1e-6
     assert result.cost <= 1.002 * best(reached).fun
-    assert entry["multiplier"] * density == pytest.approx((best(0.99).fun - best(1.01).fun) / 0.02, rel=0.15)
+    # That of a probability rests on the density among a few dozen samples near the limit.
+    price, doubt = (best(0.99).fun - best(1.01).fun) / 0.02, 0.25 if "probability" in kind else 0.15
+    assert entry["multiplier"] * density == pytest.approx(price, rel=doubt)
     again = fr.evaluate(problem, result.control).constraints["load"]
     assert abs(again["value"] - entry["value"]) <= 4 * np.hypot(again["error"], entry["error"]) + 1e-6
     assert again["multiplier"] == pytest.approx(entry["multiplier"], rel=0.2)

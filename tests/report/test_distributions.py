@@ -21,8 +21,8 @@ def test_a_stored_result_shows_each_constraint_and_its_distribution(tmp_path):
 
     fr.minimize(rod.problem(arguments), out=tmp_path, progress=False)
     percentiles = vectors_of(fr.load(tmp_path)).percentiles["<heat> $_$"]
-    exact = rod.LAW.ppf(np.arange(1, 100) / 100) / rod.LAW.mean()
-    assert percentiles[4:95] == pytest.approx(exact[4:95], rel=0.05)
+    ranks, samples = rod.LAW.cdf(percentiles * rod.LAW.mean()), fr.load(tmp_path).samples[0]
+    assert ranks == pytest.approx(np.arange(1, 100) / 100, abs=1 / np.sqrt(samples))
     page = write_report(tmp_path).read_text()
     assert "<td>effort</td><td>at least 1</td>" in page
     assert "<h3>Constraint &lt;heat&gt; $_$</h3>" in page
