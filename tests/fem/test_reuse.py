@@ -15,8 +15,11 @@ from fem_robust.fem.assembly.assemblers import assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Functional
 from fem_robust.fem.assembly.kernels import Kernel
+from fem_robust.fem.assembly.pointwise import Program
 from fem_robust.fem.assembly.reuse import quadrature
 from fem_robust.fem.assembly.reuse.parts import reusing_assembler, vector_assembler
+from fem_robust.fem.assembly.reuse.terms import Analysis
+from fem_robust.fem.modeling.level import Level
 
 
 class Square:
@@ -132,3 +135,48 @@ def test_a_huge_matrix_is_mapped_only_if_sums_over_cells_decide_it(reaction, ker
     error = np.abs(ours(s.values) - theirs(s.values))
     assert np.all(error <= 1e-13 * np.where(rows % 2, reaction, 1))
     assert len(runs) == kernels
+
+
+def test_a_choice_between_whole_numbers_is_a_real_number():
+    s = Square()
+    sign = ufl.conditional(s.x[0] < 0.5, -1, 3)
+    form = symbolic.prepared((s.y - sign) ** 2 / 2 * dx(degree=2), s.setup)
+    s.assert_equal(Functional(form, [s.y], s.tuned), form)
+    alone = symbolic.prepared((sign / 2 + exp(ufl.max_value(sign, 0))) * dx(degree=2), s.setup)
+    assert assembler(alone, s.plain)({})[0, 0] == pytest.approx((2 + np.exp(3)) / 2)
+
+
+def random_scalar(s, generator, depth):
+    def scalar():
+        return random_scalar(s, generator, depth - 1)
+
+    def vector():
+        return [ufl.as_vector([scalar(), 0]), grad(s.y), s.x][generator.integers(3)] * scalar() - s.x
+
+    leaves = [s.y, s.u, s.t, s.t, s.x[0], ufl.as_ufl(2), ufl.conditional(s.t < 0.5, 1, 3)]
+    if not depth:
+        return leaves[generator.integers(len(leaves))]
+    choices = [
+        *[lambda: scalar() + scalar(), lambda: scalar() - scalar(), lambda: scalar() * scalar()] * 2,
+        lambda: scalar() / (2 + sin(scalar())),
+        lambda: scalar() ** int(generator.integers(2, 4)),
+        lambda: sin(scalar()),
+        lambda: inner(vector(), vector()),
+        lambda: ufl.outer(vector(), vector()).T[0, 1],
+    ]
+    return choices[generator.integers(len(choices))]()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_terms_of_a_random_integrand_add_up_to_it(seed):
+    """At a point, where nothing is compiled."""
+    s = Square()
+    s.t.value, point = 0.7, Level(s.setup).dP((0.31, 0.42))
+    form = symbolic.prepared((random_scalar(s, np.random.default_rng(seed), 3) + s.y) * s.v * point, s.setup)
+    (integral,) = form.integrals()
+    total = 0
+    for kind, term in Analysis(s.tuned).terms(integral.integrand()).items():
+        assert (s.t in symbolic.terminals(term)) == kind.timed
+        part = assembler(ufl.Form([integral.reconstruct(integrand=term)]), s.tuned)
+        total = total + Program(kind.factor).number() * part(s.values)
+    np.testing.assert_allclose(total, assembler(form, s.tuned)(s.values), rtol=1e-10, atol=1e-12)

@@ -127,6 +127,12 @@ class Written:
         if kind.in_time:
             self.residual += sum((y[i] - old[i]) / STEP * v[i] for i in moving) * dx(degree=4)
         self.cost = c.cost_unit * (sum((field - 2) ** 2 for field in y) * dx + y[0] * d_west + y[2] * d_top)
+        # Fixed data, which is integrated apart from the rest.
+        x = ufl.SpatialCoordinate(mesh)
+        step = ufl.conditional(x[1] < 0.4, -1, 1)
+        self.cost += c.cost_unit * ((y[1] - step) ** 2 / 2) * dx(degree=2)
+        rise = 1 + self.time if kind.in_time else 1
+        self.residual += rise * (y[-1] - step) / 2 * ufl.sin(x[0]) * v[-1] * dx(degree=4)
         self.rest = numbers.units * numbers.offsets
         edges = self.rest + numbers.units * numbers.edges * ([0, 1, 0, 1] if kind.flow else 1)
         self.conditions = [(W.sub(i), edges[i]) for i in moving]

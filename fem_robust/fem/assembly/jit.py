@@ -22,7 +22,10 @@ import ffcx
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.classes import ConstantValue, FloatValue
 from ufl.core.expr import Expr
+from ufl.corealg.multifunction import MultiFunction
 
 from fem_robust.adapter import Array
 
@@ -59,8 +62,29 @@ def _complete(folder: Path) -> bool:
     return all(source.with_suffix(".c.cached").exists() for source in folder.glob("libffcx*.c"))
 
 
+class _RealChoices(MultiFunction):
+    """FFCx gives a choice between whole numbers the C type `int`, and so truncates its half or its root."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, node: Expr, *operands: Expr) -> Expr:
+        choice = self.reuse_if_untouched(node, *operands)
+        if any(isinstance(value, FloatValue) for value in operands[-2:]):
+            return choice
+        # UFL would drop a factor of 1.0.
+        return 0.5 * (2.0 * choice)
+
+    def min_value(self, node: Expr, *operands: Expr) -> Expr:
+        if all(isinstance(value, ConstantValue) for value in operands):
+            return self.conditional(node, *operands)
+        return self.reuse_if_untouched(node, *operands)
+
+    max_value = min_value
+
+
 def compile_form(form: ufl.Form, entity_maps: list[EntityMap]) -> fem.Form:
     """`fem.form`, through the safe cache."""
+    form = map_integrand_dags(_RealChoices(), form)
     with cache_folder(form.signature() + repr(ffcx.get_options())) as folder:
         options = {"cache_dir": folder, "timeout": 600}
         return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF, entity_maps=entity_maps)
@@ -68,6 +92,7 @@ def compile_form(form: ufl.Form, entity_maps: list[EntityMap]) -> fem.Form:
 
 def compile_expression(expression: Expr, points: Array) -> fem.Expression:
     """`fem.Expression`, through the safe cache."""
+    expression = map_integrand_dags(_RealChoices(), expression)
     signature = ffcx.naming.compute_signature([(expression, points)], repr(ffcx.get_options()))
     with cache_folder(signature) as folder:
         options = {"cache_dir": folder, "timeout": 600}
