@@ -121,8 +121,6 @@ class Discretization:
     @property
     def batch_size(self) -> int:
         """The most realizations to solve at once."""
-        if any(jacobian.multigrid for jacobian in self.simulation.jacobians):
-            return 1
         size = max(space_size(state.function_space) for state in self.formulation.states)
         return max(1, min(512, _BATCH_UNKNOWNS // size, _BATCH_DERIVATIVES // self.controls.size))
 

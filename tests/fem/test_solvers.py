@@ -77,6 +77,17 @@ def test_the_solvers_of_one_large_mesh_equal_the_native_ones(name, table, precon
     assert system.last.ksp.pc.getType() == preconditioner
 
 
+def test_the_median_problem_starts_cg_from_its_earlier_solutions(monkeypatch):
+    monkeypatch.setitem(selection.MULTIGRID_SIZE, 2, 100)
+    monkeypatch.setitem(selection._NATIVE_SIZE, 2, 100)
+    problem = fr.Problem(zoo.poisson(), zoo.square(3))
+    median, control = problem.realize(2, np.zeros((1, problem.dimension(2))))[0], problem.initial(2) + 1
+    first = problem.solve(2, control, median).states
+    np.testing.assert_allclose(problem.solve(2, 3 * control, median).states, 3 * first, rtol=1e-8)
+    (system,) = median.systems.values()
+    assert system.last.ksp.getIterationNumber() <= 1
+
+
 def test_a_factorization_that_is_handed_on_is_renewed():
     problem = zoo.problem("source")
     first = solution(problem, 1)[0].states

@@ -35,7 +35,7 @@ _SYMMETRIC_ENTRIES = 20_000
 # Measured with first and second order elements. The cap keeps slow iterations from running long.
 _SEPARATOR_PER_SOLVE, _HIGHEST_PRICE = {1: np.inf, 2: 12, 3: 20}, 24
 # Multigrid that needs more iterations than this does not suit the operator.
-_MOST_ITERATIONS = 50
+_MOST_ITERATIONS = 60
 # The packages that pivot, best first, with their options.
 PIVOTING: dict[str, PetscOptions] = {
     name: options
@@ -62,14 +62,27 @@ _NEWTON: PetscOptions = {
     "snes_max_it": 60,
     "snes_divergence_tolerance": -3,
 }
+_SWEEP: PetscOptions = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor", "pc_sor_omega": 1.1}
+# For a matrix that is solved with often: start from the best combination of up to 20 earlier solutions.
+_RECYCLING: PetscOptions = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"}
 _CYCLE: PetscOptions = {
-    "ksp_max_it": 100,
+    "ksp_max_it": 2 * _MOST_ITERATIONS,
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
 }
-_SYMMETRIC_CYCLE: PetscOptions = {**_CYCLE, "ksp_type": "cg", "mg_levels_pc_type": "sor"}
+# One sweep forward on the way down, and one backward on the way up, keep the cycle symmetric.
+_SYMMETRIC_CYCLE: PetscOptions = {
+    **_CYCLE,
+    "ksp_type": "cg",
+    "pc_mg_distinct_smoothup": None,
+    **{
+        f"mg_levels_{way}{name}": value
+        for way, sweep in (("", "forward"), ("up_", "backward"))
+        for name, value in {**_SWEEP, f"pc_sor_{sweep}": None}.items()
+    },
+}
 # An incomplete factorization still smooths where a wind makes SOR diverge.
 _GENERAL_CYCLE: PetscOptions = {
     **_CYCLE,
@@ -83,7 +96,11 @@ _SADDLE_CYCLE: PetscOptions = {
     "ksp_gmres_restart": 60,
     "mg_levels_ksp_richardson_scale": 0.7,
 }
-_ALGEBRAIC: PetscOptions = {"ksp_max_it": 100, "pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}
+_ALGEBRAIC: PetscOptions = {
+    "ksp_max_it": 2 * _MOST_ITERATIONS,
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": "false",
+}
 
 # Solves once with a solver, at typical values. Returns its iterations, or `None` if it failed.
 Trial = Callable[[SolverOptions], int | None]
@@ -101,6 +118,7 @@ class MatrixTraits:
         dimension: That of the mesh.
         symmetric: Whether the matrix is.
         positive: Whether its whole diagonal is.
+        random: Whether it depends on a random input.
         refined: Whether there is a coarser level.
         tuned: Whether shortcuts are allowed.
         options: The user's PETSc options, without dashes. If there are any, they replace the choice.
@@ -113,6 +131,7 @@ class MatrixTraits:
     dimension: int
     symmetric: bool
     positive: bool
+    random: bool
     refined: bool
     tuned: bool
     options: PetscOptions
@@ -159,7 +178,7 @@ class SolverChoice:
 
     Attributes:
         usual: For a matrix that is solved with a few times.
-        repeated: For one that is solved with very often, or `None` if it is too large to be treated apart.
+        repeated: For one that is solved with very often, or `None` if nothing is gained from that.
         multigrid: Whether `usual` starts with multigrid.
         fill: Roughly the entries that a solver stores for each one of the matrix.
     """
@@ -185,17 +204,22 @@ def choose_solvers(
     # With a kept factor each solve is several times cheaper than multigrid, which repays factoring.
     repeated = direct if traits.size <= _NATIVE_SIZE[traits.dimension] else None
     if traits.suits_multigrid and (prolongations or not traits.refined):
-        multigrid = _multigrid(traits, prolongations)
+        multigrid = _multigrid(traits, prolongations, {})
         if proven or _converges_quickly(trial(multigrid)):
+            # Only the median problem has a random matrix to itself, so no sample depends on that history.
+            if repeated is None and traits.random and traits.symmetric and traits.positive:
+                repeated = [_multigrid(traits, prolongations, _RECYCLING), *direct]
             return SolverChoice([multigrid, *direct], repeated, multigrid=True, fill=3)
     fill = np.log2(traits.size + 2) * (0.1, 0.4, 1.0)[traits.dimension - 1]
     return SolverChoice(direct, repeated, multigrid=False, fill=fill)
 
 
-def _multigrid(traits: MatrixTraits, prolongations: list[sp.csr_array]) -> SolverOptions:
+def _multigrid(traits: MatrixTraits, prolongations: list[sp.csr_array], more: PetscOptions) -> SolverOptions:
     symmetric = traits.symmetric
     if not prolongations:
-        return SolverOptions({**_ALGEBRAIC, "ksp_type": "cg" if symmetric else "gmres"}, symmetric=symmetric)
+        return SolverOptions(
+            {**_ALGEBRAIC, **more, "ksp_type": "cg" if symmetric else "gmres"}, symmetric=symmetric
+        )
     definite = symmetric and traits.positive
     coarse: dict[str, str | float | None] = {"pc_type": "cholesky" if definite else "lu"}
     large = prolongations[0].shape[1] > COARSE_GRID_SIZE[traits.dimension]
@@ -204,7 +228,7 @@ def _multigrid(traits: MatrixTraits, prolongations: list[sp.csr_array]) -> Solve
     else:
         coarse |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
     cycle = _SYMMETRIC_CYCLE if definite else _GENERAL_CYCLE if traits.positive else _SADDLE_CYCLE
-    options = {**cycle, **{f"mg_coarse_{name}": value for name, value in coarse.items()}}
+    options = {**cycle, **more, **{f"mg_coarse_{name}": value for name, value in coarse.items()}}
     return SolverOptions(options, prolongations, symmetric=symmetric, equilibrated=not definite)
 
 

@@ -173,6 +173,7 @@ class Jacobian:
             dimension=self.compiler.setup.level_mesh.dimension,
             symmetric=all(sparsity.is_symmetric(part[free][:, free], fields) for part in parts),
             positive=bool(positive.all()),
+            random=self._random,
             refined=self.coarser is not None,
             tuned=self.compiler.tuned,
             options=self.options,
