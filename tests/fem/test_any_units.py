@@ -16,6 +16,7 @@ from scaled_models import Kind, Numbers
 from scaled_problems import scaled_problem
 
 from fem_robust.fem.linear import selection
+from fem_robust.fem.solvers import starts
 
 KINDS, SEEDS = [Kind(False, False, False), Kind(False, True, True), Kind(True, True, False)], 6
 if "FEM_ROBUST_SEEDS" in os.environ:
@@ -37,6 +38,14 @@ def compare(kind, seed, options=None):
 @pytest.mark.parametrize("seed", range(SEEDS))
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_the_cost_and_the_gradient_do_not_depend_on_units(kind, seed):
+    compare(kind, 8 * seed + int(np.dot(kind, [4, 2, 1])))
+
+
+@pytest.mark.parametrize("seed", range(SEEDS // 2))
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind.nonlinear], ids=str)
+def test_nor_do_they_with_the_starts_and_the_old_factors_of_large_levels(kind, seed, monkeypatch):
+    monkeypatch.setattr(selection.MatrixTraits, "factor_price", 24)
+    monkeypatch.setattr(starts, "_LARGE", 0)
     compare(kind, 8 * seed + int(np.dot(kind, [4, 2, 1])))
 
 

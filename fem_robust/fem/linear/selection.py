@@ -15,15 +15,15 @@ from fem_robust.fem.linear.solver_options import SolverOptions
 from fem_robust.fem.modeling.model import PetscOptions
 
 # By dimension: the unknowns above which multigrid beats a factorization, and above which MUMPS beats
-# PETSc's own factorization. Both are for the entries in a row of a scalar first-order matrix.
+# PETSc's own factorization. `_ROW` has the entries in a row of the matrices that they were measured on.
 MULTIGRID_SIZE = {1: np.inf, 2: 30_000, 3: 1_500}
 _NATIVE_SIZE = {1: np.inf, 2: 150_000, 3: 3_000}
 _ROW = {1: 3, 2: 7, 3: 15}
-# From so many time steps on, factors are used often enough to win up to this multiple of that size.
+# From so many time steps on, factors are used often enough to win up to this multiple of those sizes.
 _MANY_STEPS, _STEPPING_SIZE = 8, 7
-# The same for algebraic multigrid, which needs no coarser mesh but a set-up for each matrix.
+# The unknowns above which algebraic multigrid wins, which needs no coarser mesh but a set-up for each matrix.
 _ALGEBRAIC_SIZE = {1: np.inf, 2: np.inf, 3: 50_000}
-# The same for a saddle point, such as that of a flow.
+# Those above which multigrid wins for a saddle point, such as that of a flow.
 _SADDLE_SIZE = {1: np.inf, 2: 200_000, 3: 8_000}
 # Multigrid factors the first level that has no more unknowns than this.
 COARSE_GRID_SIZE = {1: 1_500, 2: 1_500, 3: 400}
