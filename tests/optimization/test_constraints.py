@@ -115,7 +115,7 @@ def test_a_random_constraint_matches_its_closed_form(kind, spreads):
     assert entry["multiplier"] * density == pytest.approx(price, rel=doubt)
     again = fr.evaluate(problem, result.control).constraints["load"]
     assert abs(again["value"] - entry["value"]) <= 4 * np.hypot(again["error"], entry["error"]) + 1e-6
-    assert again["multiplier"] == pytest.approx(entry["multiplier"], rel=0.2)
+    assert again["multiplier"] * density == pytest.approx(price, rel=max(0.2, doubt))
 
 
 def test_the_true_probability_is_the_one_asked_for_within_its_error():
