@@ -1,10 +1,14 @@
 """The problem with every random input at its median: one sample, on one level."""
 
+import contextlib
+
 import numpy as np
 
 from fem_robust.adapter import Array, Solution
+from fem_robust.errors import SolveError
 from fem_robust.estimation.estimate import Estimate, Term, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.sweeps.batches import Errand
 from fem_robust.estimation.unsmoothed import certain_reading
 
 # Up to this many unknowns, the time of a single solve is mostly overhead.
@@ -38,6 +42,15 @@ class Median:
             last = self.models.value(level, control, self._totals(level, self._solve(level, control)))
             self._last[level] = self.models.smoothing.maxima, last
         return last
+
+    def evaluate_meanwhile(self, level: int, control: Array) -> None:
+        """Have the next sweep do `evaluate` on rank 0, so that the other ranks need not wait for it later."""
+
+        def job() -> None:
+            with contextlib.suppress(SolveError):  # Whoever needs the value will hear of that.
+                self.evaluate(level, control)
+
+        self.models.solver.errand = Errand(job, self.models.solve_work[level])
 
     def restricted(self, value: Value) -> Value | None:
         """Nothing of the coarser level's value comes free."""

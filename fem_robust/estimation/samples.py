@@ -44,7 +44,7 @@ class SampleSet:
             for batch in self._batches(level, start, stop):
                 work[batch] = (batch.stop - batch.start) * each[level]
                 self._solved[level] = max(batch.stop, self._solved[level])
-        shares = self._dealer.deal(work)
+        shares = self._dealer.deal(work, 0.0 if models.solver.errand is None else models.solver.errand.work)
         order = self.design, self._key, models.top + 1, base, controls, moved, shares, self._returning
         try:
             return models.solver.sweep(

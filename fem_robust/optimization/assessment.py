@@ -14,9 +14,9 @@ from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation import allocation
 from fem_robust.estimation.estimate import Estimate, Term
+from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.nested import Nested
 from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.estimation.sweeps.group_sums import base_of
 from fem_robust.optimization import feasibility
@@ -243,6 +243,9 @@ class Assessor:
             return self.latest
         key = (self._settings.seed, 0, state.draws)
         estimator = Estimator.around(control, median, self._settings.sampling, key, state.multipliers)
+
+        if self._settings.smoother == "mean-field" and (self._settings.gap or not state.cycles):
+            median.evaluate_meanwhile(median.models.top, control)  # A cycle is sure to follow.
 
         # Variances at the start say little of those near the optimum. The paper's sums start on level 0.
         may_grow, base = bool(state.cycles) and budget.boost >= 1, budget.base

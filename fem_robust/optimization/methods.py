@@ -13,7 +13,8 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
-from fem_robust.estimation.blend import Blend
+from fem_robust.estimation.families.blend import Blend
+from fem_robust.estimation.families.coarsened import Coarsened
 from fem_robust.optimization import feasibility
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.goals import ERROR_RATIO
@@ -31,7 +32,7 @@ from fem_robust.optimization.inner.multipliers import (
     projected,
 )
 from fem_robust.optimization.inner.ncg import ConjugateGradients
-from fem_robust.optimization.inner.objective import Objective, Point
+from fem_robust.optimization.inner.objective import Family, Objective, Point
 from fem_robust.optimization.inner.quasi_newton import QuasiNewton
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import State
@@ -104,6 +105,12 @@ class Method:
     def _metric(self) -> Metric:
         return Metric(self._new.median, self._new.estimate.control)
 
+    @cached_property
+    def _medians(self) -> list[Family]:
+        """The models for the steps that have not failed yet, the cheapest first."""
+        coarsened = Coarsened.around(self._new.median, self._new.estimate.control)
+        return [self._new.median] if coarsened is None else [coarsened, self._new.median]
+
     def run(self, accuracy: Accuracy, confirming: float) -> CycleEnd:
         """Minimize. A model that has proved itself may instead tell that under `confirming` is left."""
         if self._settings.paper and not self._new.standings:
@@ -175,7 +182,7 @@ class Method:
         step, new = self._state.step, self._new
         scale = abs(new.estimate.cost) if step is None else max(step.saving, new.scale.aim(new.estimate) / 10)
         radius = math.inf if new.standings else _RADIUS * scale or math.inf
-        return MeanField(new.median, self._metric, self._settings.visits, min(1.0, ratio), radius)
+        return MeanField(self._medians[0], self._metric, self._settings.visits, min(1.0, ratio), radius)
 
     def _default(self, accuracy: Accuracy, confirming: float) -> Descent:
         """Minimize a blend of the samples if that saves work and can be trusted, or else all of them."""
@@ -223,11 +230,14 @@ class Method:
 
         def minimize(start: Point, accuracy: Accuracy) -> Descent:
             self._name = name
-            if self._model is not None and (
-                descent := self._model.smooth(self._objective, start, accuracy, spare)
-            ):
-                return descent
-            self._name, self._model, self._ratio = f"{name}, l-bfgs", None, None
+            while self._model is not None:
+                if descent := self._model.smooth(self._objective, start, accuracy, spare):
+                    return descent
+                start, self._model = self._objective.latest or start, None
+                if ratio is not None and len(self._medians) > 1:
+                    del self._medians[0]
+                    self._model = self._mean_field_smoother(ratio)
+            self._name, self._ratio = f"{name}, l-bfgs", None
             return cycles(self._objective.latest or start, accuracy)
 
         return self._constrained(minimize, accuracy)

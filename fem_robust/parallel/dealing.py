@@ -25,9 +25,9 @@ class Dealer(Generic[Task]):
         self._ranks = ranks
         self._owners: dict[Task, int] = {}
 
-    def deal(self, costs: Mapping[Task, float]) -> list[list[Task]]:
-        """The tasks of each rank, in the given order."""
-        loads = [0.0] * self._ranks
+    def deal(self, costs: Mapping[Task, float], busy: float = 0.0) -> list[list[Task]]:
+        """The tasks of each rank, in the given order. Rank 0 has other work of the cost `busy`."""
+        loads = [busy] + [0.0] * (self._ranks - 1)
         new = {task: cost for task, cost in costs.items() if task not in self._owners}
         for task, cost in costs.items():
             if task not in new:

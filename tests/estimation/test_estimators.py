@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from toy import Toy
 
 from fem_robust.estimation import allocation
-from fem_robust.estimation.nested import Nested
+from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.normals import SAMPLINGS
 from fem_robust.parallel.dealing import balance

@@ -5,8 +5,8 @@ import scipy.optimize
 import zoo
 
 import fem_robust as fr
+from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.median import Median
-from fem_robust.estimation.nested import Nested
 from fem_robust.optimization.inner.cycle import cycle
 from fem_robust.optimization.inner.descent import Accuracy, below
 from fem_robust.optimization.inner.mean_field import MeanField

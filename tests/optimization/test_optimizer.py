@@ -8,8 +8,8 @@ from commands import ENVIRONMENT
 from toy import Toy
 
 import fem_robust as fr
+from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.median import Median
-from fem_robust.estimation.nested import Nested
 from fem_robust.optimization.inner.descent import below
 from fem_robust.optimization.inner.metric import Metric
 from fem_robust.optimization.inner.ncg import ConjugateGradients

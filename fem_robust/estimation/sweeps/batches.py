@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -89,11 +89,19 @@ class Sweep:
     statistics: Sequence[Statistic]
 
 
+class Errand(NamedTuple):
+    """Something that rank 0 does while the others start on a sweep, and its work."""
+
+    job: Callable[[], object]
+    work: float
+
+
 class BatchSolver:
     """Does this rank's share of each sweep. Every rank makes one, before rank 0 takes the lead.
 
     Attributes:
         sweep: Called on rank 0, it has all ranks do a sweep, and returns the sums.
+        errand: That for the next sweep, if any.
         solved: On rank 0, the solves that all ranks have done for each term and level since it was cleared.
     """
 
@@ -105,6 +113,7 @@ class BatchSolver:
         # A measure of a quantity reads each sample twice: to find its threshold, and then to weigh it.
         self._reads_twice = any(risk.of_cost for risk in risks) and not self._of_states
         self._set: tuple[object, ...] = ()
+        self.errand: Errand | None = None
         self.solved: Counter[tuple[int, int]] = Counter()
 
     def _sweep(self, sweep: Sweep) -> list[GroupSums]:
@@ -118,7 +127,8 @@ class BatchSolver:
         self.simulator.lifts = sweep.lifts
         sums = [Sums(statistic.shapes) for statistic in sweep.statistics]
         mine = sweep.shares[self.ranks.rank]
-        self.ranks.each([functools.partial(self._solve, sweep, batch, sums) for batch in mine])
+        errands, self.errand = [] if self.errand is None else [self.errand.job], None
+        self.ranks.each([*errands, *(functools.partial(self._solve, sweep, batch, sums) for batch in mine)])
         totals = [own.totals(self.ranks) for own in sums]
         self.solved = sum(self.ranks.gather(self.solved), Counter())
         return totals

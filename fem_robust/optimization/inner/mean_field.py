@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
-from fem_robust.estimation.median import Median
 from fem_robust.optimization.inner.descent import Accuracy, Descent, descend
 from fem_robust.optimization.inner.line_search import Unbounded, search
 from fem_robust.optimization.inner.metric import Metric
-from fem_robust.optimization.inner.objective import Objective, Point
+from fem_robust.optimization.inner.objective import Family, Objective, Point
 from fem_robust.optimization.inner.quasi_newton import QuasiNewton, Secants
 
 _STEPS = 16
@@ -47,7 +46,7 @@ class MeanField:
         first: The first proposal, at a ratio of 1.
     """
 
-    def __init__(self, median: Median, metric: Metric, visits: int, ratio: float, radius: float) -> None:
+    def __init__(self, median: Family, metric: Metric, visits: int, ratio: float, radius: float) -> None:
         self._median, self._metric, self._visits = median, metric, visits
         self._smoother, self._secants = QuasiNewton(metric), Secants()
         self._ratio, self._radius = ratio, math.inf if median.quadratic else radius

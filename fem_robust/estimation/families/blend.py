@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.estimate import Constraints, Estimate, Value
+from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.nested import Nested
 
 # A blend keeps the geometric mean of a level's samples and these, on the base and above it. Its share
 # of the work then falls as the samples grow, and so does the error of its curvature.
@@ -63,6 +63,7 @@ class Blend:
         if level <= self._last:
             return self._sampled.evaluate(level, control)
         coarse = self.models.controls(level, control)[self._last]
+        self._median.evaluate_meanwhile(level, control)
         return self._completed(level, control, self._sampled.evaluate(self._last, coarse))
 
     def at(self, estimate: Estimate) -> Value:
