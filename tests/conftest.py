@@ -2,6 +2,7 @@ import os
 
 from mpi4py import MPI
 
+import h5py  # noqa: F401 (GSTools needs it, and it cannot be imported after dolfinx.fem.petsc)
 import pytest
 from hypothesis import settings
 

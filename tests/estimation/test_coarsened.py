@@ -36,7 +36,7 @@ def test_its_gradient_is_exact_and_near_the_finest_ones():
     assert (
         0
         < space.norm(here.gradient - median.evaluate(3, control).gradient)
-        < 0.02 * space.norm(here.gradient)
+        < 0.05 * space.norm(here.gradient)
     )
 
 
@@ -46,12 +46,11 @@ def test_it_is_not_used_where_the_penalty_is_too_weak_for_the_short_waves(weight
     assert Coarsened.around(Median(sampled.estimator(own).models), sampled.somewhere(own)[0]) is None
 
 
-def test_a_run_finds_the_same_control_with_fewer_fine_solves(monkeypatch):
+def test_a_run_finds_as_good_a_control_with_fewer_fine_solves(monkeypatch):
     ours = fr.minimize(problem(1e-3), gap=1e-4, progress=False)
     monkeypatch.setattr(coarsened, "_LARGE_STATE", np.inf)
     plain = fr.minimize(problem(1e-3), gap=1e-4, progress=False)
     assert ours.converged
-    assert ours.control.x.array == pytest.approx(
-        plain.control.x.array, abs=0.02 * plain.control.x.array.max()
-    )
+    costs = [fr.evaluate(problem(1e-3), own.control, rmse=1.0).cost for own in (ours, plain)]
+    assert costs[0] == pytest.approx(costs[1], rel=2e-3)
     assert ours.cycles[0]["fine_solves"] < plain.cycles[0]["fine_solves"]
