@@ -85,6 +85,7 @@ class SamplingPlan:
         if done >= limit / 2:
             return False
         # The levels approach their goals in step, since those move as Sobol points lower the variances.
-        wanted *= min(1.0, self._design.kind.growth / np.max(wanted / counts), limit / asked)
+        factor, kind = np.max(wanted / counts), self._design.kind
+        wanted *= min(min(kind.growth, factor**kind.stride) / factor, limit / asked)
         self._counts = [self._design.round_up(max(n, old)) for n, old in zip(wanted, counts, strict=True)]
         return True

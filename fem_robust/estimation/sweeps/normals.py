@@ -18,6 +18,7 @@ class MonteCarlo:
         width: The samples in a unit.
         groups: The number of groups, once there are that many units.
         growth: The most that a sample count may grow before the variance is measured again.
+        stride: The power of the growth that the variances ask for which one round takes.
         variance_decay: The power of that count at which the variance per sample can be hoped to fall.
         warm_up_power: The power of its cheapness at which a coarser level gets more warm-up samples.
         fewest: The warm-up samples of the finest level.
@@ -26,6 +27,7 @@ class MonteCarlo:
     width = 1
     groups = 32
     growth = 16
+    stride = 1.0
     variance_decay = 0.0
     warm_up_power = 0.7
     fewest = 4
@@ -73,6 +75,7 @@ class QuasiMonteCarlo(MonteCarlo):
     width = 2
     groups = 16
     growth = 4
+    stride = 0.7
     variance_decay = 1.5
     warm_up_power = 0.62
     fewest = 2
