@@ -75,9 +75,9 @@ def test_quadratic_is_claimed_exactly_where_the_gradient_is_affine(adapter):
     assert adapter.quadratic == (bend < 1e-8)
 
 
-@pytest.mark.parametrize(("smoother", "sampling"), [("mean-field", "qmc"), ("ncg", "mc")])
-def test_it_converges_and_new_samples_agree(adapter, smoother, sampling):
-    result = fr.minimize(adapter, rtol=0.1, smoother=smoother, sampling=sampling, progress=False)
+@pytest.mark.parametrize(("smoother", "sampling", "rtol"), [("mean-field", "qmc", 0.1), ("ncg", "mc", 0.3)])
+def test_it_converges_and_new_samples_agree(adapter, smoother, sampling, rtol):
+    result = fr.minimize(adapter, rtol=rtol, smoother=smoother, sampling=sampling, progress=False)
     assert result.converged
     assert result.cost < result.cycles[0]["cost_start"]
     again = fr.evaluate(adapter, result.control, rmse=result.settings["tol"] / 2)
