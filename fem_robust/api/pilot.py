@@ -62,7 +62,7 @@ class Pilot:
         if self.trouble is not None and self.trouble.startswith(_FAILS):
             return ""
         time = duration(self.seconds)
-        return f"A run should take about {self.solves:.3g} fine solves, or {time} on these ranks."
+        return f"A run should take about {float(f'{self.solves:.2g}'):,.0f} fine solves, or {time} on these ranks."
 
 
 class _Observer:
