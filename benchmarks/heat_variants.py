@@ -9,8 +9,7 @@ VARIANTS = {
     "bounds": {"bounds": (-30.0, 60.0)},
     "mean-variance": {"risk": fr.MeanVariance(10.0)},
     "state-variance": {"risk": fr.StateVariance(1.0)},
-    "cvar": {"risk": fr.CVaR(0.9, 1e-3)},
-    "cvar-auto": {"risk": fr.CVaR(0.9)},
+    "cvar": {"risk": fr.CVaR(0.9)},
 }
 
 

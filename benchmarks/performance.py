@@ -1,33 +1,21 @@
-"""The figures of docs/performance.md. Run it on an idle machine; it takes a quarter of an hour.
+"""The paper's problems in docs/performance.md. Run it on an idle machine; it takes ten minutes.
 
-python benchmarks/performance.py [samples] [problems] [ideas] [ranks] [profile] [baselines] [risks]
+python benchmarks/performance.py [samples] [problems] [ideas] [ranks] [risks] [cvar]
 """
 
-import cProfile
-import functools
-import math
-import pstats
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from unittest import mock
 
 import harness
 import numpy as np
-from harness import HERE, PAPER, Run, compile_forms, solve, table, timed
+from harness import HERE, Run, compile_forms, solve, table, timed
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
-from fem_robust.estimation.median import Median
-from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.estimation.sweeps.batches import Batch, BatchSolver, Sweep
 from fem_robust.parallel.dealing import balance
-from fem_robust.parallel.ranks import Ranks
 
 Row = Sequence[object]
 SEEDS = (0, 1, 2)
@@ -38,11 +26,6 @@ def unit() -> float:
     seconds = harness.plain_solve()
     print(f"\nOne plain solve takes {seconds:.2f} s.")
     return seconds
-
-
-@functools.cache
-def heat(*flags: object, ranks: int = 1) -> Run:
-    return solve("heat_source", *flags, ranks=ranks)
 
 
 def samples() -> None:
@@ -92,7 +75,7 @@ def ideas() -> None:
     compile_forms("heat_source")
 
     def row(smoother: str, sampling: str) -> Row:
-        run = heat("--smoother", smoother, "--sampling", sampling)
+        run = solve("heat_source", "--smoother", smoother, "--sampling", sampling)
         figures = (
             len(run.result["cycles"]),
             f"{run.result['fine_solves']:.0f}",
@@ -106,40 +89,9 @@ def ideas() -> None:
         header,
         (row(a, b) for a in ("ncg", "mean-field") for b in ("mc", "qmc")),
     )
-    gradients, count = single_level("plain", 5e-5)
-    print(
-        f"\nPlain Monte Carlo needs {count:.0f} samples for each of {gradients} gradients: "
-        f"{count * gradients:.2g} plain solves, or {count * gradients * plain / 3600:.0f} hours."
-    )
-
-
-def single_level(variant: str, tol: float) -> tuple[int, float]:
-    """The gradients that conjugate gradients take on the finest level, and the samples for each.
-
-    The variance is that of the 33 x 33 mesh near the optimum, which finer meshes share to a few per cent.
-    """
-    problem = ProblemFile(str(HERE / "heat_variants.py")).problem({"variant": variant, "levels": 2})
-    control = fr.minimize(problem, 10 * tol, progress=False).control.x.array
-    models = ModelHierarchy(BatchSolver(problem, Ranks()), 1)
-    estimate = Estimator.around(control, Median(models), "mc", (0,)).estimate(
-        control, lambda _: np.inf, Budget(boost=256)
-    )
-    certain = ProblemFile("heat_source").problem({"variance": 0.0})
-    steps = fr.minimize(certain, tol, method="finest", progress=False).fine_solves
-    return round(steps), estimate.terms[0].gradient_variance / (tol / 2) ** 2
 
 
 def ranks() -> None:
-    def row(name: str, flags: Sequence[str]) -> Row:
-        one, two = heat(*flags), heat(*flags, ranks=2)
-        return name, f"{one.seconds:.1f}", f"{two.seconds:.1f}", f"{one.seconds / two.seconds:.2f}"
-
-    cases = ("ncg, mc", PAPER), ("default", ("--smoother", "mean-field", "--sampling", "qmc"))
-    table(
-        "One and two ranks",
-        ("Options", "1 rank (s)", "2 ranks (s)", "Speed-up"),
-        (row(*case) for case in cases),
-    )
     sizes = 2, 8, 32, 128, 512
     rows = ((name, *predicted(sizes, **options)) for name, options in SCHEDULES.items())
     table("Predicted efficiency", ("Run", *(f"{size} ranks" for size in sizes)), rows)
@@ -148,7 +100,6 @@ def ranks() -> None:
 SCHEDULES = {
     "default, tolerance 5e-5": {"tol": 5e-5},
     "default, tolerance 1e-5": {"tol": 1e-5},
-    "ncg, mc, tolerance 1e-4": {"tol": 1e-4, "smoother": "ncg", "sampling": "mc"},
 }
 
 
@@ -178,74 +129,6 @@ def predicted(sizes: Sequence[int], **options: object) -> Iterator[str]:
         yield f"{total / (size * (serial + sum(share.max() for share in shares))):.0%}"
 
 
-# Functions that do not call each other, by file and name.
-PARTS = {
-    "Meshes, forms and transfers": [("multilevel.py", "_build")],
-    "PETSc: factoring and solving": [("systems.py", "solve")],
-    "Assembly": [("assemblers.py", "__call__")],
-    "Normal numbers and fields, with the import of scipy.stats": [
-        ("normals.py", "draw"),
-        ("inputs.py", "realize"),
-    ],
-    "Checkpoints and output": [
-        ("files.py", "write_archive"),
-        ("paraview.py", "write"),
-        ("serialization.py", "layout"),
-    ],
-}
-
-
-def profile() -> None:
-    imports = timed(
-        lambda: subprocess.run([sys.executable, "-c", "from fem_robust import Problem, minimize"]), 3
-    )
-    with tempfile.NamedTemporaryFile() as file, tempfile.TemporaryDirectory() as folder:
-        command = ["-m", cProfile.__name__, "-o", file.name, "-m", "fem_robust", "solve", "heat_source"]
-        subprocess.run([sys.executable, *command, "--quiet", "--out", folder], check=True)
-        stats = pstats.Stats(file.name)
-    own = [(path, name, entry[3]) for (path, _, name), entry in stats.stats.items() if "fem_robust" in path]
-    seconds = {"Starting Python and importing DOLFINx": imports}
-    for part, functions in PARTS.items():
-        seconds[part] = sum(
-            max(t for p, n, t in own if p.endswith(end) and n == name) for end, name in functions
-        )
-    seconds["The rest"] = stats.total_tt - sum(seconds.values())
-    table(
-        "Where the time goes",
-        ("Part", "Share"),
-        ((part, f"{t / stats.total_tt:.0%}") for part, t in seconds.items()),
-    )
-
-
-def baselines() -> None:
-    """The paper's algorithm is stopped once it has taken three times as long as the default."""
-    cases = [
-        *(
-            (name,)
-            for name in ("aquifer", "heater", "bracket", "boundary_flux", "burgers", "burgers_maccormack")
-        ),
-        ("heat_source", "--set", "variance=1", "--tol", "1e-3"),
-        ("heat_source", "--set", "length=0.05"),
-    ]
-
-    def row(case: Sequence[str]) -> Row:
-        compile_forms(case[0])
-        ours = solve(*case)
-        paper = solve(*case, *PAPER, "--max-seconds", 3 * ours.seconds)
-        return (
-            f"`{' '.join(case)}`",
-            f"{ours.seconds:.0f}{ours.mark}",
-            f"{paper.seconds:.0f}{paper.mark}",
-            ours.cost,
-        )
-
-    table(
-        "The default against the paper's algorithm",
-        ("Problem", "Default (s)", "ncg, mc (s)", "Cost"),
-        map(row, cases),
-    )
-
-
 def risks() -> None:
     file = HERE / "heat_variants.py"
     compile_forms(file, "--set", "variant=state-variance")
@@ -263,16 +146,23 @@ def risks() -> None:
 
     header = "Variant", "Time over the plain problem's", "Fine solves", "GB", "Objective"
     table("Bounds and risk measures", header, map(row, ("bounds", "mean-variance", "state-variance")))
-    control = fr.minimize(
-        ProblemFile(str(file)).problem({"variant": "bounds", "levels": 4}), 5e-5, progress=False
-    ).control
-    print(f"\nThe bounds hold {np.isin(control.x.array, (-30, 60)).mean():.0%} of the nodes.")
-    run, count = solve(file, "--set", "variant=cvar", "--tol", "5e-4"), math.prod(single_level("cvar", 5e-4))
-    print(
-        f"CVaR to 5e-4 gives {run.cost}{run.mark} in {run.seconds / plain:.1f} times the plain time, with "
-        f"{run.result['fine_solves']:.0f} fine solves. Single-level sampling takes {count:.2g}."
+
+
+def cvar() -> None:
+    """The tail to a gap of 1e-2, beside the mean to the default gap."""
+    file = HERE / "heat_variants.py"
+
+    def median_run(variant: str, gap: float) -> Run:
+        runs = (solve(file, "--set", f"variant={variant}", "--gap", gap, "--seed", seed) for seed in SEEDS)
+        return sorted(runs, key=lambda run: run.seconds)[1]
+
+    runs = {"The mean": median_run("plain", 1e-3), "`CVaR(0.9)`": median_run("cvar", 1e-2)}
+    rows = (
+        (name, f"{run.seconds:.1f}{run.mark}", f"{run.seconds / runs['The mean'].seconds:.1f}", run.cost)
+        for name, run in runs.items()
     )
+    table("The median of three seeds", ("Objective", "Seconds", "Ratio", "Value"), rows)
 
 
 if __name__ == "__main__":
-    harness.main([samples, problems, ideas, ranks, profile, baselines, risks])
+    harness.main([samples, problems, ideas, ranks, risks, cvar])
