@@ -61,8 +61,8 @@ class Pilot:
         """The forecast in words, unless the run would fail."""
         if self.trouble is not None and self.trouble.startswith(_FAILS):
             return ""
-        time = duration(self.seconds)
-        return f"A run should take about {float(f'{self.solves:.2g}'):,.0f} fine solves, or {time} on these ranks."
+        solves, time = float(f"{self.solves:.2g}"), duration(self.seconds)
+        return f"A run should take about {solves:,.0f} fine solves, or {time} on these ranks."
 
 
 class _Observer:
