@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,7 +26,7 @@ from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.multilevel import MultilevelModel
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
-from fem_robust.risk import Risk
+from fem_robust.risk import Risk, Risks
 from fem_robust.view import view_of
 
 _KINK = (
@@ -54,7 +53,7 @@ class Problem(Adapter):
         self,
         model: Callable[[Level], Model],
         meshes: MeshHierarchy,
-        risk: Any = None,
+        risk: Risks = None,
         bounds: Pair | Mapping[str, Pair | None] | None = None,
     ) -> None:
         if not callable(model):
