@@ -174,19 +174,11 @@ class Assessor:
     def judged(self, ours: Assessment, final: bool) -> Assessment:
         """An assessment, or one of the last cycle's start if that is better on the same samples.
 
-        Unless it is `final`, a cycle follows. That undoes a small rise with less work than a comparison, and
-        mends a constraint that the last cycle has misjudged, which going back would only repeat.
+        Unless it is `final`, a cycle follows. That undoes a small suspected rise with less work than a
+        comparison, and mends a constraint that the last cycle has misjudged, which going back would repeat.
         """
         step, samples = self._state.step, ours.estimate.samples
-        harmless = math.inf if ours.standings else _SMALL_RISE
-        if final:
-            harmless = self._settings.gap or DEFAULT_GAP
-        if (
-            step is None
-            or ours.estimator is None
-            or ours.refuted
-            or not self._suspicious(step, ours, harmless)
-        ):
+        if step is None or ours.estimator is None or ours.refuted or not self._suspicious(step, ours, final):
             return ours
         try:
             same = Budget(0, samples, base=base_of(samples))
@@ -207,13 +199,16 @@ class Assessor:
         least = [int((_DOUBT if step.doubtful else _FLOOR) * count) for count in last]
         return Budget(1.0, least, most_work, base_of(last))
 
-    def _suspicious(self, step: Step, ours: Assessment, share: float) -> bool:
-        """Whether the last cycle may have raised the true cost by a share, by its slope or by the cost."""
-        estimate, last = ours.estimate, self._state.cycles[-1]
+    def _suspicious(self, step: Step, ours: Assessment, final: bool) -> bool:
+        """Whether the last cycle may have raised the true cost, by the slope along it or by the cost."""
+        estimate, last, gap = ours.estimate, self._state.cycles[-1], self._settings.gap or DEFAULT_GAP
+        if ours.standings and not final:
+            return False
         slope = self._median.models.spaces[-1].inner(ours.point.gradient, estimate.control - step.start)
         noise = 2 * math.sqrt(2) * min(estimate.cost_error, last.cost_error)
         rise = -math.inf if ours.standings else estimate.cost - estimate.smoothing - last.cost_start - noise
-        return max(slope - step.saving, rise) > share * ours.scale.aim(estimate)
+        aim = ours.scale.aim(estimate)
+        return rise > gap * aim or slope - step.saving > (gap if final else _SMALL_RISE) * aim
 
     def _base_misleads(self, estimate: Estimate) -> bool:
         """Whether a nonlinear problem has been hard, and the next mesh changes its cost by more than all.

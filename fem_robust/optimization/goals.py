@@ -7,7 +7,7 @@ from typing import Protocol
 
 from fem_robust.optimization import feasibility, sharpening
 from fem_robust.optimization.assessment import Assessment
-from fem_robust.optimization.inner.descent import Accuracy
+from fem_robust.optimization.inner.descent import CYCLES, Accuracy
 from fem_robust.optimization.settings import DEFAULT_GAP, Settings
 from fem_robust.optimization.state import State
 
@@ -28,6 +28,9 @@ _NOISE, _MOST_NOISE, _LEFT = 1 / 3, 2 / 3, 1 / 10
 # cycle, whose samples are cheap, and where nothing is random, since starting anew loses what the smoother has
 # learnt. Otherwise it need only be less than what the next samples will fake.
 _FIRST_SHARE, _EXACT_SHARE, _LATER_SHARE = 2e-3, 1e-5, 0.03
+# A minimization that leaves this share of its saving has been cut short. The next takes at least so many
+# cycles: on samples, and on an exact objective, which no later samples will judge.
+_SLOW, _PATIENCE = 0.1, (4, CYCLES)
 
 
 class Goal(Protocol):
@@ -73,7 +76,10 @@ class GapGoal:
         share = (
             _EXACT_SHARE if new.estimator is None else _LATER_SHARE if self._state.cycles else _FIRST_SHARE
         )
-        return Accuracy(saving=max(_LEFT * self.permitted(new), self._noise(new) / 4), share=share)
+        saving, step = max(_LEFT * self.permitted(new), self._noise(new) / 4), self._state.step
+        # Where savings are known to trickle, a few meagre cycles say nothing of what is left.
+        slow = step is not None and step.left > self.permitted(new) / 2 and step.left > _SLOW * step.saving
+        return Accuracy(saving=saving, share=share, patience=_PATIENCE[new.exact] if slow else 1)
 
     def too_coarse(self, new: Assessment) -> bool:
         """See `Goal`."""

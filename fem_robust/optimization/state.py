@@ -44,6 +44,7 @@ class Step:
         endless: How many cycles in a row have found no minimum.
         ratio: Its saving over what the median problem had promised; `None` once that has been of no help.
         sensitivity: The saving that a squared error of the gradient fakes, once two cycles have shown it.
+        left: What it could still have saved on them, where it could tell.
     """
 
     start: Array
@@ -54,6 +55,7 @@ class Step:
     endless: int
     ratio: float | None
     sensitivity: float | None
+    left: float
 
 
 @dataclass(frozen=True)

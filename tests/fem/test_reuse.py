@@ -103,6 +103,15 @@ def test_a_lower_degree_is_taken_only_where_it_changes_nothing(frequency, noted,
     assert bool(quadrature.degree_notes(s.tuned)) == noted
 
 
+def test_a_thin_layer_keeps_the_degree_that_sees_it(monkeypatch):
+    monkeypatch.setattr(quadrature, "_MANY_POINTS", 0)
+    s = Square()
+    layer = ufl.conditional(s.x[0] > 0.997, 1000.0, 1.0)
+    form = symbolic.prepared(s.u * layer * sin(s.x[0]) * s.v * dx(degree=24), s.setup)
+    assert not quadrature.rungs_for(form, s.tuned)
+    s.assert_equal(vector_assembler(form, s.tuned), form)
+
+
 def test_a_high_degree_that_each_sample_pays_for_is_named():
     def model(level):
         V = fem.functionspace(level.mesh, ("Lagrange", 1))

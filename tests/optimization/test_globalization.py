@@ -178,3 +178,16 @@ def test_a_cost_without_a_mean_ends_with_its_likely_cause():
     assert not result.converged
     assert "no mean" in result.message
     assert "k can reach zero" in result.message
+
+
+def test_savings_that_trickle_are_not_taken_for_the_last():
+    # Curvatures over seven orders, each with the same share of the saving: cycles converge very slowly.
+    curvatures = np.logspace(0, 7, 100)
+    best = curvatures**-0.5 / 10
+
+    def cost(u, w):
+        return 1 + curvatures @ (u - best) ** 2, 2 * curvatures * (u - best)
+
+    result = fr.minimize(Formula(cost, np.zeros(100), quadratic=True), progress=False)
+    assert result.converged
+    assert result.cost < 1.005

@@ -10,10 +10,12 @@ from fem_robust.optimization.inner.cycle import Enough, Smoother, cycle
 from fem_robust.optimization.inner.metric import Metric
 from fem_robust.optimization.inner.objective import Objective, Point
 
-_CYCLES = 12
+CYCLES = 12
 _STEPS_WITHOUT_LEVELS = 10
 # Savings can dry up at a kink, or before a flat valley. So the gradient must fall too: its square, by this.
 _REDUCTION = 1e-2
+# A quadratic has no kink, so a gradient that does not fall there lies in directions this much flatter.
+_PLATEAU = 1e4
 # No cycle lowers that square by more than this, so its coarse problems need not either.
 _CYCLE_REDUCTION = 1e-4
 # What a cycle leaves may lie in directions that are this much flatter than those that it has dealt with.
@@ -29,12 +31,14 @@ class Accuracy:
         saving: What is left to save.
         share: The same, as a share of what has been saved.
         reduction: The square of the gradient, as a share of that at the start.
+        patience: The fewest cycles from which `saving` and `share` may be judged.
     """
 
     norm: float = 0.0
     saving: float = 0.0
     share: float = 0.0
     reduction: float = 0.0
+    patience: int = 1
 
     def negligible(self, saved: float) -> float:
         """What may be left, once `saved` is saved."""
@@ -63,7 +67,7 @@ def descend(
     """Minimize by V-cycles if `visits` is 1, by W-cycles if it is 2, and on the one level if it is 0."""
     point, saved, promises = start, [start.saved], [metric.promise(objective, start)]
     left = math.inf if promises[0] else 0.0
-    while len(saved) <= _CYCLES and objective.norm(point) > accuracy.norm and not objective.doubtful:
+    while len(saved) <= CYCLES and objective.norm(point) > accuracy.norm and not objective.doubtful:
         wanted = max(_CYCLE_REDUCTION * promises[-1], accuracy.reduction * promises[0])
         before, enough = point, _enough(metric, accuracy.norm / 2, wanted)
         if visits:
@@ -73,11 +77,14 @@ def descend(
         saved.append(point.saved)
         promises.append(metric.promise(objective, point))
         left = _left(saved, promises, hasty=accuracy.share * point.saved > accuracy.saving > 0)
+        if promises[-1] > _REDUCTION * promises[0]:
+            left = max(left, (_PLATEAU if objective.family.quadratic else 1) * promises[-1])
         if objective.spent(point):
             left = max(left, point.saved)
             break
         reduced = promises[-1] < accuracy.reduction * promises[0]
-        if point is before or reduced or left <= accuracy.negligible(point.saved):
+        settled = len(saved) > accuracy.patience and left <= accuracy.negligible(point.saved)
+        if point is before or reduced or settled:
             break
     return Descent(point, math.inf if objective.doubtful else left)
 
@@ -93,7 +100,7 @@ def _left(saved: list[float], promises: list[float], hasty: bool) -> float:
     left = saved[-1] - saved[-2 - (cycles - 1) // 3]
     if (hasty or cycles > 2) and promises[-2] > 0:
         left = min(left, _FLATTENING * (saved[-1] - saved[-2]) * promises[-1] / promises[-2])
-    return left if promises[-1] <= _REDUCTION * promises[0] else max(left, promises[-1])
+    return left
 
 
 def below(norm: float) -> Enough:

@@ -8,6 +8,8 @@ import operator
 import basix
 import numpy as np
 import ufl
+from ufl import classes
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
@@ -30,6 +32,8 @@ _MANY_POINTS = 2e7
 _DEAR_EACH, _DEAR_ONCE = 2e5, 2e8
 # C's pow() takes longer than this many products.
 _MOST_PRODUCTS = 8
+# These can hide a thin layer between the points of two rules, which then agree.
+_SWITCHES = (classes.Conditional, classes.Abs, classes.MinValue, classes.MaxValue)
 
 
 def lowered(integral: ufl.Integral, analysis: Analysis, compiler: FormCompiler) -> ufl.Integral:
@@ -94,6 +98,8 @@ def rungs_for(form: ufl.Form, compiler: FormCompiler) -> list[int]:
     degree, repeats = _cell_degree(form), compiler.steps if compiler.depends_on_time(form) else 1
     points = _points(degree, compiler)
     if len(form.arguments()) > 1 or repeats * points < _MANY_POINTS:
+        return []
+    if any(has_type(form, switch) for switch in _SWITCHES):
         return []
     rungs = [rung for rung in _RUNGS if 2 * _points(rung, compiler) <= points]
     return rungs if len(rungs) > 1 else []
