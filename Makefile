@@ -10,7 +10,7 @@ demo:
 	$(RUN) python -m fem_robust report $$out
 
 test:
-	@EXTRAS=examples,dev $(RUN) python -m pytest --numprocesses 2 --dist loadfile
+	@EXTRAS=examples,dev $(RUN) python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-mpi:
 	@EXTRAS=examples,dev $(RUN) mpiexec -n 3 python -m pytest

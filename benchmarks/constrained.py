@@ -78,8 +78,10 @@ def chance() -> None:
         return {"constraints": {"peak": fr.Constraint(fr.maximum(y), upper=PEAK_LIMIT, probability=0.9)}}
 
     problems = {"Three levels": heat(peak), "The finest level alone": heat(peak, cells=32, levels=1)}
-    cases = {name: functools.partial(measure, problem, seeds=1) for name, problem in problems.items()}
-    compare("A chance constraint on the peak", cases)
+    cases = {
+        name: functools.partial(measure, problem, seeds=1, gap=1e-2) for name, problem in problems.items()
+    }
+    compare("A chance constraint on the peak, to a gap of 1e-2", cases)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`heat_source` against a sample-average script, both from start to finish, at the same true gap.
 
-The script gets twice the samples until its control is within the default gap. Only its last run counts.
+The script gets more samples until its control is within the default gap. Only its last run counts.
+Its factors take about 12 GB.
 """
 
 import os
@@ -18,8 +19,7 @@ import fem_robust as fr
 from fem_robust.adapter import Array
 from fem_robust.cli.problem_files import ProblemFile
 
-# On finer meshes the script's factors no longer fit in memory, and it takes hours.
-LEVELS, CELLS = 3, 64
+LEVELS, CELLS = 5, 256
 GAP, SEEDS = 1e-3, 3
 
 
@@ -31,15 +31,15 @@ class Judge:
         self.best = fr.minimize(self.problem, gap=GAP / 10, seed=99, progress=False)
         points = self.best.control.function_space.tabulate_dof_coordinates()
         self.nodes = np.rint(CELLS * points[:, :2].T).astype(int)
-        self.normals = np.random.default_rng(1).standard_normal((256, self.problem.dimension(self.top)))
+        self.normals = np.random.default_rng(1).standard_normal((32, self.problem.dimension(self.top)))
 
     def gap(self, control: Array) -> float:
         best, change = self.best.control.x.array, 0.0
-        for normals in np.split(self.normals, 64):
+        for normals in np.split(self.normals, 32):
             batch = self.problem.realize(self.top, normals)[0]
             for sign, u in ((1, control), (-1, best)):
                 slope = self.problem.solve(self.top, u, batch).derivatives(None).mean(axis=0)
-                change += sign * (slope + self.problem.penalty(self.top, u)[1]) / 64
+                change += sign * (slope + self.problem.penalty(self.top, u)[1]) / 32
         return float(change @ (control - best)) / 2 / self.best.cost
 
 
@@ -60,7 +60,7 @@ def rows(folder: Path) -> Iterator[tuple[object, ...]]:
         gap = judge.gap(fr.load(folder / str(seed)).control.x.array)
         yield f"fem-robust, seed {seed}", f"{gap:.1e}", f"{seconds:.1f}", f"{size:.2f}"
     whole(script, 4, 4, out)  # Compiles its forms.
-    for samples in (256, 512, 1024, 2048):
+    for samples in (128, 256, 384):
         seconds, size = whole(script, CELLS, samples, out)
         found = np.load(out)
         gap = judge.gap(found["control"][*judge.nodes])

@@ -18,6 +18,7 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """Under mpiexec, keep the tests that are written for that many ranks."""
+    """Put the long files first, so that workers end together. Under mpiexec, keep the tests for its size."""
+    items.sort(key=lambda item: item.path.parent.name not in ("project", "parallel", "cli", "api"))
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if item.get_closest_marker(f"parallel[{MPI.COMM_WORLD.size}]")]
