@@ -10,12 +10,15 @@ _FACTOR = 3.0
 # Where the values have a smooth density, a width moves the optimum by its square, and so costs its fourth
 # power. It may then change the objective by this many times the gap.
 _SECOND_ORDER = 20.0
+# The width at which the maxima of samples stay, unless the gap asks for less.
+_SAMPLED_MAXIMA = 0.03
 
 
 def is_sharp(new: Assessment, gap: float) -> bool:
     """Whether the widths cost no more than the gap.
 
-    Maxima are sharpened in every cycle, so the saving that confirms a gap includes what the last step costs.
+    Without sampling error, maxima are sharpened in every cycle, so the saving that confirms a gap includes
+    what the last step costs.
     """
     models = new.median.models
     maxima = not models.simulator.has_maxima or models.smoothing.maxima <= np.sqrt(gap)
@@ -28,7 +31,9 @@ def sharpened(new: Assessment, gap: float) -> Smoothing:
     if not _tails_are_sharp(new, gap):
         # The variance between the levels grows as the width shrinks, so it stops at one that may do.
         tails = max(tails / 2, _widest(gap)) if tails > _widest(gap) else tails / 2
-    return Smoothing(tails, max(maxima / _FACTOR, gap / _FACTOR))
+    # With sampling error, a sharper maximum would only let a cycle fit the peaks of its own few samples.
+    narrowest = gap / _FACTOR if new.exact else min(np.sqrt(gap), _SAMPLED_MAXIMA)
+    return Smoothing(tails, float(max(maxima / _FACTOR, narrowest)))
 
 
 def _widest(gap: float) -> float:

@@ -59,3 +59,18 @@ def test_a_narrow_band_on_a_peak_holds_though_smoothing_and_coarse_meshes_lower_
     certain = fr.evaluate(rod.problem(arguments, None, levels=2), result.control).state_mean.x.array.max()
     probability = np.diff(lognorm(0.06).cdf([certain / 0.7, certain / 0.55]))[0]
     assert probability == pytest.approx(0.9, abs=3 * result.constraints["band"]["error"] + 1e-3)
+
+
+def test_a_mean_peak_that_is_flat_over_a_region_converges():
+    def arguments(p):
+        return {
+            "penalty": 1e-5 * p.u**2 * dx,
+            "constraints": {"peak": fr.Constraint(fr.maximum(p.y), upper=0.7)},
+        }
+
+    field = fr.LogNormal(fr.Matern(0.1, 0.3, 1.5))
+    result = fr.minimize(rod.problem(arguments, field, levels=2), progress=False)
+    assert result.converged
+    assert result.constraints["peak"]["value"] == pytest.approx(
+        0.7, abs=4 * result.constraints["peak"]["error"]
+    )
