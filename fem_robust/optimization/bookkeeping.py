@@ -78,5 +78,5 @@ def _step(state: State, new: Assessment, end: CycleEnd) -> Step:
         endless=end.endless * (1 if last is None else last.endless + 1),
         ratio=end.ratio,
         sensitivity=sensitivity,
-        left=end.left if math.isfinite(end.left) else 0.0,
+        left=end.left if math.isfinite(end.left) and not new.standings else 0.0,
     )

@@ -44,7 +44,7 @@ class Step:
         endless: How many cycles in a row have found no minimum.
         ratio: Its saving over what the median problem had promised; `None` once that has been of no help.
         sensitivity: The saving that a squared error of the gradient fakes, once two cycles have shown it.
-        left: What it could still have saved on them, where it could tell.
+        left: What it could still have saved on them, if it could tell, and no constraint has a part in it.
     """
 
     start: Array
