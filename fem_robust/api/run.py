@@ -28,7 +28,7 @@ from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.signals import Deadline
-from fem_robust.storage.checkpoint import Checkpoint
+from fem_robust.storage.checkpoint import Checkpoint, Stored
 from fem_robust.storage.folder import CHECKPOINT
 from fem_robust.storage.result import Result, write_result
 from fem_robust.view import View, view_of
@@ -72,6 +72,7 @@ class Run:
                 self._file = Checkpoint(self._folder / CHECKPOINT, description, self._settings, view)
             stored = ranks.on_root(lambda: None if self._file is None else self._file.read())
             parts = splitting(adapter)
+            stored = None if stored is None else _split(stored, adapter, parts)
             state = self._start(adapter, view, parts, initial) if stored is None else stored.state
             models = ModelHierarchy(
                 BatchSolver(parts.adapter, ranks), state.level, WorkMeter(list(state.work))
@@ -147,6 +148,14 @@ class Run:
         self._printer.cycle(record)
         if self._callback is not None:
             self._callback(record.as_dict())
+
+
+def _split(stored: Stored, adapter: Adapter, parts: Unsplit) -> Stored:
+    """Format 1 did not split a control with an L1 term. Its probes are of the whole one, and do not apply."""
+    level, control = stored.state.level, stored.state.control
+    if parts.adapter is adapter or len(control) != len(adapter.initial(level)):
+        return stored
+    return stored._replace(state=replace(stored.state, control=parts.split(level, control)), probes={})
 
 
 def _describe(adapter: Adapter, parameters: Mapping[str, Any]) -> dict[str, str]:
