@@ -11,6 +11,7 @@ import numpy as np
 from fem_robust.adapter import Adapter, Array, size_of
 from fem_robust.errors import InputError
 from fem_robust.meshing.layout import Layout
+from fem_robust.parallel.sharing import Sharing, sharing_of
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -29,7 +30,8 @@ class View:
     def parts(self, level: int, role: str, vector: Array) -> dict[str, tuple[Layout, Array]]:
         """The values of each control or state in a vector, by name, with where they sit.
 
-        A single control and the main state have the empty name.
+        A single control and the main state have the empty name. Those of a shared level are whole on the
+        first member of its team, and empty on the others.
         """
         space = self._adapter.control_space(level) if role == "control" else self._adapter.state_space(level)
         assert space is not None
@@ -64,11 +66,10 @@ class View:
             vector = np.array(getattr(getattr(control, "x", None), "array", control), float)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be a control, an array or a number, not {control!r}.") from error
-        if not np.isfinite(vector).all():
-            raise InputError(f"{name} holds NaN or infinity.")
-        if vector.ndim == 0:
-            return level, np.full(self._size(level), vector)
-        return self.level_with(name, vector.size, level, self._size), vector.ravel()
+        if finite(name, vector).ndim == 0:
+            return level, np.full(self._sharing(level).size, vector)
+        own = self.level_with(name, vector.size, level, lambda index: self._sharing(index).total)
+        return own, vector.ravel()[self._sharing(own).numbers]
 
     def level_with(self, name: str, size: int, level: int, size_at: Callable[[int], int]) -> int:
         """The level on which a control has `size` entries. Of several, `level` is preferred."""
@@ -81,8 +82,15 @@ class View:
                 break
         raise InputError(f"{name} has {size} entries, but the control has {size_at(level)}.")
 
-    def _size(self, level: int) -> int:
-        return size_of(self._adapter.control_space(level))
+    def _sharing(self, level: int) -> Sharing:
+        return sharing_of(self._adapter.control_space(level))
+
+
+def finite(name: str, vector: Array) -> Array:
+    """A user's control, unless it holds what is no number."""
+    if not np.isfinite(vector).all():
+        raise InputError(f"{name} holds NaN or infinity.")
+    return vector
 
 
 @functools.singledispatch

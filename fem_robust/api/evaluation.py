@@ -6,11 +6,13 @@ import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array
+from fem_robust.api.groups import RanksPerSolve, grouped
+from fem_robust.api.outputs import Outputs
 from fem_robust.api.runtime import one_thread, prepare, ranks_of
 from fem_robust.api.sparse_controls import splitting
 from fem_robust.errors import InputError, integer, real
@@ -22,6 +24,7 @@ from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
 from fem_robust.estimation.risk_weights import ForwardStatistic
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.estimation.sweeps.group_sums import merge
 from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed, unseen_tail
 from fem_robust.optimization import feasibility
 from fem_robust.optimization.inner.multipliers import estimated_multipliers
@@ -75,6 +78,7 @@ def evaluate(
     *,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
+    ranks_per_solve: RanksPerSolve = 1,
 ) -> Evaluation:
     """Estimate the objective, its gradient, and the statistics of the state and the cost. Collective.
 
@@ -85,53 +89,66 @@ def evaluate(
         rmse: The standard error of the gradient to reach. By default the cost is taken to 1%.
         seed: Fixes the samples. They differ from those of `minimize`, also for the same seed.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
+        ranks_per_solve: How many of them share each solve on the large levels: a divisor, or "auto".
     """
-    with ranks_of(comm) as ranks:
+    with ranks_of(comm, ranks_per_solve) as ranks:
         target = None if rmse is None else real("rmse", rmse, above=0)
         key = (integer("seed", seed, at_least=0), 2)
-        adapter = prepare(problem, ranks)
+        adapter, remarks = grouped(prepare(problem, ranks), ranks_per_solve, ranks)
         top, view = adapter.levels - 1, view_of(adapter)
         parts = splitting(adapter)
         models = ModelHierarchy(BatchSolver(parts.adapter, ranks), top)
         own, vector = view.unwrap("control", control, top, complete=True)
         _require_feasible(adapter, own, vector)
         vector = models.spaces[-1].feasible(parts.split(top, transferred(adapter, vector, own, top)))
-        estimate, norm, penalty, constraints, notes = ranks.lead(lambda: _judge(models, vector, target, key))
+        estimate, judged = ranks.lead(lambda: _judge(models, vector, target, key))
+        notes = [*remarks, *judged.notes]
         for note in notes:
             warnings.warn(note, RuntimeWarning, stacklevel=2)
-        mean = variance = None
-        if estimate.moments is not None:
-            mean = view.wrap(top, "state", "state_mean", estimate.moments[0])
-            variance = view.wrap(top, "state", "state_variance", estimate.moments[1])
+        gradient = parts.gradient(top, vector, estimate.gradient)
+        vectors = Outputs(top, parts.merge(top, vector), gradient, estimate.moments).for_user(
+            adapter, view, ranks
+        )
+        quantiles = functools.partial(_quantiles, parts.adapter, estimate, judged.penalty, key)
         return Evaluation(
-            cost=estimate.cost - estimate.smoothing,
-            constraints=constraints,
+            cost=judged.cost,
+            constraints=judged.constraints,
             notes=notes,
-            cost_error=float(np.hypot(estimate.cost_error, unseen_tail(estimate))),
-            gradient_norm=norm,
-            gradient_error=estimate.gradient_error,
-            threshold=estimate.threshold,
+            cost_error=judged.cost_error,
+            gradient_norm=judged.norm,
+            gradient_error=judged.gradient_error,
+            threshold=judged.threshold,
             samples=estimate.samples,
-            gradient=view.wrap(
-                top, "control", "gradient", view.gradient(top, parts.gradient(top, vector, estimate.gradient))
-            ),
-            state_mean=mean,
-            state_variance=variance,
-            _quantiles=functools.partial(_quantiles, parts.adapter, estimate, penalty, key),
+            gradient=cast("UserVector", vectors.get("gradient")),
+            state_mean=vectors.get("state_mean"),
+            state_variance=vectors.get("state_variance"),
+            _quantiles=quantiles if judged.quantiles is None else judged.quantiles.copy,
         )
 
 
 class _Judgement(NamedTuple):
-    """An estimate with the cost's samples as its only sums, and what rank 0 has derived from it."""
+    """What rank 0 has derived from an estimate.
 
-    estimate: Estimate
+    Attributes:
+        quantiles: Those of the cost, if they take a group, and so cannot wait until they are asked for.
+    """
+
+    cost: float
+    cost_error: float
+    gradient_error: float
+    threshold: float | None
+    quantiles: Array | None
     norm: float
     penalty: float
     constraints: dict[str, dict[str, Any]]
     notes: list[str]
 
 
-def _judge(models: ModelHierarchy, control: Array, target: float | None, key: tuple[int, int]) -> _Judgement:
+def _judge(
+    models: ModelHierarchy, control: Array, target: float | None, key: tuple[int, int]
+) -> tuple[Estimate, _Judgement]:
+    """An estimate with the cost's samples as its only sums, and what follows from it."""
+
     def value_errors(estimate: Estimate) -> list[float]:
         of_constraints = [own.wanted_error for own in feasibility.standings(models, estimate)]
         return [_one_per_cent(estimate) if target is None else np.inf, *of_constraints]
@@ -151,16 +168,24 @@ def _judge(models: ModelHierarchy, control: Array, target: float | None, key: tu
     costs = [
         {name: table for name, table in own.items() if name[0] == "unsmoothed"} for own in estimate.sums[:1]
     ]
-    return _Judgement(
-        replace(estimate, sums=costs, spreads=()),
-        objective.norm(point),
-        models.penalty(models.top, control)[0],
-        feasibility.figures(models, standings, multipliers),
-        _notes(models.adapter, estimate, target),
+    estimate, penalty = replace(estimate, sums=costs, spreads=()), models.penalty(models.top, control)[0]
+    judged = _Judgement(
+        cost=estimate.cost - estimate.smoothing,
+        cost_error=float(np.hypot(estimate.cost_error, unseen_tail(estimate))),
+        gradient_error=estimate.gradient_error,
+        threshold=estimate.threshold,
+        quantiles=_percentiles(models, estimate, key, afresh=False) + penalty
+        if costs and models.ranks.team.size > 1
+        else None,
+        norm=objective.norm(point),
+        penalty=penalty,
+        constraints=feasibility.figures(models, standings, multipliers),
+        notes=_notes(models, estimate, target),
     )
+    return estimate, models.ranks.team.on_root(lambda: judged)
 
 
-def _notes(adapter: Adapter, estimate: Estimate, target: float | None) -> list[str]:
+def _notes(models: ModelHierarchy, estimate: Estimate, target: float | None) -> list[str]:
     notes, size, error = [], abs(estimate.cost), estimate.cost_error
     positive = estimate.luck is not None and estimate.luck.best >= 0
     if positive and error > _MISSED * _COST_ERROR * size and _spread(estimate) > size:
@@ -170,8 +195,8 @@ def _notes(adapter: Adapter, estimate: Estimate, target: float | None) -> list[s
                 f"{_COST_ERROR:.0%}. A few realizations dominate it, so that the "
                 "error is uncertain too. Give `rmse` for more samples."
             )
-        notes += adapter.suspect_inputs()
-    return [*notes, *adapter.doubts(estimate.level, estimate.control, max(estimate.samples))]
+        notes += models.adapter.suspect_inputs()
+    return [*notes, *models.doubts(estimate)]
 
 
 def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
@@ -194,16 +219,22 @@ def _quantiles(adapter: Adapter, estimate: Estimate, penalty: float, key: tuple[
         return np.full(len(PERCENTILES), estimate.cost - estimate.smoothing)
     with one_thread():
         models = ModelHierarchy(BatchSolver(adapter, Ranks()), estimate.level)
-        samples = SampleSet(models, "qmc", key)
-        wanted = [max(count, _QUANTILE_SAMPLES / 8**level) for level, count in enumerate(estimate.samples)]
-        counts = [samples.design.round_up(count) for count in wanted]
-        statistic = ForwardStatistic(samples, counts, "unsmoothed")
-        controls = models.controls(estimate.level, estimate.control)
-        sums = samples.sweep(controls, [0] * len(counts), counts, [statistic])[0]
+        return _percentiles(models, estimate, key, afresh=True) + penalty
+
+
+def _percentiles(models: ModelHierarchy, estimate: Estimate, key: tuple[int, int], *, afresh: bool) -> Array:
+    """From more samples. The estimate's own, if solved `afresh`, show whether the data is the same."""
+    samples, own = SampleSet(models, "qmc", key), estimate.sums[0]
+    wanted = [max(count, _QUANTILE_SAMPLES / 8**level) for level, count in enumerate(estimate.samples)]
+    counts = [samples.design.round_up(count) for count in wanted]
+    statistic = ForwardStatistic(samples, counts, "unsmoothed")
+    controls = models.controls(estimate.level, estimate.control)
+    sums = samples.sweep(controls, [0] * len(counts) if afresh else estimate.samples, counts, [statistic])[0]
+    if not afresh:
+        sums = merge(own, sums)
     # If the user has changed the problem's data since, only the evaluation's own samples belong to it.
-    own = estimate.sums[0]
-    if not all(
+    elif not all(
         np.allclose(sums[name][: len(table)], table, rtol=1e-6, atol=0) for name, table in own.items()
     ):
         sums, counts = own, estimate.samples
-    return Unsmoothed(sums, samples.design, counts).percentiles() + penalty
+    return Unsmoothed(sums, samples.design, counts).percentiles()

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_robust.adapter import Adapter
+from fem_robust.api.groups import RanksPerSolve
 from fem_robust.api.progress import Progress
 from fem_robust.api.run import Run
 from fem_robust.api.runtime import ranks_of
@@ -32,6 +33,7 @@ def minimize(
     initial: object = None,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
+    ranks_per_solve: RanksPerSolve = 1,
     method: str = "mgopt",
     smoother: str | None = None,
     sampling: str | None = None,
@@ -58,6 +60,7 @@ def minimize(
             It is projected onto the bounds.
         seed: Fixes the result, on any number of ranks.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
+        ranks_per_solve: How many of them share each solve on the large levels: a divisor, or "auto".
         method: "mgopt", or "finest" for the baseline that optimizes on the finest level alone.
         smoother: "mean-field" (the default) or "ncg" (the default of "finest").
         sampling: "qmc" (the default) or "mc" (the default of "finest").
@@ -80,7 +83,7 @@ def minimize(
         SolveError: On every rank, if a sample cannot be solved at an accepted control.
         TimeoutError: If the run is stopped while its set-up hangs, so that there is no control to return.
     """
-    with ranks_of(comm) as ranks, listening() as listener, contextlib.ExitStack() as stack:
+    with ranks_of(comm, ranks_per_solve) as ranks, listening() as listener, contextlib.ExitStack() as stack:
         paper = method == "finest"
         smoother, sampling = (
             smoother or ("ncg" if paper else "mean-field"),
@@ -97,7 +100,7 @@ def minimize(
             ranks.on_root(lambda: _claim(stack, folder, resume))
         printer = stack.enter_context(Progress(ranks.rank == 0, progress))
         run = Run(settings, ranks, Deadline(listener, limit), printer, folder, callback)
-        return run.solve(problem, parameters or {}, initial, gain)
+        return run.solve(problem, parameters or {}, initial, gain, ranks_per_solve)
 
 
 def _claim(stack: contextlib.ExitStack, folder: Path, resume: bool) -> None:

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, NamedTuple
 
 from fem_robust.adapter import Adapter, Array
+from fem_robust.division import first_shared, own_normals
+from fem_robust.estimation.sweeps.normals import MonteCarlo
+from fem_robust.parallel.ranks import Ranks
+from fem_robust.parallel.sharing import sharing_of
+from fem_robust.storage.exports import Parts
 from fem_robust.storage.vectors import Vectors
 from fem_robust.view import View
 
+if TYPE_CHECKING:
+    from fem_robust.view import UserVector
+
 # For each kind of vector, its role in a `View`.
 _ROLES = {"control": "control", "gradient": "control", "state_mean": "state", "state_variance": "variance"}
+
+# Up to this many entries in a control or a state, every rank gets them whole, as without groups.
+_GATHERED_ENTRIES = 100_000
 
 
 class Outputs(NamedTuple):
@@ -23,18 +32,49 @@ class Outputs(NamedTuple):
     moments: tuple[Array, Array] | None = None
     percentiles: dict[str, Array] | None = None
 
-    def vectors(self, adapter: Adapter, view: View, seed: int) -> Vectors:
-        """These with their layouts, and one sample of each random field."""
-        level, flat = self.level, {"control": self.control}
+    def parts(self, adapter: Adapter, view: View, seed: int | None) -> dict[str, Parts]:
+        """These with their layouts, and with a seed one sample of each random field. Collective in a team."""
+        level = self.level
+        parts: dict[str, Parts] = {
+            kind: view.parts(level, _ROLES[kind], own) for kind, own in self._flat(view).items()
+        }
+        if self.gradient is not None and seed is not None:
+            normals = MonteCarlo((seed,), own_normals(adapter, level), 0).draw(0, 1)[0]
+            parts["input"] = view.inputs(level, normals)
+            parts |= view.laws(level)
+        return parts
+
+    def vectors(self, adapter: Adapter, view: View, seed: int | None, ranks: Ranks) -> Vectors:
+        """Those parts, and what the user gets. Collective. Large ones of a group are on rank 0 alone."""
+        if self.level < first_shared(adapter):
+            return Vectors.of(self.parts(adapter, view, seed), self.wrapped(view), self.percentiles)
+        parts = {} if ranks.group else self.parts(adapter, view, seed)
+        if self._is_small(adapter):
+            return Vectors.of(ranks.on_root(lambda: parts), {}, self.percentiles)
+        ranks.synchronize()
+        return Vectors.of({} if ranks.rank else parts, self.wrapped(view), self.percentiles)
+
+    def for_user(self, adapter: Adapter, view: View, ranks: Ranks) -> Vectors:
+        """The same for vectors that will not be stored."""
+        if self.level >= first_shared(adapter) and self._is_small(adapter):
+            return self.vectors(adapter, view, None, ranks)
+        return Vectors({}, self.wrapped(view))
+
+    def wrapped(self, view: View) -> dict[str, UserVector]:
+        """Made at once, so that a result does not keep the problem and its solvers alive."""
+        return {
+            kind: view.wrap(self.level, _ROLES[kind], kind, own.copy())
+            for kind, own in self._flat(view).items()
+        }
+
+    def _flat(self, view: View) -> dict[str, Array]:
+        flat = {"control": self.control}
         if self.moments is not None:
             flat["state_mean"], flat["state_variance"] = self.moments
         if self.gradient is not None:
-            flat["gradient"] = view.gradient(level, self.gradient)
-        parts = {kind: view.parts(level, _ROLES[kind], vector) for kind, vector in flat.items()}
-        if self.gradient is not None:
-            normals = np.random.default_rng(seed).standard_normal(adapter.dimension(level))
-            parts["input"] = view.inputs(level, normals)
-            parts |= view.laws(level)
-        # Wrapped at once, so that a result does not keep the problem and its solvers alive.
-        wrapped = {kind: view.wrap(level, _ROLES[kind], kind, vector.copy()) for kind, vector in flat.items()}
-        return Vectors.of(parts, wrapped, self.percentiles)
+            flat["gradient"] = view.gradient(self.level, self.gradient)
+        return flat
+
+    def _is_small(self, adapter: Adapter) -> bool:
+        spaces = adapter.control_space(self.level), adapter.state_space(self.level)
+        return all(sharing_of(space).total <= _GATHERED_ENTRIES for space in spaces if space is not None)

@@ -18,7 +18,6 @@ from fem_robust.optimization.state import CycleRecord, State
 _CYCLES = 3
 # A run that would take longer than this is no job for the method as it stands.
 _IMPRACTICAL_SECONDS = 3600.0
-_FAILS = "But a run would fail."
 
 
 @dataclass(frozen=True)
@@ -29,12 +28,14 @@ class Pilot:
         control: Where they ended.
         solves, seconds: Those of the whole run.
         trouble: Why it would not converge, if they show that.
+        fails: Whether they have themselves come to a bad end.
     """
 
     control: Array
     solves: float
     seconds: float
     trouble: str | None
+    fails: bool
 
     @classmethod
     def run(cls, models: ModelHierarchy, settings: Settings, start: Array) -> Pilot:
@@ -43,23 +44,24 @@ class Pilot:
         driver = Driver(models, replace(settings, max_cycles=_CYCLES), State(start, models.top), observer)
         outcome = driver.run()
         work, seconds, trouble = models.meter.work, time.perf_counter() - started, None
+        fails = not outcome.converged and len(driver.state.cycles) < _CYCLES
         if not outcome.converged:
             forecast = observer.forecast
             # Without samples to grow, the cycles go on at their own pace, and at least as long again.
             more, longer = (forecast.work, forecast.seconds) if forecast.timed else (work, seconds)
             work, seconds = work + more, seconds + longer
             cause = stalls.cause(driver.state, outcome.assessment) if outcome.assessment else None
-            if len(driver.state.cycles) < _CYCLES:
-                trouble = f"{_FAILS} {outcome.message}"
+            if fails:
+                trouble = f"But a run would fail. {outcome.message}"
             elif cause is not None and driver.state.step is not None and not driver.state.step.solved:
                 trouble = f"But a run may stall. {cause}"
             elif seconds > _IMPRACTICAL_SECONDS or (forecast.diverging and models.adapter.suspect_inputs()):
                 trouble = " ".join(["But the samples converge slowly.", *models.adapter.suspect_inputs()])
-        return cls(outcome.control, work / models.solve_work[-1], seconds, trouble)
+        return cls(outcome.control, work / models.solve_work[-1], seconds, trouble, fails)
 
     def outlook(self) -> str:
         """The forecast in words, unless the run would fail."""
-        if self.trouble is not None and self.trouble.startswith(_FAILS):
+        if self.fails:
             return ""
         solves, time = float(f"{self.solves:.2g}"), duration(self.seconds)
         return f"A run should take about {solves:,.0f} fine solves, or {time} on these ranks."

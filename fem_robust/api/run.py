@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -12,11 +13,13 @@ import numpy as np
 
 from fem_robust.adapter import Adapter
 from fem_robust.api.forecast import Forecast
+from fem_robust.api.groups import RanksPerSolve, grouped
 from fem_robust.api.progress import Progress
 from fem_robust.api.runtime import prepare
 from fem_robust.api.sparse_controls import Unsplit, splitting
 from fem_robust.api.summary import Summary, summarize
 from fem_robust.constraints import in_words
+from fem_robust.division import first_shared
 from fem_robust.errors import SolveError
 from fem_robust.estimation.control_space import transferred
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, WorkMeter
@@ -27,11 +30,13 @@ from fem_robust.optimization.outcome import Outcome
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State
 from fem_robust.parallel.ranks import Ranks
+from fem_robust.parallel.sharing import sharing_of
 from fem_robust.parallel.signals import Deadline
-from fem_robust.storage.checkpoint import Checkpoint, Stored
+from fem_robust.storage.checkpoint import Checkpoint
 from fem_robust.storage.folder import CHECKPOINT
 from fem_robust.storage.result import Result, write_result
-from fem_robust.view import View, view_of
+from fem_robust.storage.vectors import Vectors
+from fem_robust.view import View, finite, view_of
 
 # Sampling for less than this is mostly overhead, and says little of the pace.
 _TIMED_SECONDS = 1.0
@@ -62,30 +67,42 @@ class Run:
         self.extend = ranks.shared(deadline.extend)
         self._callback = None if callback is None else ranks.shared(callback)
 
-    def solve(self, problem: object, parameters: Mapping[str, Any], initial: object, gain: bool) -> Result:
+    def solve(
+        self,
+        problem: object,
+        parameters: Mapping[str, Any],
+        initial: object,
+        gain: bool,
+        ranks_per_solve: RanksPerSolve,
+    ) -> Result:
         """Optimize, and write the result if there is a folder. Collective."""
-        ranks = self._ranks
+        ranks, seed = self._ranks, self._settings.seed
         with self._deadline.enforced():
-            adapter = prepare(problem, ranks)
+            adapter, notes = grouped(prepare(problem, ranks), ranks_per_solve, ranks)
             view, description = view_of(adapter), _describe(adapter, parameters)
             if self._folder is not None:
                 self._file = Checkpoint(self._folder / CHECKPOINT, description, self._settings, view)
             stored = ranks.on_root(lambda: None if self._file is None else self._file.read())
             parts = splitting(adapter)
-            stored = None if stored is None else _split(stored, adapter, parts)
-            state = self._start(adapter, view, parts, initial) if stored is None else stored.state
+            start = self._start(adapter, view, parts, initial) if stored is None else stored.state
             models = ModelHierarchy(
-                BatchSolver(parts.adapter, ranks), state.level, WorkMeter(list(state.work))
+                BatchSolver(parts.adapter, ranks), start.level, WorkMeter(list(start.work))
             )
 
         def drive() -> Summary:
+            state = start
             if self._file is not None and stored is not None:
-                self._file.verify(stored, models)
+                state = self._file.restored(
+                    models,
+                    sharing_of(adapter.control_space(start.level)),
+                    functools.partial(parts.split, start.level),
+                )
                 self._printer.resuming(len(state.cycles), stored.fresh)
-            if faults := models.adapter.discrepancies(0, models.controls(models.top, state.control)[0]):
+            coarsest = models.controls(models.top, state.control)[0]
+            if faults := ranks.team.on_root(lambda: models.adapter.discrepancies(0, coarsest)):
                 raise SolveError(" ".join(faults))
             driver = Driver(models, self._settings, state, self)
-            self._interim = lambda: summary(driver, driver.interim()).result(adapter, view, description)
+            self._interim = lambda: interim(summary(driver, driver.interim()))
             outcome = driver.run()
             if outcome.interrupted and self._file is not None and self._fresh:
                 outcome = replace(outcome, message=f"{outcome.message} {_NO_PROGRESS}")
@@ -93,10 +110,19 @@ class Run:
 
         def summary(driver: Driver, outcome: Outcome) -> Summary:
             return summarize(
-                driver, outcome, parts, gain, lambda: state.seconds + time.perf_counter() - self._started
+                driver,
+                outcome,
+                parts,
+                gain,
+                lambda: start.seconds + time.perf_counter() - self._started,
+                notes,
             )
 
-        result = ranks.lead(drive).result(adapter, view, description)
+        def interim(own: Summary) -> Result:
+            return own.result(description, Vectors.of(own.outputs.parts(adapter, view, seed), {}))
+
+        end = ranks.lead(drive)
+        result = end.result(description, end.outputs.vectors(adapter, view, seed, ranks))
         if (folder := self._folder) is not None:
             ranks.on_root(lambda: write_result(result, folder))
         self._printer.summary(result)
@@ -104,10 +130,12 @@ class Run:
 
     def _start(self, adapter: Adapter, view: View, parts: Unsplit, initial: object) -> State:
         level = min(1, adapter.levels - 1) if self._settings.adaptive else adapter.levels - 1
-        if initial is None:
+        if initial is not None:
+            own, control = view.unwrap("initial", initial, level)
+        elif level < first_shared(adapter):
             own, control = View(adapter).unwrap("initial", adapter.initial(level), level)
         else:
-            own, control = view.unwrap("initial", initial, level)
+            own, control = level, finite("initial", adapter.initial(level))
         control, limits = transferred(adapter, control, own, level), adapter.limits(level)
         return State(parts.split(level, control if limits is None else np.clip(control, *limits)), level)
 
@@ -148,14 +176,6 @@ class Run:
         self._printer.cycle(record)
         if self._callback is not None:
             self._callback(record.as_dict())
-
-
-def _split(stored: Stored, adapter: Adapter, parts: Unsplit) -> Stored:
-    """Format 1 did not split a control with an L1 term. Its probes are of the whole one, and do not apply."""
-    level, control = stored.state.level, stored.state.control
-    if parts.adapter is adapter or len(control) != len(adapter.initial(level)):
-        return stored
-    return stored._replace(state=replace(stored.state, control=parts.split(level, control)), probes={})
 
 
 def _describe(adapter: Adapter, parameters: Mapping[str, Any]) -> dict[str, str]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from fem_robust.adapter import Adapter, complete
+from fem_robust.api.groups import RanksPerSolve, require_dividing
 from fem_robust.parallel.launchers import world
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.solo import attempt_alone
@@ -26,9 +27,10 @@ def one_thread() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def ranks_of(comm: MPI.Intracomm | None) -> Iterator[Ranks]:
+def ranks_of(comm: MPI.Intracomm | None, ranks_per_solve: RanksPerSolve = 1) -> Iterator[Ranks]:
     """The ranks of a collective call, with one thread each. Collective."""
     with one_thread(), Ranks(world() if comm is None else comm) as ranks:
+        require_dividing(ranks_per_solve, ranks)
         yield ranks
 
 

@@ -17,6 +17,8 @@ import scipy.sparse as sp
 from fem_robust.adapter import Adapter, Array, Indices, Solution, Space, blocks_of, size_of
 from fem_robust.constraints import Constraint
 from fem_robust.errors import InputError
+from fem_robust.parallel.routes import Directory
+from fem_robust.parallel.sharing import SharedSpace, Sharing, Spread, joined, sharing_of
 
 if TYPE_CHECKING:
     from fem_robust.adapter import Matrix
@@ -59,6 +61,7 @@ class _Split(Unsplit):
         blocks, weights = blocks_of(whole.control_space(0)), self._weights(0)
         self._sparse = [name for name, entries in blocks.items() if weights[entries].any()]
         self._entries = functools.cache(self._sparse_entries)
+        self._spaces = functools.cache(self._space)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._whole, name)
@@ -99,6 +102,9 @@ class _Split(Unsplit):
     # The members of `Adapter` that hold a control.
 
     def control_space(self, level: int) -> Space:
+        return self._spaces(level)
+
+    def _space(self, level: int) -> Space:
         space, entries = self._whole.control_space(level), self._entries(level)
         mass, prolongation = sp.csr_array(space.mass), None
         if level:
@@ -106,7 +112,17 @@ class _Split(Unsplit):
             prolongation = sp.block_diag([whole, whole[entries][:, self._entries(level - 1)]])
         origins = np.concatenate([np.arange(size_of(space)), entries])
         blocks = {name: np.flatnonzero(np.isin(origins, own)) for name, own in blocks_of(space).items()}
-        return Space(sp.block_diag([mass, mass[entries][:, entries]]), prolongation, blocks=blocks)
+        mass = sp.block_diag([mass, mass[entries][:, entries]])
+        if not isinstance(space, SharedSpace):
+            return Space(mass, prolongation, blocks=blocks)
+        negatives = [_renumbered(space.sharing.subset(blocks_of(space)[name])) for name in self._sparse]
+        return replace(
+            space,
+            mass=mass,
+            prolongation=prolongation,
+            blocks=blocks,
+            sharing=joined([space.sharing, *negatives]),
+        )
 
     def initial(self, level: int) -> Array:
         return self.split(level, self._whole.initial(level))
@@ -131,7 +147,9 @@ class _Split(Unsplit):
         value, derivative = self._whole.penalty(level, self.merge(level, control))
         weights = self._weights(level)
         slopes = np.concatenate([weights, weights[self._entries(level)]])
-        return value + float(slopes @ control), self._by_parts(level, derivative) + slopes
+        return value + sharing_of(self._spaces(level)).team.sum(float(slopes @ control)), self._by_parts(
+            level, derivative
+        ) + slopes
 
     def penalty_hessian(self, level: int, control: Array) -> Matrix | None:
         hessian = self._whole.penalty_hessian(level, self.merge(level, control))
@@ -163,3 +181,8 @@ class _Split(Unsplit):
 
     def doubts(self, level: int, control: Array, samples: int) -> list[str]:
         return self._whole.doubts(level, self.merge(level, control), samples)
+
+
+def _renumbered(some: Sharing) -> Spread:
+    """Some entries of a shared vector, as a vector of their own."""
+    return Spread(some.team, Directory(some.team, some.numbers).positions(), some.owners)

@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import fem_robust
-from fem_robust.adapter import Adapter, Array
+from fem_robust.adapter import Array
 from fem_robust.api.outputs import Outputs
 from fem_robust.api.sparse_controls import Unsplit
 from fem_robust.errors import SolveError
@@ -21,7 +21,7 @@ from fem_robust.optimization.outcome import Outcome
 from fem_robust.parallel.failures import Stopped
 from fem_robust.storage.files import FORMAT
 from fem_robust.storage.result import Result
-from fem_robust.view import View
+from fem_robust.storage.vectors import Vectors
 
 # From this share of the cost on, a gap or a discretization error could change a decision, and gets a note.
 _LARGE_GAP, _LARGE_BIAS = 0.01, 0.05
@@ -40,18 +40,22 @@ class Summary:
     figures: dict[str, Any]
     outputs: Outputs
 
-    def result(self, adapter: Adapter, view: View, description: dict[str, str]) -> Result:
-        """The result, with its vectors as the user gets them."""
-        vectors = self.outputs.vectors(adapter, view, self.figures["seed"])
+    def result(self, description: dict[str, str], vectors: Vectors) -> Result:
+        """The result, with the vectors of its outputs."""
         return Result(**self.figures, problem=description, _vectors=vectors)
 
 
 def summarize(
-    driver: Driver, outcome: Outcome, parts: Unsplit, gain: bool, seconds: Callable[[], float]
+    driver: Driver,
+    outcome: Outcome,
+    parts: Unsplit,
+    gain: bool,
+    seconds: Callable[[], float],
+    remarks: list[str],
 ) -> Summary:
-    """Sum up a run, and if asked measure its gain."""
+    """Sum up a run, and if asked measure its gain. Its notes start with `remarks`."""
     models, state, new = driver.median.models, driver.state, outcome.assessment
-    notes, measured = [*models.adapter.notes(), *_notes(driver, outcome)], None
+    notes, measured = [*remarks, *models.adapter.notes(), *_notes(driver, outcome)], None
     if gain and outcome.converged and new is not None and new.estimator is not None:
         try:
             measured, broken = gain_over_median_design(new)
@@ -81,6 +85,7 @@ def summarize(
         "notes": notes,
         "cycles": [record.as_dict() for record in state.cycles],
     }
+    figures = models.ranks.team.on_root(figures.copy)
     control = parts.merge(state.level, outcome.control)
     if new is None:
         return Summary(figures, Outputs(state.level, control))
@@ -107,7 +112,8 @@ def _settings(driver: Driver, outcome: Outcome) -> dict[str, Any]:
         tolerance = figures.gradient_norm * (
             math.sqrt(settings.gap / figures.gap) if figures.gap > 0 else 1.0
         )
-    stored = asdict(settings) | {"tol": tolerance, "ranks": driver.median.models.ranks.size}
+    ranks = driver.median.models.ranks
+    stored = asdict(settings) | {"tol": tolerance, "ranks": ranks.size, "ranks_per_solve": ranks.team.size}
     if not settings.on_gradient:
         stored["rtol"] = tolerance / start_norm if start_norm else 0.0
     del stored["seed"]
@@ -147,7 +153,7 @@ def _notes(driver: Driver, outcome: Outcome) -> list[str]:
     if (complaint := models.trials.complaint()) and complaint not in outcome.message:
         notes.append(complaint)
     if new is not None:
-        notes += models.adapter.doubts(new.estimate.level, new.estimate.control, max(new.estimate.samples))
+        notes += models.doubts(new.estimate)
     return notes
 
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from fem_robust.adapter import Adapter
+from fem_robust.api.groups import RanksPerSolve, advice, grouped
 from fem_robust.api.pilot import Pilot
 from fem_robust.api.runtime import prepare, ranks_of
 from fem_robust.api.sparse_controls import splitting
+from fem_robust.division import first_shared
 from fem_robust.estimation import allocation, diagnostics
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
@@ -83,6 +85,7 @@ def check(
     gap: float | None = None,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
+    ranks_per_solve: RanksPerSolve = 1,
 ) -> Check:
     """Test the gradient and the transfers, and measure the levels near the optimum. Collective.
 
@@ -93,15 +96,19 @@ def check(
         gap: The gap for which to predict it; 1e-3 if no tolerance is given.
         seed: Fixes the samples.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
+        ranks_per_solve: How many of them share each solve on the large levels: a divisor, or "auto".
     """
-    with ranks_of(comm) as ranks:
+    with ranks_of(comm, ranks_per_solve) as ranks:
         settings = Settings(tol, rtol, gap, seed)
         adapter = prepare(problem, ranks)
+        on_groups = advice(adapter, ranks)
+        adapter = grouped(adapter, ranks_per_solve, ranks)[0]
         models = ModelHierarchy(BatchSolver(splitting(adapter).adapter, ranks), adapter.levels - 1)
-        return ranks.lead(lambda: _check(models, settings))
+        outcome = ranks.lead(lambda: _check(models, settings, on_groups))
+        return ranks.on_root(lambda: outcome)
 
 
-def _check(models: ModelHierarchy, settings: Settings) -> Check:
+def _check(models: ModelHierarchy, settings: Settings, on_groups: str) -> Check:
     adapter, median = models.adapter, Median(models)
     start = models.spaces[-1].feasible(adapter.initial(models.top))
     pilot = Pilot.run(models, settings, start)
@@ -111,8 +118,10 @@ def _check(models: ModelHierarchy, settings: Settings) -> Check:
     halfway = (start + design) / 2
     order = diagnostics.taylor_order(estimator, halfway, design - start)
     defect, stretch = diagnostics.transfer_defects(models.spaces)
-    compared = models.controls(models.top, halfway)[:_COMPARED_LEVELS]
-    discrepancies = [text for level, u in enumerate(compared) for text in adapter.discrepancies(level, u)]
+    compared = models.controls(models.top, halfway)[: min(_COMPARED_LEVELS, first_shared(adapter))]
+    discrepancies = models.ranks.team.on_root(
+        lambda: [text for level, u in enumerate(compared) for text in adapter.discrepancies(level, u)]
+    )
 
     if models.random:
         estimate = estimator.estimate(design, lambda estimate: math.inf, Budget(boost=8))
@@ -131,7 +140,7 @@ def _check(models: ModelHierarchy, settings: Settings) -> Check:
         "The gradient is exact.",
         pilot.trouble or _suitability(models.random, variances, rates),
     ]
-    verdict = " ".join([*remarks, *adapter.notes(), pilot.outlook()]).strip()
+    verdict = " ".join([*remarks, *adapter.notes(), on_groups, pilot.outlook()]).strip()
     fraction = allocation.fraction(differences)
     return Check(not faults, order, defect, levels, rates, fraction, pilot.solves, verdict)
 
@@ -140,7 +149,7 @@ def _table(models: ModelHierarchy, estimate: Estimate, differences: list[float])
     means = [models.spaces[0].norm(estimate.terms[0].gradient), *differences]
     return [
         {
-            "unknowns": models.spaces[level].size,
+            "unknowns": models.spaces[level].sharing.total,
             "samples": term.samples,
             "mean_difference": means[level],
             "variance": term.gradient_variance,

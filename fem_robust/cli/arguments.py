@@ -11,13 +11,17 @@ TOLERANCES = ("tol", "rtol", "gap")
 # The flags that are arguments of `minimize`, and so may also stand in a problem file's OPTIONS.
 OPTIONS = (
     *(*TOLERANCES, "seed", "out", "resume", "method", "smoother", "sampling", "cycle"),
-    *("adaptive", "max_cycles", "max_seconds", "gain"),
+    *("adaptive", "max_cycles", "max_seconds", "gain", "ranks_per_solve"),
 )
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _group_size(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -43,6 +47,12 @@ def command_parser() -> argparse.ArgumentParser:
         tolerance.add_argument("--rtol", type=float, metavar="R", help="the same, relative to the start")
         command.add_argument(
             "--seed", type=int, metavar="N", help="fixes the result on any number of ranks (default 0)"
+        )
+        command.add_argument(
+            "--ranks-per-solve",
+            type=_group_size,
+            metavar="N",
+            help="how many ranks share each large solve, or auto (default 1)",
         )
     solve.add_argument(
         "--out", type=Path, metavar="DIR", help="the output folder (default: a new one in runs/)"

@@ -137,7 +137,8 @@ def _default_folder(name: str, resume: bool | None) -> Path:
 def _check(given: argparse.Namespace, ranks: Ranks) -> int:
     problem, _, options = _load(given, ranks)
     outcome = fem_robust.check(
-        problem, **{name: options[name] for name in (*TOLERANCES, "seed") if name in options}
+        problem,
+        **{name: options[name] for name in (*TOLERANCES, "seed", "ranks_per_solve") if name in options},
     )
     if ranks.rank == 0:
         print(outcome, flush=True)

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from fem_robust.adapter import Adapter, Array, blocks_of, require_ordered
+from fem_robust.adapter import Adapter, Array, Indices, blocks_of, require_ordered
 from fem_robust.errors import InputError
+from fem_robust.parallel.sharing import SharedSpace, completed, sharing_of
+from fem_robust.parallel.team import ALONE, Numbers, Team
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -38,21 +43,30 @@ class Box:
 class ControlSpace:
     """The controls of one level. Arrays hold one control, or one in each row.
 
-    The estimators and the optimizer add controls and scale them. All else they ask of their space.
+    The estimators and the optimizer add controls and scale them. All else they ask of their space, which
+    gives each member of a `team` the same answer. A member has a part of a large control, and a copy of a
+    small one.
 
     Attributes:
+        sharing: How a control is held.
+        weights: The diagonal of the mass matrix.
+        mass: This member's term of that matrix.
         blocks: The entries of each named part of a control.
         hull: The bounds, if there are any. See `control_spaces`.
     """
 
-    def __init__(self, adapter: Adapter, level: int, coarser: ControlSpace | None) -> None:
+    def __init__(
+        self, adapter: Adapter, level: int, coarser: ControlSpace | None, team: Team = ALONE
+    ) -> None:
         space = adapter.control_space(level)
-        self.coarser = coarser
+        self.coarser, self.team, self.sharing = coarser, team, sharing_of(space)
+        self._factorize = space.factorize if isinstance(space, SharedSpace) else None
         self.mass = sp.csr_array(space.mass)
-        self.size = self.mass.shape[0]
-        self.diagonal = self.mass.count_nonzero() == np.count_nonzero(self.mass.diagonal())
-        self._weights = self.mass.diagonal()
-        if self.mass.shape != (self.size, self.size) or not np.all(self._weights > 0):
+        self.size, self.weights = self.mass.shape[0], self.mass.diagonal()
+        self.diagonal = self.sharing.team.all(self.mass.count_nonzero() == np.count_nonzero(self.weights))
+        self.weights = self.sharing.combined(self.weights)
+        self._own_weights = self.sharing.once(self.weights)
+        if self.mass.shape != (self.size, self.size) or not np.all(self.weights > 0):
             raise InputError(f"The control's mass matrix on level {level} is not positive definite.")
         self.blocks = blocks_of(space)
         self._solve: Callable[[Array], Array] | None = None
@@ -66,7 +80,7 @@ class ControlSpace:
                 )
             self._prolongation = sp.csr_array(space.prolongation)
             self._transpose = sp.csr_array(self._prolongation.T)
-            self._unreached = abs(self._transpose).sum(axis=1) == 0
+            self._unreached = completed(abs(self._transpose).sum(axis=1), self.sharing, coarser.sharing) == 0
 
     def bound(self, hull: Box) -> None:
         """Set the bounds. Clipping is the projection onto them only where the mass matrix is diagonal."""
@@ -77,21 +91,38 @@ class ControlSpace:
 
     def dual(self, control: Array) -> Array:
         """The mass matrix times `control`."""
-        return self._weights * control if self.diagonal else (self.mass @ control.T).T
+        return self._own_weights * control if self.diagonal else (self.mass @ control.T).T
 
     def riesz(self, derivative: Array) -> Array:
         """The L2 gradient that belongs to partial derivatives."""
         if self.diagonal:
-            return derivative / self._weights
+            return self.sharing.combined(derivative) / self.weights
         if self._solve is None:
-            from scipy.sparse.linalg import splu
+            self._solve = self.inverse(self.mass)
+        return self._solve(derivative)
 
-            self._solve = splu(self.mass.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
-        return self._solve(derivative.T).T
+    def inverse(self, matrix: sp.csr_array) -> Callable[[Array], Array]:
+        """What takes rows of derivatives to controls, for a positive definite matrix held as `mass` is."""
+        if self._factorize is not None:
+            return self._factorize(matrix, self.sharing)
+        from scipy.sparse.linalg import splu
+
+        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return lambda derivative: factor.solve(derivative.T).T
+
+    def summed(self, terms: Numbers) -> Numbers:
+        """A sum over the entries, from that over this member's. Of copies, the first member's counts."""
+        return self.team.sum(terms if self.sharing.team is not ALONE or not self.team.rank else 0 * terms)
+
+    def evaluated(self, action: Callable[[], T]) -> T:
+        """What the adapter gives on this level. One member alone asks for it if the level is whole."""
+        if self.team is ALONE:
+            return action()
+        return self.team.on_root(action) if self.sharing.team is ALONE else self.team.together(action)
 
     def inner(self, first: Array, second: Array) -> float:
         """The L2 product, summed over the rows."""
-        return float(np.vdot(self.dual(first), second))
+        return self.summed(float(np.vdot(self.dual(first), second)))
 
     def feasible(self, control: Array) -> Array:
         """The nearest control within the bounds."""
@@ -99,23 +130,32 @@ class ControlSpace:
 
     def products(self, rows: Array, control: Array) -> Array:
         """The L2 product of each row with a control."""
-        return rows @ self.dual(control)
+        return self.summed(rows @ self.dual(control))
 
     def pair(self, derivative: Array, control: Array) -> float:
         """Partial derivatives, such as those of `dual`, applied to a control."""
-        return float(derivative @ control)
+        return self.summed(float(derivative @ control))
 
     def equal(self, first: Array, second: Array) -> bool:
         """Whether two controls are the same in every bit."""
-        return np.array_equal(first, second)
+        return self.team.all(np.array_equal(first, second))
 
     def largest(self, control: Array) -> float:
         """The largest size of an entry."""
-        return float(np.abs(control).max())
+        return self.team.max(float(np.abs(control).max(initial=0)))
 
-    def noise(self, generator: np.random.Generator) -> Array:
-        """A control with entries between -1 and 1."""
-        return generator.uniform(-1, 1, self.size)
+    def noise(self, seed: int = 0) -> Array:
+        """A control with entries between -1 and 1. They are a hash (SplitMix64) of their places."""
+        bits = (self.sharing.numbers.astype(np.uint64) + np.uint64(1 + (seed << 40))) * np.uint64(
+            0x9E3779B97F4A7C15
+        )
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+        return bits / 2.0**63 - 1
+
+    def count(self, entries: Indices) -> int:
+        """The size of a block."""
+        return self.sharing.count(entries)
 
     def norm(self, control: Array) -> float:
         """The L2 norm."""
@@ -128,7 +168,10 @@ class ControlSpace:
     def restrict(self, fine: Array) -> Array:
         """The adjoint of `prolong` in the two L2 products."""
         assert self.coarser is not None
-        return self.coarser.riesz(self._transpose @ self.dual(fine))
+        derivative = self._transpose @ self.dual(fine)
+        if self.coarser.sharing.team is ALONE:  # Derivatives on a whole level are complete on each member.
+            derivative = self.sharing.team.sum(derivative)
+        return self.coarser.riesz(derivative)
 
     def restrict_control(self, control: Array) -> Array:
         """`restrict`, without the rounding errors that would push a control past its bounds."""
@@ -141,10 +184,26 @@ class ControlSpace:
 
     def over_supports(self, reduction: np.ufunc, values: Array) -> Array:
         """Reduce `values` over the entries that each basis function of the coarser level touches."""
-        return reduction.reduceat(values[self._transpose.indices], self._transpose.indptr[:-1])
+        reduced = reduction.reduceat(
+            np.append(values[self._transpose.indices], np.nan), self._transpose.indptr
+        )
+        assert self.coarser is not None
+        neutral = np.inf if reduction is np.minimum else -np.inf
+        reduced = np.where(np.diff(self._transpose.indptr) > 0, reduced[:-1], neutral)
+        if self.coarser.sharing.team is not ALONE:
+            return self.coarser.sharing.combined(reduced, reduction)
+        return (self.sharing.team.min if reduction is np.minimum else self.sharing.team.max)(reduced)
+
+    def hull_of(self, values: Array) -> Array:
+        """The largest of `values` under each coarse entry, or of all under one that touches none."""
+        largest, overall = (
+            self.over_supports(np.maximum, values),
+            self.sharing.team.max(values.max(initial=-np.inf)),
+        )
+        return np.where(largest > -np.inf, largest, overall)
 
 
-def control_spaces(adapter: Adapter, top: int) -> list[ControlSpace]:
+def control_spaces(adapter: Adapter, top: int, team: Team = ALONE) -> list[ControlSpace]:
     """The spaces of levels 0 to `top`.
 
     With bounds, each has a `hull`: the bounds themselves on `top`, and below it the range of the
@@ -154,7 +213,7 @@ def control_spaces(adapter: Adapter, top: int) -> list[ControlSpace]:
     adapter.control_space(top)
     spaces: list[ControlSpace] = []
     for level in range(top + 1):
-        spaces.append(ControlSpace(adapter, level, spaces[-1] if spaces else None))
+        spaces.append(ControlSpace(adapter, level, spaces[-1] if spaces else None, team))
     limits = adapter.limits(top)
     if limits is not None:
         lower, upper = (np.broadcast_to(np.asarray(side, float), spaces[-1].size) for side in limits)
@@ -163,8 +222,7 @@ def control_spaces(adapter: Adapter, top: int) -> list[ControlSpace]:
         for space in reversed(spaces):
             space.bound(hull)
             if space.coarser is not None:
-                lowest = space.over_supports(np.minimum, hull.lower)
-                hull = Box(lowest, space.over_supports(np.maximum, hull.upper))
+                hull = Box(-space.hull_of(-hull.lower), space.hull_of(hull.upper))
     return spaces
 
 

@@ -24,7 +24,7 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
     models = estimator.models
     space, design = models.spaces[-1], estimator.samples.design
     counts = [design.round_up(16 if level == 0 else 2) for level in range(models.top + 1)]
-    noise = space.noise(np.random.default_rng(0))
+    noise = space.noise()
     direction = trend + 0.2 * noise * (space.largest(trend) or space.largest(control) or 1.0)
     if space.hull is not None:
         direction = space.hull.project(control + direction) - control
@@ -45,13 +45,9 @@ def taylor_order(estimator: Estimator, control: Array, trend: Array) -> float:
 
 def transfer_defects(spaces: list[ControlSpace]) -> tuple[float, float]:
     """The worst defect in adjointness, and the worst factor by which prolongation changes a norm."""
-    generator, defect, stretch = np.random.default_rng(0), 0.0, 1.0
+    defect, stretch = 0.0, 1.0
     for coarse, fine in itertools.pairwise(spaces):
-        u, v, ones = (
-            generator.standard_normal(coarse.size),
-            generator.standard_normal(fine.size),
-            np.ones(coarse.size),
-        )
+        u, v, ones = coarse.noise(), fine.noise(1), np.ones(coarse.size)
         difference = fine.inner(fine.prolong(u), v) - coarse.inner(u, fine.restrict(v))
         defect = max(defect, abs(difference) / (coarse.norm(u) * fine.norm(v)))
         ratio = fine.norm(fine.prolong(ones)) / coarse.norm(ones)

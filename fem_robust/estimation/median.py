@@ -1,10 +1,13 @@
 """The problem with every random input at its median: one sample, on one level."""
 
 import contextlib
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from fem_robust.adapter import Array, Solution
+from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation.estimate import Estimate, Term, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
@@ -13,6 +16,16 @@ from fem_robust.estimation.unsmoothed import certain_reading
 
 # Up to this many unknowns, the time of a single solve is mostly overhead.
 _SMALL_STATE = 640
+
+T = TypeVar("T")
+
+
+class _Solved(NamedTuple):
+    """Of each quantity, the value with the gradient, and the value without smoothing."""
+
+    totals: list[tuple[float, Array]]
+    unsmoothed: list[float]
+    states: Array | None
 
 
 class Median:
@@ -26,7 +39,7 @@ class Median:
     def __init__(self, models: ModelHierarchy) -> None:
         self.models = models
         self.quadratic = models.adapter.quadratic and not models.simulator.constraints
-        sizes = map(models.simulator.state_size, range(models.top + 1))
+        sizes = [models.simulator.states(level).total for level in range(models.top + 1)]
         self.bottom = max((level for level, size in enumerate(sizes) if 0 < size <= _SMALL_STATE), default=0)
         self._inputs: dict[int, object] = {}
         self._last: dict[int, tuple[float, Value]] = {}
@@ -39,7 +52,7 @@ class Median:
             or width != self.models.smoothing.maxima
             or not self.models.spaces[level].equal(last.control, control)
         ):
-            last = self.models.value(level, control, self._totals(level, self._solve(level, control)))
+            last = self.models.value(level, control, self._solve(level, control).totals)
             self._last[level] = self.models.smoothing.maxima, last
         return last
 
@@ -60,7 +73,7 @@ class Median:
         """For each quantity, by how much its value on each level falls short of the finest one's."""
         controls = self.models.controls(self.models.top, control)
         values = np.array(
-            [[own.costs[0] for own in self._solve(level, u)] for level, u in enumerate(controls)]
+            [self._on(level, partial(self._costs, level, u)) for level, u in enumerate(controls)]
         )
         return (values[-1] - values).T
 
@@ -74,14 +87,11 @@ class Median:
         if not simulator.bands:
             return
         controls = models.controls(models.top, control)
-        solved = [
-            models.adapter.solve(level, u, self._batch(level)).quantities for level, u in enumerate(controls)
-        ]
-        simulator.lifts, self._last = {}, {}
-        for name in simulator.bands:
-            finest = solved[-1][name]
-            true = finest.costs if finest.unsmoothed is None else finest.unsmoothed
-            simulator.lifts[name] = [float(true[0] - own[name].costs[0]) for own in solved]
+        values = np.array(
+            [self._on(level, partial(self._bands, level, u)) for level, u in enumerate(controls)]
+        )
+        lifts = (values[-1, :, 1] - values[:, :, 0]).T.tolist()
+        simulator.lifts, self._last = dict(zip(simulator.bands, lifts, strict=True)), {}
 
     def estimate(self, control: Array, *, differences: bool = True) -> Estimate:
         """The exact value of a problem without random inputs, with its level differences if asked."""
@@ -91,14 +101,12 @@ class Median:
             if not differences and level < models.top:
                 terms.append(Term(0, 0, 0.0, np.zeros_like(u), 0.0, 0.0))
                 continue
-            solutions = self._solve(level, u)
-            totals = self._totals(level, solutions)
+            totals, exact, states = self._solve(level, u)
             own, fine = totals[0]
             change = fine if gradient is None else fine - models.spaces[level].prolong(gradient)
             terms.append(Term(int(level == models.top), 0, own - cost, change, 0.0, 0.0))
             cost, gradient = own, fine
-        value, states = models.value(models.top, control, totals), solutions[0].states
-        exact = [np.asarray(own.unsmoothed).item() for own in solutions]
+        value = models.value(models.top, control, totals)
         constraints = [models.simulator.constraints[name] for name in models.simulator.random]
         return Estimate(
             *(models.top, control, value.cost, value.gradient, tuple(terms), 0.0, 0.0),
@@ -108,19 +116,37 @@ class Median:
             constraints=value.constraints,
         )
 
-    def _solve(self, level: int, control: Array) -> list[Solution]:
-        return self.models.simulator.solve(level, control, self._batch(level), 1)
+    def _solve(self, level: int, control: Array) -> _Solved:
+        def solve(batch: object) -> _Solved:
+            solutions, space = (
+                self.models.simulator.solve(level, control, batch, 1),
+                self.models.spaces[level],
+            )
+            totals = [(float(own.costs[0]), space.riesz(own.derivatives(None)[0])) for own in solutions]
+            return _Solved(
+                totals, [np.asarray(own.unsmoothed).item() for own in solutions], solutions[0].states
+            )
 
-    def _batch(self, level: int) -> object:
-        """The inputs for one more solve, which is counted."""
+        return self._on(level, solve)
+
+    def _costs(self, level: int, control: Array, batch: object) -> list[float]:
+        return [own.costs[0] for own in self.models.simulator.solve(level, control, batch, 1)]
+
+    def _bands(self, level: int, control: Array, batch: object) -> list[tuple[float, float]]:
+        """The smoothed and the true value of each."""
+        quantities = self.models.adapter.solve(level, control, batch).quantities
+        bands = [quantities[name] for name in self.models.simulator.bands]
+        return [(own.costs[0], (own.costs if own.unsmoothed is None else own.unsmoothed)[0]) for own in bands]
+
+    def _on(self, level: int, solve: Callable[[object], T]) -> T:
+        """One more solve with the median inputs, which is counted."""
         models = self.models
         models.ranks.poll()
         models.meter.add(level, models.solve_work[level])
-        if level not in self._inputs:
-            zeros = np.zeros((1, models.adapter.dimension(level)))
-            self._inputs[level] = models.adapter.realize(level, zeros)[0]
-        return self._inputs[level]
+        return models.spaces[level].evaluated(lambda: solve(self._batch(level)))
 
-    def _totals(self, level: int, solutions: list[Solution]) -> list[tuple[float, Array]]:
-        space = self.models.spaces[level]
-        return [(float(own.costs[0]), space.riesz(own.derivatives(None)[0])) for own in solutions]
+    def _batch(self, level: int) -> object:
+        if level not in self._inputs:
+            adapter = self.models.adapter
+            self._inputs[level] = adapter.realize(level, np.zeros((1, adapter.dimension(level))))[0]
+        return self._inputs[level]

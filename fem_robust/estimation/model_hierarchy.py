@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.division import first_shared
 from fem_robust.errors import InputError
 from fem_robust.estimation.control_space import control_spaces
-from fem_robust.estimation.estimate import Constraints, Reading, Value
+from fem_robust.estimation.estimate import Constraints, Estimate, Reading, Value
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.estimation.sweeps.group_sums import base_of
 from fem_robust.estimation.unsmoothed import certain_reading
@@ -75,7 +76,7 @@ class ModelHierarchy:
         self.adapter = adapter = self.simulator.adapter
         self.top, self.meter = top, WorkMeter() if meter is None else meter
         self.trials = TrialLog()
-        self.spaces = control_spaces(adapter, top)
+        self.spaces = control_spaces(adapter, top, self.ranks.team)
         self.random = max(adapter.dimension(level) for level in range(top + 1)) > 0
         self.risks = self.simulator.risks
         self.neutral, self.tail = (
@@ -119,8 +120,9 @@ class ModelHierarchy:
 
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:
         """The penalty and its L2 gradient."""
-        value, derivative = self.simulator.penalty(level, control)
-        return value, self.spaces[level].riesz(derivative)
+        space = self.spaces[level]
+        value, derivative = space.evaluated(lambda: self.simulator.penalty(level, control))
+        return value, space.riesz(derivative)
 
     def value(self, level: int, control: Array, totals: Sequence[tuple[float, Array]]) -> Value:
         """Add what depends on the control alone to the value and the gradient of each random quantity."""
@@ -129,16 +131,33 @@ class ModelHierarchy:
         if not self.simulator.constraints:
             return value
         rows = dict(zip(self.simulator.random, totals[1:], strict=True))
-        for name in self.simulator.constraints.keys() - rows.keys():
-            own = self.simulator.certain(name, level, control)
-            rows[name] = own.costs[0], self.spaces[level].riesz(own.derivatives(None)[0])
+        for name in (name for name in self.simulator.constraints if name not in rows):
+            own, derivative, _ = self._certain(name, level, control)
+            rows[name] = own, self.spaces[level].riesz(derivative)
         values, gradients = zip(*(rows[name] for name in self.simulator.constraints), strict=True)
         return replace(value, constraints=Constraints(np.array(values), np.array(gradients)))
+
+    def doubts(self, estimate: Estimate) -> list[str]:
+        """The adapter's. They may take solves of a reference, so they are asked on a whole level."""
+        level = min(estimate.level, first_shared(self.adapter) - 1)
+        control = self.controls(estimate.level, estimate.control)[level]
+        return self.spaces[level].evaluated(
+            lambda: self.adapter.doubts(level, control, max(estimate.samples))
+        )
 
     def readings(self, value: Value, random: Sequence[Reading]) -> tuple[Reading, ...]:
         """Those of all constraints, given those of the random ones."""
         simulator, known = self.simulator, dict(zip(self.simulator.random, random, strict=True))
-        for name in simulator.constraints.keys() - known.keys():
-            unsmoothed = simulator.certain(name, value.level, value.control).unsmoothed
-            known[name] = certain_reading(simulator.constraints[name], np.asarray(unsmoothed).item())
+        for name in (name for name in simulator.constraints if name not in known):
+            unsmoothed = self._certain(name, value.level, value.control)[2]
+            known[name] = certain_reading(simulator.constraints[name], unsmoothed)
         return tuple(known[name] for name in simulator.constraints)
+
+    def _certain(self, name: str, level: int, control: Array) -> tuple[float, Array, float]:
+        """A constraint on the control alone: its value, its derivatives, and its value without smoothing."""
+
+        def evaluate() -> tuple[float, Array, float]:
+            own = self.simulator.certain(name, level, control)
+            return own.costs[0], own.derivatives(None)[0], np.asarray(own.unsmoothed).item()
+
+        return self.spaces[level].evaluated(evaluate)

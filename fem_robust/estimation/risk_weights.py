@@ -54,7 +54,7 @@ def state_shapes(samples: SampleSet, counts: Sequence[int]) -> dict[SumKey, tupl
     """Those of the tables "states", by group, and "squares"."""
     shapes: dict[SumKey, tuple[int, int]] = {}
     for term, member in members(counts):
-        width = samples.models.simulator.state_size(member) + 1
+        width = samples.models.simulator.states(member).size + 1
         shapes["states", term, member] = (samples.design.group_count(counts[term]), width)
         shapes["squares", term, member] = (1, width)
     return shapes
@@ -130,7 +130,8 @@ class RiskWeights:
             centre, others = self._centres[member.key("states")]
             spread = solution.states - others[member.groups]
             sources = risk.state_weight * simulator.weigh_states(member.level, spread)
-            values += np.einsum("ij,ij->i", solution.states - centre, sources) / 2
+            products = np.einsum("ij,ij->i", solution.states - centre, sources)
+            values += simulator.states(member.level).team.sum(products) / 2
         derivatives = solution.derivatives(sources)
         if not risk.of_cost:
             return Contributions(values, derivatives, slopes, curvatures, None)

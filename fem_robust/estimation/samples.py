@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from fem_robust.adapter import Array
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.sweeps.batches import Batch, Statistic, Sweep
@@ -18,7 +20,7 @@ class SampleSet:
         levels = models.top + 1
         self._ends: list[set[int]] = [set() for _ in range(levels)]
         self._controls: list[Array] = []
-        self._dealer = Dealer[Batch](models.ranks.size)
+        self._dealers = Dealer[Batch](), Dealer[Batch]()
         # On each level, the samples that were solved at these controls, and the most at earlier ones.
         self._solved, self._returning = [0] * levels, [0] * levels
 
@@ -35,7 +37,7 @@ class SampleSet:
             controls[-1], self._controls[-1]
         )
         if moved:
-            self._controls, self._dealer = controls, Dealer(models.ranks.size)
+            self._controls, self._dealers = controls, (Dealer(), Dealer())
             self._returning = list(map(max, self._returning, self._solved))
             self._solved = [0] * len(self._solved)
         base = base_of(stops)
@@ -44,7 +46,7 @@ class SampleSet:
             for batch in self._batches(level, start, stop):
                 work[batch] = (batch.stop - batch.start) * each[level]
                 self._solved[level] = max(batch.stop, self._solved[level])
-        shares = self._dealer.deal(work, 0.0 if models.solver.errand is None else models.solver.errand.work)
+        shares = self._deal(work)
         order = self.design, self._key, models.top + 1, base, controls, moved, shares, self._returning
         try:
             return models.solver.sweep(
@@ -54,6 +56,17 @@ class SampleSet:
             for (term, member), count in sorted(models.solver.solved.items()):
                 models.meter.add(term, count * models.solve_work[member])
             models.solver.solved.clear()
+
+    def _deal(self, work: dict[Batch, float]) -> list[list[Batch]]:
+        """For each group, the batches that it solves together, and then those of this rank's counterpart."""
+        ranks, errand = self.models.ranks, self.models.solver.errand
+        team, busy = ranks.team, [0.0 if errand is None else errand.work] + [0.0] * (ranks.groups - 1)
+        large = {batch: own for batch, own in work.items() if self.models.simulator.is_shared(batch.level)}
+        together = self._dealers[0].deal(large, busy)
+        loads = np.add(busy, [sum(map(large.__getitem__, share)) for share in together]) / team.size
+        small = {batch: own for batch, own in work.items() if batch not in large}
+        apart = self._dealers[1].deal(small, np.repeat(loads, team.size).tolist())[team.rank :: team.size]
+        return list(map(list.__add__, together, apart))
 
     def _batches(self, level: int, start: int, stop: int) -> Iterator[Batch]:
         """Cut a range of samples, the same way on any number of ranks."""

@@ -15,7 +15,7 @@ from fem_robust.adapter import Array, Space
 from fem_robust.errors import SolveError
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.dofmaps import Mask, space_size
+from fem_robust.fem.assembly.dofmaps import Mask
 from fem_robust.fem.assembly.snapshot import DataSnapshot
 from fem_robust.fem.control_quantity import ControlQuantity
 from fem_robust.fem.controls import usage
@@ -23,6 +23,7 @@ from fem_robust.fem.controls.geometry import ControlGeometry
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.formulation import Formulation
 from fem_robust.fem.linear.selection import MULTIGRID_SIZE
+from fem_robust.fem.linear.shared_spaces import shared_space
 from fem_robust.fem.penalty import Penalty
 from fem_robust.fem.simulation import Simulation
 from fem_robust.fem.spaces import transfer
@@ -106,14 +107,14 @@ class Discretization:
         mass = block_diagonal([geometry.mass for geometry in self.geometries.values()])
         prolongation = block_diagonal(list(self.prolongations.values())) if self.prolongations else None
         blocks = {name: entries for control in self.controls for name, entries in control.blocks().items()}
-        return Space(mass, prolongation, blocks=blocks)
+        return shared_space(Space(mass, prolongation, blocks=blocks), self.controls.sharing)
 
     @property
     def work(self) -> float:
         """A model of one sample's cost: a factorization's fill grows until multigrid takes over."""
         dimension, works = self.setup.level_mesh.dimension, []
         for equation in self.simulation.equations:
-            size = space_size(equation.state.function_space)
+            size = equation.jacobian.fields.sharing.total
             factored = min(size, MULTIGRID_SIZE[dimension]) if equation.jacobian.multigrid else size
             works.append(size * factored ** (0.0, 0.3, 0.7)[dimension - 1])
         return sum(works[:-1]) + works[-1] * max(self.simulation.timeline.steps, 1)
@@ -121,13 +122,13 @@ class Discretization:
     @property
     def batch_size(self) -> int:
         """The most realizations to solve at once."""
-        size = max(space_size(state.function_space) for state in self.formulation.states)
-        return max(1, min(512, _BATCH_UNKNOWNS // size, _BATCH_DERIVATIVES // self.controls.size))
+        size = max(jacobian.fields.sharing.total for jacobian in self.simulation.jacobians)
+        return max(1, min(512, _BATCH_UNKNOWNS // size, _BATCH_DERIVATIVES // self.controls.sharing.total))
 
     def idle_entries(self, control: Control) -> Mask:
         """The entries of a Dirichlet control that have no effect, and that no penalty ties to the rest."""
         read = self._read_entries(control)
-        if not read.any() or self._smoothing(control) or self._effects is None:
+        if not self._compiler.team.any(read.any()) or self._smoothing(control) or self._effects is None:
             return np.zeros_like(read)
         return read & usage.without_effect(control, self._effects)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -99,7 +100,7 @@ class Formulation:
         """Whether the cost or a constraint holds one."""
         return any(nesting.peaks for nesting in self._nestings)
 
-    @property
+    @cached_property
     def sparse(self) -> set[str]:
         """The names of the controls that have an L1 term."""
         used = symbolic.terminals(*self.l1.forms, *self.running_l1.forms)
@@ -203,7 +204,9 @@ class Formulation:
     def _as_form(self, scalar: Expr) -> ufl.Form:
         """The mean of a number over one cell. As a form, it is compiled, differentiated and batched."""
         mesh = self.setup.mesh
-        cell = self.setup.measures.of_entities("cell", np.zeros(1, np.int32))
+        cell = self.setup.measures.of_entities(
+            "cell", np.zeros(0 if self.setup.level_mesh.team.rank else 1, np.int32)
+        )
         volume = basix.cell.volume(mesh.basix_cell()) * abs(ufl.JacobianDeterminant(mesh))
         return scalar / volume * cell(degree=0)
 

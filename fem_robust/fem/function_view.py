@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -18,8 +18,10 @@ from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.multilevel import MultilevelModel
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
+from fem_robust.fem.spaces.assembled_layout import assembled
+from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.layout import Layout
-from fem_robust.view import View
+from fem_robust.view import View, finite
 
 if TYPE_CHECKING:
     from fem_robust.view import UserVector
@@ -31,13 +33,19 @@ class FunctionView(View):
     def __init__(self, adapter: Adapter, levels: MultilevelModel) -> None:
         super().__init__(adapter)
         self._levels = levels
-        self._layouts: dict[int, Layout] = {}
+        self._layouts: dict[Hashable, Layout] = {}
         self._control_layouts: dict[Control, Layout] = {}
 
     def _layout(self, level: int, space: fem.FunctionSpace) -> Layout:
-        if id(space) not in self._layouts:
-            self._layouts[id(space)] = serialization.layout(space, self._levels[level].setup.level_mesh)
-        return self._layouts[id(space)]
+        key = id(space.mesh), space.ufl_element()
+        if key not in self._layouts:
+            self._layouts[key] = assembled(
+                serialization.layout(space, self._levels[level].setup.level_mesh), space
+            )
+        return self._layouts[key]
+
+    def _part(self, level: int, space: fem.FunctionSpace, values: Array) -> tuple[Layout, Array]:
+        return self._layout(level, space), entries_of_space(space).gathered(values)
 
     def _control_layout(self, level: int, control: Control) -> Layout:
         if control not in self._control_layouts:
@@ -54,12 +62,15 @@ class FunctionView(View):
         built = self._levels[level]
         if role == "control":
             return {
-                c.name: (self._control_layout(level, c), c.rows(vector) if c.scheduled else vector[c.entries])
+                c.name: (
+                    self._control_layout(level, c),
+                    c.sharing.gathered(c.rows(vector) if c.scheduled else vector[c.entries]),
+                )
                 for c in built.controls
             }
         states, random = built.states, set(built.formulation.random)
         return {
-            name: (self._layout(level, states.space(name)), values)
+            name: self._part(level, states.space(name), values)
             for name, values in states.split(vector).items()
             if not name or role != "variance" or states.functions[name] in random
         }
@@ -81,7 +92,7 @@ class FunctionView(View):
         built = self._levels[level]
         batch, _ = self._adapter.realize(level, normals[None])
         return {
-            name: (self._layout(level, function.function_space), batch.values[function][0])
+            name: self._part(level, function.function_space, batch.values[function][0])
             for name, function in sorted(built.setup.inputs.items())
             if not function.ufl_element().is_real
         }
@@ -90,10 +101,12 @@ class FunctionView(View):
         """See `View`."""
         kinds: dict[str, dict[str, tuple[Layout, Array]]] = defaultdict(dict)
         for name, summary in sorted(self._levels.inputs(level).summaries(level).items()):
-            if np.ptp(summary.mean) or len(summary.measured):
-                layout = self._layout(level, self._levels[level].setup.inputs[name].function_space)
-                for part, values in vars(summary).items():
-                    kinds[f"input_{part}"][name] = layout, values
+            space = self._levels[level].setup.inputs[name].function_space
+            team = entries_of_space(space).team
+            if team.max(summary.mean.max()) > team.min(summary.mean.min()) or len(summary.measured):
+                kinds["input_mean"][name] = self._part(level, space, summary.mean)
+                kinds["input_spread"][name] = self._part(level, space, summary.spread)
+                kinds["input_measured"][name] = self._layout(level, space), summary.measured
         return kinds
 
     def fixed_sample(self) -> Realizations:
@@ -122,11 +135,12 @@ class FunctionView(View):
             for finer in range(own + 1, common + 1):
                 part = self._levels[finer].prolongations[key] @ part
             parts.append(part)
-        return common, super().unwrap(name, np.concatenate(parts), common)[1]
+        vector = self._levels[common].controls.sharing.aligned(np.concatenate(parts))
+        return common, finite(name, vector)
 
     def _is_flat(self, value: Any, level: int) -> bool:
         """Whether a value is the whole vector of a level already."""
-        return isinstance(value, np.ndarray) and value.shape == (self._levels[level].controls.size,)
+        return isinstance(value, np.ndarray) and value.shape == (self._levels[level].controls.sharing.total,)
 
     def _by_name(self, argument: str, value: Any, complete: bool) -> Mapping[str, Any]:
         names = self._levels[0].controls.names
@@ -152,11 +166,17 @@ class FunctionView(View):
         placed = [piece for piece in ([value] if pieces is None else pieces) if _is_placed(piece, control)]
         if not placed:
             return level
-        size = np.size(placed[0].x.array if isinstance(placed[0], fem.Function) else placed[0])
-        own = self.level_with(label, size, level, lambda index: self._levels[index].controls[name].size)
+        size = (
+            entries_of_space(placed[0].function_space).total
+            if isinstance(placed[0], fem.Function)
+            else np.size(placed[0])
+        )
+        own = self.level_with(
+            label, size, level, lambda index: self._levels[index].controls[name].sharing.total
+        )
         target = self._levels[own].controls[name].function.function_space
-        spaces = {id(f.function_space): f.function_space for f in placed if isinstance(f, fem.Function)}
-        if not all(serialization.same_nodes(space, target) for space in spaces.values()):
+        functions = {id(f.function_space): f for f in placed if isinstance(f, fem.Function)}
+        if any(serialization.entries_in(function, target) is None for function in functions.values()):
             raise InputError(f"{label} is a function of another space or mesh than this problem's control.")
         return own
 
@@ -172,10 +192,9 @@ def _is_placed(piece: Any, control: Control) -> bool:
 
 def _wrapped(control: Control, name: str, vector: Array) -> UserVector:
     space, title = control.function.function_space, control.name if control.name else name
-    pieces = [
-        row.reshape(control.given.ufl_shape).copy()
-        if control.constant
-        else serialization.function(space, title, row)
-        for row in control.rows(vector)
-    ]
+    pieces: list[fem.Function | Array]
+    if control.constant:
+        pieces = [row.reshape(control.given.ufl_shape).copy() for row in control.rows(vector)]
+    else:
+        pieces = [*serialization.functions(space, title, control.rows(vector))]
     return pieces if control.scheduled else pieces[0]

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags
 from ufl import AbstractFiniteElement
 
@@ -17,17 +18,32 @@ from fem_robust.meshing.arrays import Indices
 
 def ordered_mesh(cell_type: str, points: Array, cells: Indices, element: AbstractFiniteElement) -> Mesh:
     """A mesh on this rank alone, which keeps the order of its points and cells."""
-    cpp = dolfinx.cpp
-    table = cells.astype(np.int32)
-    vertex_map = dolfinx.common.IndexMap(MPI.COMM_SELF, len(points))
-    cell_map = dolfinx.common.IndexMap(MPI.COMM_SELF, len(cells))
-    links = cpp.graph.AdjacencyList_int32(table)
-    topology = cpp.mesh.Topology(
-        cpp.mesh.to_type(cell_type), vertex_map, cell_map, links, np.arange(len(cells))
+    maps = IndexMap(MPI.COMM_SELF, len(points)), IndexMap(MPI.COMM_SELF, len(cells))
+    return mapped_mesh(
+        cell_type, points, cells, element, maps, (np.arange(len(points)), np.arange(len(cells)))
     )
+
+
+def mapped_mesh(
+    cell_type: str,
+    points: Array,
+    cells: Indices,
+    element: AbstractFiniteElement,
+    maps: tuple[IndexMap, IndexMap],
+    numbers: tuple[Indices, Indices],
+) -> Mesh:
+    """The same for any ranks, with the index maps and the input's numbers of the points and of the cells."""
+    cpp, table = dolfinx.cpp, cells.astype(np.int32)
+    links = cpp.graph.AdjacencyList_int32(table)
+    topology = cpp.mesh.Topology(cpp.mesh.to_type(cell_type), *maps, links, numbers[1])
     shapes = fem.coordinate_element(element.basix_element)
-    geometry = dolfinx.mesh.create_geometry(vertex_map, table, shapes, points, np.arange(len(points)))
-    return Mesh(cpp.mesh.Mesh_float64(MPI.COMM_SELF, topology, geometry._cpp_object), ufl.Mesh(element))
+    geometry = dolfinx.mesh.create_geometry(maps[0], table, shapes, points, numbers[0])
+    return Mesh(cpp.mesh.Mesh_float64(maps[0].comm, topology, geometry._cpp_object), ufl.Mesh(element))
+
+
+def contents(mesh: Mesh) -> tuple[dolfinx.cpp.mesh.Mesh_float64, ufl.Mesh]:
+    """What another Python object for the same mesh is made from."""
+    return mesh._cpp_object, mesh.ufl_domain()
 
 
 def renumbered(space: fem.FunctionSpace, nodes: Indices) -> fem.FunctionSpace:

@@ -13,12 +13,14 @@ from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.discretization import Discretization
 from fem_robust.fem.formulation import Formulation
 from fem_robust.fem.frozen import checked_model
-from fem_robust.fem.modeling.hierarchy import MeshHierarchy, level_meshes
+from fem_robust.fem.modeling.hierarchy import LevelMeshes, SharedMeshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.uniformity import require_uniform
 from fem_robust.fem.validation import check_dependencies, check_refinement, check_spaces
 from fem_robust.fields.inputs import RandomInputs
+from fem_robust.parallel.team import ALONE, Team
 
 
 class MultilevelModel:
@@ -26,7 +28,7 @@ class MultilevelModel:
 
     Args:
         model: The user's model function.
-        hierarchy: The meshes to call it on.
+        meshes: Those to call it on.
         bounds: Those of the controls, which the start is clipped to.
         tuned: If false, DOLFINx assembles every form.
 
@@ -35,9 +37,9 @@ class MultilevelModel:
     """
 
     def __init__(
-        self, model: Callable[[Level], Model], hierarchy: MeshHierarchy, bounds: Bounds, tuned: bool
+        self, model: Callable[[Level], Model], meshes: LevelMeshes, bounds: Bounds, tuned: bool
     ) -> None:
-        self.meshes, self._levels = level_meshes(hierarchy), hierarchy.levels
+        self.meshes, self._levels = meshes, meshes.levels
         self.built: list[Discretization] = []
         self._model, self._bounds, self._tuned = model, bounds, tuned
         self._inputs: RandomInputs
@@ -45,6 +47,14 @@ class MultilevelModel:
     def __getitem__(self, level: int) -> Discretization:
         self._build_up_to(level)
         return self.built[level]
+
+    def shared(self, team: Team, first: int) -> MultilevelModel:
+        """A twin whose levels from `first` on are distributed. It starts with the whole ones built so far."""
+        twin = MultilevelModel(self._model, SharedMeshes(self.meshes, team, first), self._bounds, self._tuned)
+        twin.built = self.built[:first]
+        for built in twin.built:
+            twin._declare_inputs(built.setup)
+        return twin
 
     def inputs(self, level: int) -> RandomInputs:
         """The random inputs, once the levels up to `level` have declared them alike."""
@@ -65,10 +75,10 @@ class MultilevelModel:
                 require_fitting(label_of("bounds", control.name), side, self.versions(control.name, level))
         return self._bounds.limits(built.controls, built.setup)
 
-    def refresh(self) -> None:
+    def refresh(self, team: Team = ALONE) -> None:
         """Take in the constants and functions that the user has changed. The model function is not called."""
         trends_changed = bool(self.built) and self._inputs.refresh()
-        if not (trends_changed or any(built.data.stale for built in self.built)):
+        if not team.any(trends_changed or any(built.data.stale for built in self.built)):
             return
         outdated, self.built = self.built, []
         for old in outdated:
@@ -85,6 +95,7 @@ class MultilevelModel:
         model = checked_model(self._model, setup)
         self._declare_inputs(setup)
         check_spaces(model, setup)
+        require_uniform(model, setup)
         formulation = Formulation(model, setup)
         check_dependencies(formulation)
         if self.built:
@@ -105,6 +116,7 @@ class MultilevelModel:
             box=meshes.box,
             evaluate=setup.sources.values_at,
             inside=meshes[0].domain_holds,
+            teams=meshes.team,
         )
 
     def _discretize(self, formulation: Formulation, start: Array) -> Discretization:

@@ -31,7 +31,8 @@ class Penalty:
             formulation, simulation, formulation.penalty, formulation.running_penalty
         )
         linear = ControlQuantity(formulation, simulation, formulation.l1, formulation.running_l1)
-        weights = linear(np.zeros(self._controls.size)).derivatives
+        sharing = self._controls.sharing
+        weights = sharing.once(sharing.combined(linear(np.zeros(sharing.size)).derivatives))
         # With a negative weight the kink is no minimum, and needs no care.
         self.l1_weights, self._rewards = np.maximum(weights, 0), np.minimum(weights, 0)
         self._constant_hessian: sp.csr_array | None = None
@@ -39,8 +40,10 @@ class Penalty:
     def __call__(self, control: Array) -> tuple[float, Array]:
         """The value and its partial derivatives."""
         value, derivatives, _ = self._smooth(control)
+        if not self._formulation.sparse:
+            return value, derivatives
         slopes = self._rewards * np.sign(control)
-        return value + float(slopes @ control), derivatives + slopes
+        return value + self._controls.sharing.team.sum(float(slopes @ control)), derivatives + slopes
 
     def hessian(self, control: Array) -> sp.csr_array | None:
         """A semidefinite matrix with a block for each control and piece, or `None` without gradients."""

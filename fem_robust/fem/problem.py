@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.constraints import Constraint
+from fem_robust.division import division_of
 from fem_robust.errors import InputError
 from fem_robust.fem import comparison
 from fem_robust.fem.assembly.maxima import FIRST_WIDTH
@@ -20,12 +22,15 @@ from fem_robust.fem.controls.bounds import Bounds, Pair
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.frozen import require_state_in_cost
 from fem_robust.fem.function_view import FunctionView
-from fem_robust.fem.modeling.hierarchy import MeshHierarchy
+from fem_robust.fem.level_division import LevelDivision
+from fem_robust.fem.linear.shared_spaces import shared_space
+from fem_robust.fem.modeling.hierarchy import MeshHierarchy, level_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.multilevel import MultilevelModel
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
+from fem_robust.parallel.team import ALONE, Team
 from fem_robust.risk import Risk, Risks
 from fem_robust.view import view_of
 
@@ -48,6 +53,7 @@ class Problem(Adapter):
     """
 
     _tuned = True
+    _team = ALONE
 
     def __init__(
         self,
@@ -67,10 +73,11 @@ class Problem(Adapter):
         self._model, self._meshes = model, meshes
         self.levels, self.risk = meshes.levels, risk
         self._width = FIRST_WIDTH
+        self._shared: dict[Team, MultilevelModel] = {}
 
     @cached_property
     def _multilevel(self) -> MultilevelModel:
-        return MultilevelModel(self._model, self._meshes, self._bounds, self._tuned)
+        return MultilevelModel(self._model, level_meshes(self._meshes), self._bounds, self._tuned)
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
@@ -79,7 +86,8 @@ class Problem(Adapter):
 
     def control_space(self, level: int) -> Space:
         """See `Adapter`. Every run starts here, so this takes in data that has changed since the last."""
-        self._multilevel.refresh()
+        if self._team is ALONE:  # A team has done so together, when it got its twin.
+            self._multilevel.refresh()
         if level == 0 and not Risk.parse(self.risk).state_weight:
             require_state_in_cost(self._multilevel[0].formulation)
         return self._multilevel[level].control_space
@@ -88,7 +96,7 @@ class Problem(Adapter):
         """See `Adapter`."""
         states = self._multilevel[level].states
         wanted = level == 0 or Risk.parse(self.risk).state_weight != 0
-        return Space(states.mass if wanted else None, states.prolongation)
+        return shared_space(Space(states.mass if wanted else None, states.prolongation), states.sharing)
 
     def dimension(self, level: int) -> int:
         """See `Adapter`."""
@@ -130,6 +138,18 @@ class Problem(Adapter):
             name: replace(own, quantity=partial(self._certain, name) if name in built.certain else None)
             for name, own in built.model.constraints.items()
         }
+
+    def _divided(self, team: Team, first: int) -> Problem:
+        """A twin for one run of a team, which follows `Divided`. Its levels are kept for the next."""
+        self._multilevel.refresh()
+        if team not in self._shared:
+            self._shared.clear()
+            self._shared[team] = self._multilevel.shared(team, first)
+        twin, levels = copy.copy(self), self._shared[team]
+        levels.refresh(team)
+        vars(twin).update(_multilevel=levels, _team=team, first_shared=first)
+        vars(twin)["own_normals"] = lambda level: levels.inputs(level).own_normals(level)
+        return twin
 
     def _certain(self, name: str, level: int, control: Array) -> Evaluated:
         return self._multilevel[level].certain[name](np.asarray(control, float), self._width)
@@ -204,3 +224,8 @@ def _control_text(control: Control) -> str:
 @view_of.register
 def _function_view(problem: Problem) -> FunctionView:
     return FunctionView(problem, problem._multilevel)
+
+
+@division_of.register
+def _level_division(problem: Problem) -> LevelDivision:
+    return LevelDivision(problem, problem._multilevel, problem._divided)

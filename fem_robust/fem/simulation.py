@@ -27,7 +27,7 @@ from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.stages import SharedStageSolver, StageSolver
 from fem_robust.fem.solvers.time_stepping import TimeStepper, Trajectory
-from fem_robust.fem.spaces.nodal_values import nodal_values
+from fem_robust.fem.spaces.nodal_values import nodal_values, shared_values
 from fem_robust.fem.state_vector import StateVector
 
 
@@ -104,7 +104,9 @@ class Simulation:
     def batch(self, inputs: dict[str, Array], count: int, median: bool) -> Realizations:
         """Wrap the values of the random inputs."""
         values = {self.compiler.setup.inputs[name]: array for name, array in inputs.items()}
-        return Realizations(values, count, median, *(jacobian.pool for jacobian in self.jacobians))
+        batch = Realizations(values, count, median, *(jacobian.pool for jacobian in self.jacobians))
+        batch.nbytes = self.compiler.team.count(batch.nbytes)  # All members keep it, or none.
+        return batch
 
     def solve(self, control: Array, batch: Realizations, width: float = FIRST_WIDTH) -> Solution:
         """The quantities of a batch, each with the function that solves its adjoints.
@@ -229,5 +231,6 @@ class Simulation:
         formulation, compiler, by = self._formulation, self.compiler, self._formulation.controlled
         space = equation.state.function_space
         initial = nodal_values("Evolution: initial", space, formulation.initial, None, compiler, by)
+        initial = shared_values(initial, space)
         running_cost = Quantity(formulation.running_cost, by, compiler)
         return TimeStepper(evolution, equation, initial, running_cost, self._controls, self.timeline)

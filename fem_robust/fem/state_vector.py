@@ -16,8 +16,10 @@ from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.spaces import transfer
 from fem_robust.fem.spaces.embedding import Embedding
+from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.fem.spaces.products import block_diagonal, mass_matrix
 from fem_robust.meshing.arrays import Indices
+from fem_robust.parallel.sharing import joined
 
 # What DOLFINx calls a function that the user has not named.
 _UNNAMED = "f"
@@ -28,6 +30,7 @@ class StateVector:
 
     Attributes:
         functions: The states by name. The model's own has the empty name.
+        sharing: How the vector is held.
         interpolations: For each state, its prolongation from the coarser level, if there is one.
     """
 
@@ -41,6 +44,7 @@ class StateVector:
             self.functions[name] = stage.state
         self._embeddings = {name: Embedding(state.function_space) for name, state in self.functions.items()}
         self._ends = np.cumsum([space_size(self.space(name)) for name in self.functions])
+        self.sharing = joined([entries_of_space(self.space(name)) for name in self.functions])
         self.interpolations: dict[fem.Function, sp.csr_array] = {}
         if coarser is not None:
             vertices = compiler.setup.level_mesh.interpolation
@@ -80,7 +84,9 @@ class StateVector:
 
     def partials(self, sources: Array) -> Partials:
         """The derivatives of `sources[i] @ pack(values)[i]`."""
-        parts = {name: rows for name, rows in self.split(sources).items() if rows.any()}
+        parts = {
+            name: rows for name, rows in self.split(sources).items() if self.sharing.team.any(rows.any())
+        }
         return Partials(
             {self.functions[name]: self._embeddings[name].transposed(parts[name]) for name in parts}
         )

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from fem_robust.adapter import Array
 from fem_robust.fields.grids import Box, Grid
 from fem_robust.fields.laws import Varying
+from fem_robust.parallel.team import ALONE, Team
 
 # The values (n,) of a finite element function at points (n, d).
 Evaluate = Callable[[Varying, Array], Array]
@@ -34,8 +35,9 @@ class Domain:
         spacing: float | Sequence[float],
         box: ArrayLike | None,
         inside: Inside | None,
+        teams: Callable[[int], Team] = lambda level: ALONE,
     ) -> None:
-        self._points, self._inside = points, inside
+        self._points, self._inside, self.team = points, inside, teams
         self._spacings = np.asarray(spacing, dtype=float)
         self._corners = None if box is None else np.asarray(box, dtype=float)
         self._cache: dict[int, Array] = {}

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from fem_robust.adapter import Array
 from fem_robust.fields.correlations import Correlation, distances
@@ -108,7 +109,21 @@ def _on_nodes(positions: Array, cells: Indices) -> bool:
     return bool((np.abs(positions - np.rint(positions)) <= SAME * cells).all())
 
 
-def to_vertices(grid: Grid, relative: Array, correlation: Correlation) -> Callable[[Array], Array]:
+class VertexMap(NamedTuple):
+    """Takes the values at some nodes of a grid, and multiplies them by a matrix if there is one."""
+
+    nodes: Indices
+    matrix: csr_array | None
+
+    def __call__(self, fields: Array) -> Array:
+        return self.from_nodes(fields.take(self.nodes, axis=1))
+
+    def from_nodes(self, values: Array) -> Array:
+        """The second of those steps."""
+        return values if self.matrix is None else np.ascontiguousarray((self.matrix @ values.T).T)
+
+
+def to_vertices(grid: Grid, relative: Array, correlation: Correlation) -> VertexMap:
     """The map from fields (batch, grid points) of variance 1 to their values (batch, vertices).
 
     Vertices on the grid take its values. Otherwise the values are interpolated multilinearly and
@@ -118,9 +133,7 @@ def to_vertices(grid: Grid, relative: Array, correlation: Correlation) -> Callab
     positions = relative * cells
     if _on_nodes(positions, cells):
         nodes = np.ravel_multi_index(tuple(np.rint(positions).astype(np.intp).T), grid.shape)
-        return lambda fields: fields.take(nodes, axis=1)
-
-    from scipy.sparse import csr_array
+        return VertexMap(nodes, None)
 
     first = np.minimum(positions.astype(np.intp), cells - 1)
     offsets = positions - first
@@ -130,5 +143,5 @@ def to_vertices(grid: Grid, relative: Array, correlation: Correlation) -> Callab
     weights /= np.sqrt((weights @ local * weights).sum(axis=1, keepdims=True))
     columns = np.stack([np.ravel_multi_index(tuple((first + c).T), grid.shape) for c in corners], axis=1)
     starts = np.arange(0, weights.size + 1, len(corners))
-    matrix = csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(relative), grid.size))
-    return lambda fields: np.ascontiguousarray((matrix @ fields.T).T)
+    nodes, columns = np.unique(columns.ravel(), return_inverse=True)
+    return VertexMap(nodes, csr_array((weights.ravel(), columns, starts), shape=(len(relative), len(nodes))))

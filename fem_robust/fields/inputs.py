@@ -18,6 +18,8 @@ from fem_robust.fields.variables.normal_vectors import normal_quantiles
 from fem_robust.fields.variables.scenarios import ScenarioTable, selectors
 from fem_robust.fields.variables.signs import PROBABILITIES, sign_doubt
 from fem_robust.fields.variables.variable import Variable, variable
+from fem_robust.parallel.columns import Columns
+from fem_robust.parallel.team import ALONE, Team
 
 _MOST_LEADING = 128
 # Up to this many combinations, a sum over all takes no more samples than an ordinary estimate would.
@@ -39,6 +41,7 @@ class RandomInputs:
         box: The lowest and the highest corner (2, d) of all levels, if they reach beyond the coarsest.
         evaluate: Gives the values (n,) of a `fem.Function` at points (n, d).
         inside: Tells for each of the points (n, d) whether it lies in the domain.
+        teams: Gives the ranks that share a level. Each has some of its vertices, and takes `own_normals`.
     """
 
     def __init__(
@@ -50,8 +53,9 @@ class RandomInputs:
         box: ArrayLike | None = None,
         evaluate: Evaluate | None = None,
         inside: Inside | None = None,
+        teams: Callable[[int], Team] = lambda level: ALONE,
     ) -> None:
-        self._domain, self._evaluate = Domain(points, spacing, box, inside), evaluate
+        self._domain, self._evaluate = Domain(points, spacing, box, inside, teams), evaluate
         self._laws = dict(sorted(laws.items()))
         self._fields: dict[str, RandomField] = {}
         variables = {}
@@ -90,6 +94,14 @@ class RandomInputs:
     def dimension(self, level: int) -> int:
         """How many standard normal numbers make a realization on `level`; 0 if nothing is random."""
         return self._numbers + sum(variation.dimension(level) for variation in self._variations.values())
+
+    def own_normals(self, level: int) -> Columns:
+        """Which of all members' normal numbers those are."""
+        layout, parts = self._layout(level), [Columns.all(self.leading(level))]
+        parts += [
+            own.columns(level).without_first(len(layout[name][0])) for name, own in self._variations.items()
+        ]
+        return Columns.joined(parts)
 
     def leading(self, level: int) -> int:
         """How many of the normal numbers come first, by falling importance."""

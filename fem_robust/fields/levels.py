@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +12,12 @@ from fem_robust.fields.conditioning.matheron import ConditionedSampler
 from fem_robust.fields.conditioning.readings import Readings
 from fem_robust.fields.correlations import Correlation
 from fem_robust.fields.domain import Domain
-from fem_robust.fields.grids import Grid, Indices, to_vertices
+from fem_robust.fields.grids import Grid, Indices, VertexMap, to_vertices
 from fem_robust.fields.karhunen_loeve import Expansion
 from fem_robust.fields.sampling.samplers import Sampler, grid_sampler, wants_leading
+from fem_robust.fields.sampling.slabs import Slabbed, SlabReader
+from fem_robust.parallel.columns import Columns
+from fem_robust.parallel.team import ALONE, Team
 
 
 class _Field:
@@ -26,6 +28,14 @@ class _Field:
     ) -> None:
         self._name, self._correlation, self._lengths = name, correlation, lengths
         self._domain, self._kriging = domain, kriging
+
+    def dimension(self, level: int) -> int:
+        """How many normal numbers make a realization."""
+        raise NotImplementedError
+
+    def columns(self, level: int) -> Columns:
+        """Which of all members' normal numbers those are."""
+        return Columns.all(self.dimension(level))
 
     def variance(self, level: int) -> Array:
         """The variance at the vertices of `level`."""
@@ -57,25 +67,31 @@ class _OnGrids(_Field):
         self, name: str, correlation: Correlation, lengths: Array, domain: Domain, kriging: Kriging | None
     ) -> None:
         super().__init__(name, correlation, lengths, domain, kriging)
-        self._maps: dict[int, Callable[[Array], Array]] = {}
+        self._maps: dict[int, VertexMap] = {}
 
-    def _new_sampler(self, level: int, *, leading: bool) -> Sampler:
+    def _new_sampler(self, level: int, *, leading: bool, team: Team = ALONE) -> Sampler:
         what = f"The random input {self._name!r} on level {level}"
-        return grid_sampler(self._correlation, self._grid(level), leading=leading, what=what)
+        return grid_sampler(self._correlation, self._grid(level), leading=leading, what=what, team=team)
 
     def _inject(self, level: int, fields: Array) -> Array:
         """A copy of `fields` on the grid below. There they have the law of that level's own samples."""
         shape = self._grid(level).shape
-        stride = 2 ** (self._domain.halvings(level) - self._domain.halvings(level - 1))
+        stride = self._stride(level)
         coarse = fields.reshape(-1, *shape)[:, *[slice(None, None, stride)] * len(shape)]
         return coarse.copy().reshape(len(fields), -1)
 
+    def _stride(self, level: int) -> int:
+        return int(2 ** (self._domain.halvings(level) - self._domain.halvings(level - 1)))
+
     def _to_vertices(self, level: int, fields: Array) -> Array:
+        return self._map(level)(fields)
+
+    def _map(self, level: int) -> VertexMap:
         if level not in self._maps:
             self._maps[level] = to_vertices(
                 self._grid(level), self._domain.relative(level), self._correlation
             )
-        return self._maps[level](fields)
+        return self._maps[level]
 
 
 class GridField(_OnGrids):
@@ -84,6 +100,7 @@ class GridField(_OnGrids):
     def __init__(self, name: str, correlation: Correlation, lengths: Array, domain: Domain) -> None:
         super().__init__(name, correlation, lengths, domain, None)
         self._samplers: dict[int, Sampler] = {}
+        self._readers: dict[int, list[SlabReader]] = {}
         self._last: tuple[int, Array, Array] | None = None
 
     def dimension(self, level: int) -> int:
@@ -97,9 +114,25 @@ class GridField(_OnGrids):
     def realize(self, level: int, normals: Array) -> list[Array]:
         """The values at the vertices of `level`, and of `level - 1` if there is one."""
         fields = self._on_grid(level, normals)
+        if isinstance(self._sampler(level), Slabbed):
+            return [read(fields) for read in self._slab_readers(level)]
         if level == 0:
             return [self._to_vertices(0, fields)]
         return [self._to_vertices(level, fields), self._to_vertices(level - 1, self._inject(level, fields))]
+
+    def columns(self, level: int) -> Columns:
+        """Which of all members' normal numbers make a realization here."""
+        sampler = self._sampler(level)
+        return sampler.columns if isinstance(sampler, Slabbed) else super().columns(level)
+
+    def _slab_readers(self, level: int) -> list[SlabReader]:
+        if level not in self._readers:
+            team, shape, coarse = self._domain.team(level), self._grid(level).shape, self._map(level - 1)
+            places = np.unravel_index(coarse.nodes, self._grid(level - 1).shape)
+            injected = np.ravel_multi_index(tuple(self._stride(level) * own for own in places), shape)
+            maps = self._map(level), VertexMap(injected, coarse.matrix)
+            self._readers[level] = [SlabReader(team, shape, own) for own in maps]
+        return self._readers[level]
 
     def _on_grid(self, level: int, normals: Array) -> Array:
         """Large samples come singly. The second of an antithetic pair is the first negated, exactly."""
@@ -113,7 +146,9 @@ class GridField(_OnGrids):
 
     def _sampler(self, level: int) -> Sampler:
         if level not in self._samplers:
-            self._samplers[level] = self._new_sampler(level, leading=wants_leading(self._grid(level), level))
+            self._samplers[level] = self._new_sampler(
+                level, leading=wants_leading(self._grid(level), level), team=self._domain.team(level)
+            )
         return self._samplers[level]
 
 

@@ -39,7 +39,15 @@ def refine(mesh: MeshArrays) -> tuple[MeshArrays, sp.csr_array]:
     Returns:
         The fine mesh, and the matrix that interpolates values at the old vertices to the new ones.
     """
-    children, count = _children(mesh), len(mesh.points)
+    return refine_with_keys(mesh)[:2]
+
+
+def refine_with_keys(mesh: MeshArrays) -> tuple[MeshArrays, sp.csr_array, list[Indices]]:
+    """The same, and for the edges, the faces and the cells in turn, the pair of old vertices of each new one.
+
+    The new vertices are numbered in that order, and by those pairs.
+    """
+    children, count, pairs = _children(mesh), len(mesh.points), []
     centres = sorted(set(itertools.chain(*children)))
     numbers: dict[tuple[int, ...], Indices] = {
         centre: mesh.cells[:, centre[0]] for centre in centres if len(centre) == 1
@@ -51,14 +59,15 @@ def refine(mesh: MeshArrays) -> tuple[MeshArrays, sp.csr_array]:
         # An entity is known by its lowest vertex and the one diagonally opposite.
         rows, lowest = np.arange(len(entities)), entities.argmin(axis=1)
         keys = entities[rows, lowest] * count + entities[rows, size - 1 - lowest]
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        keys, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        pairs.append(np.column_stack(np.divmod(keys, count)))
         offset = sum(block.shape[0] for block in blocks)
         numbers.update(zip(kinds, (offset + inverse).reshape(-1, len(kinds)).T, strict=True))
         blocks.append(averages(entities[first], count))
     interpolation = sp.vstack(blocks, format="csr")
     cells = np.column_stack([numbers[centre] for child in children for centre in child])
     fine = MeshArrays(mesh.cell_type, interpolation @ mesh.points, cells.reshape(-1, mesh.cells.shape[1]))
-    return fine, interpolation
+    return fine, interpolation, pairs
 
 
 def with_short_diagonals(mesh: MeshArrays) -> MeshArrays:

@@ -16,9 +16,9 @@ _LEAP, _TRIES = 1e4, 10
 def escaped(median: Median, start: Array) -> Array:
     """The start, or else one that is moved evenly until such a constraint is about met."""
     models = median.models
-    coarse, space = models.controls(models.top, start)[0], models.spaces[0]
     if not models.simulator.constraints:
         return start
+    coarse, space = models.controls(models.top, start)[0], models.spaces[0]
     with contextlib.suppress(SolveError):
         values, gradients = median.evaluate(0, coarse).constraints
         for index, own in enumerate(models.simulator.constraints.values()):

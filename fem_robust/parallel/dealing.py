@@ -21,13 +21,12 @@ def balance(costs: Sequence[float], loads: Sequence[float]) -> list[int]:
 class Dealer(Generic[Task]):
     """Deals tasks to ranks. A task that comes again stays with its rank, which may have kept its results."""
 
-    def __init__(self, ranks: int) -> None:
-        self._ranks = ranks
+    def __init__(self) -> None:
         self._owners: dict[Task, int] = {}
 
-    def deal(self, costs: Mapping[Task, float], busy: float = 0.0) -> list[list[Task]]:
-        """The tasks of each rank, in the given order. Rank 0 has other work of the cost `busy`."""
-        loads = [busy] + [0.0] * (self._ranks - 1)
+    def deal(self, costs: Mapping[Task, float], busy: Sequence[float]) -> list[list[Task]]:
+        """The tasks of each rank, in the given order. Each has other work of the cost in `busy`."""
+        loads = list(busy)
         new = {task: cost for task, cost in costs.items() if task not in self._owners}
         for task, cost in costs.items():
             if task not in new:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fem_robust.errors import InputError, SolveError
@@ -38,3 +39,10 @@ class Failure(NamedTuple):
         if isinstance(kind, type) and issubclass(kind, BaseException) and not issubclass(kind, UnicodeError):
             return kind(self.message)
         return RuntimeError(f"{self.kind}: {self.message}")
+
+
+def gravest(failures: Sequence[Failure | None], rank: int, error: BaseException | None) -> BaseException:
+    """What every rank raises, given the failure of each and this one's own `error`."""
+    # Every rank must take the same branch afterwards, so a tie goes to the lowest rank.
+    chosen = max(filter(None, failures), key=lambda failure: failure.gravity)
+    return error if error is not None and failures[rank] == chosen else chosen.exception()

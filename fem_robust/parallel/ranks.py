@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import math
-import os
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from fem_robust.parallel.failures import Failure, Stopped
+from fem_robust.parallel.failures import Failure, Stopped, gravest
+from fem_robust.parallel.team import ALONE, team_of_ranks
+from fem_robust.parallel.waiting import PATIENCE_SECONDS, wait
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 T = TypeVar("T")
 Argument = TypeVar("Argument")
-
-# How long a rank that has failed waits for the others, before it suspects that they will never come.
-_PATIENCE_SECONDS = 10.0
-# A wait that has lasted this long goes on in naps, which leave the core to others and add a few per cent.
-_SPIN_SECONDS, _NAP_SECONDS = 5e-3, 1e-4
 
 
 class _Call(NamedTuple):
@@ -44,7 +38,13 @@ class Ranks:
     Every exchange starts with `synchronize`, and so does leaving the context. A rank that raises anywhere
     inside it therefore meets the others at their next exchange, and all of them raise.
 
+    Once they are split into groups, the first group leads as one. Each of its ranks holds a part of the large
+    vectors, and gives the orders for that part to its counterparts in the other groups.
+
     Attributes:
+        team: This rank's group.
+        group, groups: Its number, and how many there are.
+        counterparts: The ranks that have this one's place in each group; `None` if there are no others.
         stop: Polled between batches. A reason that it returns raises `Stopped` on every rank.
         last_resort: Called with this rank's error if the others have not come to hear of it for a while,
             as when they wait in a collective call of the user's own.
@@ -55,6 +55,7 @@ class Ranks:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.comm = comm.Dup() if comm is not None and self.size > 1 else None
+        self.team, self.group, self.groups, self.counterparts = ALONE, self.rank, self.size, self.comm
         self.stop: Callable[[], str | None] = lambda: None
         self.last_resort: Callable[[BaseException], None] = lambda error: None
         self.tick: Callable[[float], None] = lambda share: None
@@ -70,8 +71,21 @@ class Ranks:
             if not _known_to_all(error):
                 self.synchronize(error)
         finally:
+            if self.counterparts is not None and self.counterparts is not self.comm:
+                self.counterparts.Free()
             if self.comm is not None:
                 self.comm.Free()
+
+    def split(self, size: int) -> None:
+        """Form groups of `size` consecutive ranks. Collective."""
+        if self.comm is None or size == 1:
+            return
+        self.synchronize()
+        self.team = team_of_ranks(self.comm, size)
+        self.group, self.groups = self.rank // size, self.size // size
+        self.counterparts = None
+        if self.groups > 1:
+            self.counterparts = cast("MPI.Intracomm", self.comm.Split(self.team.rank, self.group))
 
     def shared(self, function: Callable[[Argument], T]) -> Callable[[Argument], T]:
         """Let rank 0 run `function` on all ranks while it leads. All must share theirs in the same order."""
@@ -92,7 +106,7 @@ class Ranks:
         Ranks on different processors round differently, so decisions that each took for itself would differ.
         """
         self.synchronize()
-        if self.rank:
+        if self.group:
             return cast(T, self._serve())
         self._served = True
         try:
@@ -129,16 +143,24 @@ class Ranks:
 
     def _announce(self, message: Any) -> Any:
         self.synchronize()
-        return message if self.comm is None else self.comm.bcast(message)
+        return message if self.counterparts is None else self.counterparts.bcast(message)
 
     def on_root(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0 alone, and return its result on every rank. Collective."""
-        return cast(T, self._announce(action() if self.rank == 0 else None))
+        result = action() if self.rank == 0 else None
+        self.synchronize()
+        return cast(T, result if self.comm is None else self.comm.bcast(result))
 
     def gather(self, value: T) -> list[T]:
-        """On rank 0 the value of each rank, and on the others nothing. Collective."""
+        """In the leading group the value of each rank, and elsewhere nothing. Collective."""
         self.synchronize()
-        return [value] if self.comm is None else self.comm.gather(value) or []
+        values = [value] if self.counterparts is None else self.counterparts.gather(value)
+        return [] if values is None else [own for part in self.team.everyones(values) for own in part]
+
+    def everyones(self, value: T) -> list[T]:
+        """The value of each rank. Collective."""
+        self.synchronize()
+        return [value] if self.comm is None else self.comm.allgather(value)
 
     def abort(self, status: int) -> None:
         """End the processes of all ranks, wherever they are."""
@@ -146,16 +168,21 @@ class Ranks:
             self.comm.Abort(status)
 
     def poll(self) -> None:
-        """Raise `Stopped` on this rank if the run is to stop."""
-        if reason := self.stop():
-            raise Stopped(reason)
+        """Raise `Stopped` in this group if the run is to stop."""
+        if self.team.any(reason := self.stop()):
+            raise Stopped(next(filter(None, self.team.everyones(reason))))
 
-    def each(self, jobs: Sequence[Callable[[], object]]) -> None:
-        """Run this rank's jobs. Collective; a failure or a stop anywhere cuts every rank's list short."""
+    def each(self, jobs: Sequence[Callable[[], object]], together: int = 0) -> None:
+        """Run this rank's jobs, the first so many `together` with its group.
+
+        Collective. A failure or a stop anywhere cuts every rank's list short.
+        """
         try:
             for done, job in enumerate(jobs, 1):
-                self.poll()
-                if self.comm is not None and self.comm.Iprobe():
+                if reason := self.stop():
+                    raise Stopped(reason)
+                alarm = self.comm is not None and self.comm.Iprobe()
+                if (self.team if done <= together else ALONE).any(alarm):
                     break
                 job()
                 self.tick(done / len(jobs))
@@ -175,18 +202,19 @@ class Ranks:
     def _exchange(self, comm: MPI.Intracomm, error: BaseException | None) -> BaseException | None:
         others = [rank for rank in range(self.size) if rank != self.rank]
         alarms = [] if error is None else [comm.Isend(b"", rank) for rank in others]
+        error = self.team.agreed(error)
         failed, count = np.array([error is not None], np.int32), np.zeros(1, np.int32)
         meeting = comm.Iallreduce(failed, count)
-        if error is not None and not _wait([meeting], _PATIENCE_SECONDS):
+        if error is not None and not wait([meeting], PATIENCE_SECONDS):
             self.last_resort(error)
-        _wait([meeting])
+        wait([meeting])
         if not count[0]:
             return None
-        failures = comm.allgather(None if error is None else Failure.of(error))
-        _wait([*alarms, *(comm.Irecv(bytearray(), rank) for rank in others if failures[rank])])
-        # Every rank must take the same branch afterwards, so a tie goes to the lowest rank.
-        gravest = max(filter(None, failures), key=lambda failure: failure.gravity)
-        return error if failures[self.rank] == gravest else gravest.exception()
+        failures, alarmed = zip(
+            *comm.allgather((None if error is None else Failure.of(error), bool(alarms))), strict=True
+        )
+        wait([*alarms, *(comm.Irecv(bytearray(), rank) for rank in others if alarmed[rank])])
+        return gravest(failures, self.rank, error)
 
 
 _KNOWN_TO_ALL = "fem_robust_known_to_all"
@@ -194,18 +222,3 @@ _KNOWN_TO_ALL = "fem_robust_known_to_all"
 
 def _known_to_all(error: BaseException | None) -> bool:
     return getattr(error, _KNOWN_TO_ALL, False)
-
-
-def _wait(requests: Iterable[MPI.Request], seconds: float = math.inf) -> bool:
-    # MPI's own wait spins, which starves the working ranks when they outnumber the cores.
-    start = time.monotonic()
-    for request in requests:
-        while not request.Test():
-            waited = time.monotonic() - start
-            if waited > seconds:
-                return False
-            if waited > _SPIN_SECONDS:
-                time.sleep(_NAP_SECONDS)
-            else:
-                os.sched_yield()
-    return True

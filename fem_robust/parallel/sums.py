@@ -8,13 +8,14 @@ rounded total the same in any order.
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.parallel.ranks import Ranks
+from fem_robust.parallel.waiting import wait
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -60,14 +61,26 @@ class Sums(Generic[Name]):
         high, low = self._tables[name][:, first_row : first_row + len(values)]
         _add(high, low, values)
 
-    def totals(self, ranks: Ranks) -> dict[Name, Array]:
-        """The tables, on rank 0 summed over all. Collective, and to follow `Ranks.each` directly."""
-        if ranks.comm is not None:
-            # Cut into pieces that stay in the cache. As complex numbers, MPI keeps each pair whole.
-            for start in range(0, self._pairs.shape[1], _PIECE):
-                piece = self._pairs[:, start : start + _PIECE].T
-                mine = np.ascontiguousarray(piece).view(np.complex128)
-                merged = mine.copy()
-                ranks.comm.Reduce(mine, merged, _operation())
-                piece[...] = merged.view(np.float64)
+    def totals(self, ranks: Ranks, whole: Callable[[Name], bool]) -> dict[Name, Array]:
+        """The tables, in the leading group summed over all. Collective, and to follow `Ranks.each` directly.
+
+        Those that are `whole` have terms from each rank. Of the others each has its part of a group's terms.
+        """
+        if ranks.counterparts is not None:
+            _reduce(self._pairs, ranks.counterparts)
+        if ranks.team.comm is not None and not ranks.group:
+            for pairs in (table.reshape(2, -1) for name, table in self._tables.items() if whole(name)):
+                _reduce(pairs, ranks.team.comm, everywhere=True)
         return {name: high + low for name, (high, low) in self._tables.items()}
+
+
+def _reduce(pairs: Array, comm: MPI.Intracomm, *, everywhere: bool = False) -> None:
+    # Cut into pieces that stay in the cache. As complex numbers, MPI keeps each pair whole.
+    for start in range(0, pairs.shape[1], _PIECE):
+        piece = pairs[:, start : start + _PIECE].T
+        mine = np.ascontiguousarray(piece).view(np.complex128)
+        merged = mine.copy()
+        wait([comm.Ireduce(mine, merged, _operation())])
+        if everywhere:
+            wait([comm.Ibcast(merged)])
+        piece[...] = merged.view(np.float64)

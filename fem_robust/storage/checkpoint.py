@@ -1,6 +1,7 @@
 """Checkpoints: a run's state, and what identifies the problem that it belongs to."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State, Step
+from fem_robust.parallel.sharing import Sharing, from_root
 from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
 from fem_robust.storage.migrations import current_state
 from fem_robust.storage.result import Result, document_of
@@ -21,19 +23,19 @@ _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive"
 
 
 class Stored(NamedTuple):
-    """What a checkpoint holds: the state, and the probes to `verify` it with.
+    """What every rank is told of a checkpoint.
 
     Attributes:
+        state: The state, with empty controls.
         fresh: Whether the job that wrote it had not yet finished a cycle.
     """
 
     state: State
-    probes: dict[str, Array]
     fresh: bool
 
 
 class Checkpoint:
-    """The checkpoint file of a run. Only one rank uses it.
+    """The checkpoint file of a run. Rank 0 reads and writes it, and holds its controls whole meanwhile.
 
     Args:
         path: The file.
@@ -44,18 +46,21 @@ class Checkpoint:
 
     def __init__(self, path: Path, description: dict[str, str], settings: Settings, view: View) -> None:
         self.path, self._view = path, view
+        self._unclaimed: list[Array] = []
+        self._stored: Stored
+        self._probes: dict[str, Array] = {}
         self._identity = description | {name: str(getattr(settings, name)) for name in _FIXED_SETTINGS}
 
     def write(self, state: State, models: ModelHierarchy, result: Result, fresh: bool) -> None:
-        """Replace the file, atomically. `result` is what can be loaded if the run is killed."""
-        content = {
-            "identity": self._identity,
-            "probes": _probes(state, models, self._view),
-            "state": asdict(state),
-            "fresh": fresh,
-            "result": document_of(result),
-        }
-        write_archive(self.path, {"format": FORMAT, **content})
+        """Replace the file, atomically, with `result` for a run that is killed. Collective in a team."""
+        whole = _with_controls(state, [models.spaces[-1].sharing.gathered(own) for own in _controls(state)])
+        probes = _probes(state, models, self._view)
+
+        def write() -> None:
+            content = {"identity": self._identity, "probes": probes, "state": asdict(whole), "fresh": fresh}
+            write_archive(self.path, {"format": FORMAT, **content, "result": document_of(result)})
+
+        models.ranks.team.on_root(write)
 
     def read(self) -> Stored | None:
         """What the file holds, if it exists. It is refused unless the descriptions agree."""
@@ -64,7 +69,7 @@ class Checkpoint:
         with reading(self.path, "checkpoint", "Restore it from a backup, or start again in another folder."):
             content = read_archive(self.path)
             require_format(self.path, content["format"])
-            stored, probes = dict(content["identity"]), dict(content["probes"])
+            stored, self._probes = dict(content["identity"]), dict(content["probes"])
             fields = current_state(content)
             cycles = [CycleRecord(**record) for record in fields["cycles"]]
             step = None if fields["step"] is None else Step(**fields["step"])
@@ -77,16 +82,31 @@ class Checkpoint:
                 if stored.get(name) != self._identity.get(name)
             ]
         )
-        return Stored(state, probes, bool(content.get("fresh")))
+        self._unclaimed = _controls(state)
+        self._stored = Stored(_with_controls(state, [np.empty(0)] * 2), bool(content.get("fresh")))
+        return self._stored
 
-    def verify(self, stored: Stored, models: ModelHierarchy) -> None:
-        """Refuse a problem that has the same description but gives other numbers."""
-        state, probes, _ = stored
-        size = models.spaces[-1].size
-        if len(state.control) != size:
-            self._refuse([f"the control had {len(state.control)} entries and now has {size}"])
-        current = _probes(state, models, self._view)
-        self._refuse([f"{name} differs" for name in probes if not _agree(probes[name], current.get(name))])
+    def restored(self, models: ModelHierarchy, unsplit: Sharing, split: Callable[[Array], Array]) -> State:
+        """The state that was read, with this member's part of its controls. Collective in a team.
+
+        A problem that has the same description but gives other numbers is refused. Format 1 did not `split`
+        a control with an L1 term, which was held as `unsplit` is. Its probes do not apply.
+        """
+        team, sharing = models.ranks.team, models.spaces[-1].sharing
+        state, size = team.on_root(lambda: (self._stored.state, len(self._unclaimed[0])))
+        if size not in (sharing.total, unsplit.total):
+            self._refuse([f"the control had {size} entries and now has {sharing.total}"])
+        wholes, self._unclaimed = [None] * len(_controls(state)) if team.rank else self._unclaimed, []
+        if size != sharing.total:
+            return _with_controls(state, [split(from_root(unsplit, team, own)) for own in wholes])
+        state = _with_controls(state, [from_root(sharing, team, own) for own in wholes])
+        current, stored = _probes(state, models, self._view), self._probes
+        self._refuse(
+            team.on_root(
+                lambda: [f"{name} differs" for name in stored if not _agree(stored[name], current.get(name))]
+            )
+        )
+        return state
 
     def _refuse(self, differences: list[str]) -> None:
         if differences:
@@ -96,17 +116,33 @@ class Checkpoint:
             )
 
 
+def _controls(state: State) -> list[Array]:
+    return [state.control] if state.step is None else [state.control, state.step.start]
+
+
+def _with_controls(state: State, controls: list[Array]) -> State:
+    return replace(
+        state,
+        control=controls[0],
+        step=None if state.step is None else replace(state.step, start=controls[1]),
+    )
+
+
 def _probes(state: State, models: ModelHierarchy, view: View) -> dict[str, Array]:
     """Numbers that change with the forms and their constants, but not with how a release samples."""
-    adapter, hull = models.adapter, models.spaces[-1].hull
+    adapter, space = models.adapter, models.spaces[-1]
+    hull, sharing = space.hull, space.sharing
     # Away from the control itself, at which a term may vanish.
-    shifted = state.control + 1e-2 * (np.abs(state.control).max() or 1.0) * np.linspace(
-        0, 1, len(state.control)
+    shifted = state.control + 1e-2 * (space.largest(state.control) or 1.0) * sharing.numbers / max(
+        1, sharing.total - 1
     )
     control = models.controls(models.top, shifted if hull is None else hull.project(shifted))[0]
     probes = {"the penalty": np.array([adapter.penalty(0, control)[0]])}
     if hull is not None:
-        probes |= {"the lower bound": hull.lower, "the upper bound": hull.upper}
+        probes |= {
+            "the lower bound": sharing.gathered(hull.lower),
+            "the upper bound": sharing.gathered(hull.upper),
+        }
     with contextlib.suppress(SolveError):
         solution = adapter.solve(0, control, view.fixed_sample())
         probes["the PDE or the cost"] = np.array(solution.costs)

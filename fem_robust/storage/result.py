@@ -6,6 +6,7 @@ import contextlib
 import json
 import math
 import os
+import time
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -113,6 +114,9 @@ class Result:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result to a folder that holds no other run. Call it on one rank or on several."""
         folder = Path(folder)
+        if not self._vectors.vectors:
+            _await(self, folder)
+            return
         # A checkpoint means a run, and waiting for its lock would be pointless.
         in_use = (folder / CHECKPOINT).exists() and not _is_in(self, folder)
         with locked(folder, patience=0 if in_use else _SAVING_SECONDS):
@@ -136,6 +140,17 @@ def write_result(result: Result, folder: Path) -> None:
     vectors_of(result).write(folder)
     with atomic(folder / SUMMARY) as partial:
         partial.write_bytes(_summary(result))
+
+
+def _await(result: Result, folder: Path) -> None:
+    """Of a large run with groups, only rank 0 has what the files need."""
+    deadline = time.monotonic() + _SAVING_SECONDS
+    while not _is_in(result, folder):
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"This result is distributed, and rank 0 has not saved it in {folder}. Call save there too."
+            )
+        time.sleep(0.1)
 
 
 def _is_in(result: Result, folder: Path) -> bool:

@@ -48,7 +48,7 @@ def test_sums_do_not_depend_on_the_order(terms, generator):
         sums = Sums({"x": (1, 1)})
         for term in order:
             sums.add("x", 0, np.array([[term]]))
-        totals.append(sums.totals(Ranks())["x"].item())
+        totals.append(sums.totals(Ranks(), lambda name: True)["x"].item())
     assert totals[0] == pytest.approx(totals[1], rel=0, abs=1e-22)
 
 

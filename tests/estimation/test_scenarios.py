@@ -6,6 +6,7 @@ from formula import Formula
 
 import fem_robust as fr
 from fem_robust.estimation.sweeps.designs import Design
+from fem_robust.parallel.columns import Columns
 
 LOADS, CHANCES = np.array([1.0, 2.0, 7.0]), np.array([0.7, 0.29, 0.01])
 
@@ -43,6 +44,6 @@ def test_beside_other_inputs_only_those_leave_an_error(sampling):
 
 @pytest.mark.parametrize("sampling", ["mc", "qmc"])
 def test_a_stratified_sample_depends_on_its_index_alone(sampling):
-    whole, part = (Design(sampling, problem(others=2)).stream((0, 1), 3, 3) for _ in range(2))
+    whole, part = (Design(sampling, problem(others=2)).stream((0, 1), Columns.all(3), 3) for _ in range(2))
     np.testing.assert_array_equal(part.draw(100, 107), whole.draw(0, 300)[100:107])
     np.testing.assert_array_equal(part.weights(100, 102), whole.weights(0, 300)[100:102])

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import contextlib
 
-import numpy as np
-
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation.estimate import Value
@@ -36,7 +34,7 @@ class Coarsened:
     def around(cls, median: Median, control: Array) -> Coarsened | None:
         """One for use near a control, if it saves work and the cost is flat on the waves that it misses."""
         models = median.models
-        if models.simulator.constraints or models.simulator.state_size(models.top) < _LARGE_STATE:
+        if models.simulator.constraints or models.simulator.states(models.top).total < _LARGE_STATE:
             return None
         controls = models.controls(models.top, control)
         with contextlib.suppress(SolveError):
@@ -65,10 +63,13 @@ def _is_flat(median: Median, level: int, control: Array) -> bool:
     """Whether the waves that are new on a level change the penalty's gradient far more than the cost's."""
     models, space = median.models, median.models.spaces[level]
     assert space.coarser is not None
-    noise = space.noise(np.random.default_rng(0))
+    noise = space.noise()
     waves, here = noise - space.prolong(space.restrict(noise)), median.evaluate(level, control)
     # Any other block is the same on all levels, as a few numbers are.
-    refined = [own for name, own in space.blocks.items() if len(own) > len(space.coarser.blocks[name])]
+    coarser = space.coarser
+    refined = [
+        own for name, own in space.blocks.items() if space.count(own) > coarser.count(coarser.blocks[name])
+    ]
     if not refined:
         return True
     slope = space.norm(here.gradient)
@@ -78,7 +79,7 @@ def _is_flat(median: Median, level: int, control: Array) -> bool:
     by_cost = median.evaluate(level, moved).gradient - here.gradient - by_penalty
     step = space.dual(moved - control)
     return all(
-        by_penalty[own][moved[own] != control[own]].all()
-        and abs(by_cost[own] @ step[own]) < _FLAT * by_penalty[own] @ step[own]
+        space.team.all(by_penalty[own][moved[own] != control[own]].all())
+        and abs(space.pair(step[own], by_cost[own])) < _FLAT * space.pair(step[own], by_penalty[own])
         for own in refined
     )

@@ -11,12 +11,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array, Indices, Solution
+from fem_robust.division import own_normals
 from fem_robust.estimation.sweeps.caches import InputCache, Inputs, SolutionCache
 from fem_robust.estimation.sweeps.designs import Design, Stream
 from fem_robust.estimation.sweeps.group_sums import GroupSums, SumKey
 from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sums import Sums
+from fem_robust.parallel.team import ALONE
 
 
 class Batch(NamedTuple):
@@ -69,7 +71,7 @@ class Sweep:
         base: The level whose samples have no coarse member.
         controls: The control on each level.
         moved: Whether that differs from the last sweep's.
-        shares: The batches of each rank.
+        shares: The batches of each group, or of this rank's counterpart in it.
         returning: For each level, how many samples were solved at an earlier control. They may come again.
         width: The smoothing of maxima.
         lifts: See `Simulator`.
@@ -126,10 +128,14 @@ class BatchSolver:
         self.simulator.smooth(sweep.width)
         self.simulator.lifts = sweep.lifts
         sums = [Sums(statistic.shapes) for statistic in sweep.statistics]
-        mine = sweep.shares[self.ranks.rank]
+        mine, is_shared = sweep.shares[self.ranks.group], self.simulator.is_shared
         errands, self.errand = [] if self.errand is None else [self.errand.job], None
-        self.ranks.each([*errands, *(functools.partial(self._solve, sweep, batch, sums) for batch in mine)])
-        totals = [own.totals(self.ranks) for own in sums]
+        jobs: list[Callable[[], object]] = [
+            *errands,
+            *(functools.partial(self._solve, sweep, batch, sums) for batch in mine),
+        ]
+        self.ranks.each(jobs, together=len(errands) + sum(is_shared(batch.level) for batch in mine))
+        totals = [own.totals(self.ranks, lambda key: not is_shared(key[2])) for own in sums]
         self.solved = sum(self.ranks.gather(self.solved), Counter())
         return totals
 
@@ -137,6 +143,12 @@ class BatchSolver:
         units = np.arange(batch.start, batch.stop) // sweep.design.width
         weights = self._stream(sweep, batch.level).weights(batch.start, batch.stop)
         for level, solutions in self._members(sweep, batch):
+            if (
+                self.ranks.team.rank
+                and self.simulator.is_shared(batch.level)
+                and not self.simulator.is_shared(level)
+            ):
+                continue  # Each rank of the group has solved this member, as a start for the fine one.
             for statistic, own, solution in zip(sweep.statistics, sums, solutions, strict=False):
                 member = Member(batch, level, units, units % sweep.design.groups, weights, solution)
                 statistic.add(own, member, self.simulator)
@@ -149,19 +161,20 @@ class BatchSolver:
             yield from kept
             return
         inputs = self._realize(sweep, batch)
+        team = self.ranks.team if self.simulator.is_shared(batch.level) else ALONE
         for level in levels:
             control, member = sweep.controls[level], inputs[batch.level - level]
-            self.solved[batch.level, level] += batch.stop - batch.start
+            self.solved[batch.level, level] += 0 if team.rank else batch.stop - batch.start
             solutions = self.simulator.solve(level, control, member, batch.stop - batch.start)
             if self._reads_twice:
-                solutions = self._solutions.offer(batch, level, solutions, control.size)
+                solutions = self._solutions.offer(batch, level, solutions, control.size, team)
             yield level, solutions
 
     def _stream(self, sweep: Sweep, level: int) -> Stream:
         if level not in self._streams:
             adapter = self.simulator.adapter
             self._streams[level] = sweep.design.stream(
-                (*sweep.key, level), adapter.dimension(level), adapter.leading(level)
+                (*sweep.key, level), own_normals(adapter, level), adapter.leading(level)
             )
         return self._streams[level]
 

@@ -14,6 +14,7 @@ import numpy as np
 from fem_robust.adapter import MOST_STRATA, Adapter, Array
 from fem_robust.errors import InputError
 from fem_robust.estimation.sweeps.normals import SAMPLINGS, MonteCarlo
+from fem_robust.parallel.columns import Columns
 
 
 class Stream(Protocol):
@@ -62,14 +63,16 @@ class Design:
         """How many groups the first `samples` samples fill."""
         return min(self.groups, samples // self.width)
 
-    def stream(self, key: tuple[int, ...], dimension: int, leading: int) -> Stream:
-        """The samples of a level that takes `dimension` normal numbers."""
+    def stream(self, key: tuple[int, ...], columns: Columns, leading: int) -> Stream:
+        """The samples of a level, or this rank's `columns` of their normal numbers."""
         if self._table is None:
-            return self.kind(key, dimension, leading)
+            return self.kind(key, columns, leading)
         strata, fixed = self._table[0].shape
         kind = MonteCarlo if self.exact else self.kind
-        streams = [kind((*key, row), dimension - fixed, max(0, leading - fixed)) for row in range(strata)]
-        return _Stratified(*self._table, streams, dimension)
+        streams = [
+            kind((*key, row), columns.without_first(fixed), max(0, leading - fixed)) for row in range(strata)
+        ]
+        return _Stratified(*self._table, streams, columns.size)
 
 
 class _Stratified:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_robust.adapter import Array, Indices
 from fem_robust.estimation.sweeps.sobol import BITS, scrambled_columns
+from fem_robust.parallel.columns import Columns
 
 _BLOCK_NUMBERS = 1 << 15
 _FEW, _WIDENING = 4, 1.4
@@ -32,8 +33,9 @@ class MonteCarlo:
     warm_up_power = 0.7
     fewest = 4
 
-    def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
-        self._key, self._dimension, self._leading = key, int(dimension), int(min(leading, dimension))
+    def __init__(self, key: tuple[int, ...], columns: Columns, leading: int) -> None:
+        self._key, self._columns, self._dimension = key, columns, columns.total
+        self._leading = int(min(leading, columns.total))
 
     @staticmethod
     def balanced(units: int) -> int:
@@ -49,16 +51,29 @@ class MonteCarlo:
         return np.ones(stop - start)
 
     def _independent(self, start: int, stop: int) -> Array:
+        if self._dimension > _BLOCK_NUMBERS:
+            return self._in_pieces(start, stop)
         size = 1 << min(8, max(1, _BLOCK_NUMBERS // max(1, self._dimension)).bit_length() - 1)
         parts = []
         for block in range(start // size, -(-stop // size)):
             first = block * size
             rows = self._generator(block).standard_normal((min(size, stop - first), self._dimension))
             parts.append(rows[max(0, start - first) :])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return self._columns.of(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
-    def _generator(self, block: int) -> np.random.Generator:
-        sequence = np.random.SeedSequence(self._key[0], spawn_key=(*self._key[1:], block))
+    def _in_pieces(self, start: int, stop: int) -> Array:
+        """Each piece of a long row has a generator of its own, so that a rank can skip the others' pieces."""
+        rows, done = np.empty((stop - start, self._columns.size)), 0
+        for piece, first, last in self._columns.pieces(_BLOCK_NUMBERS):
+            for sample, row in enumerate(rows[:, done : done + last - first], start):
+                generator = self._generator(sample, piece)
+                generator.standard_normal(first)
+                generator.standard_normal(out=row)
+            done += last - first
+        return rows
+
+    def _generator(self, *block: int) -> np.random.Generator:
+        sequence = np.random.SeedSequence(self._key[0], spawn_key=(*self._key[1:], *block))
         return np.random.Generator(np.random.SFC64(sequence))
 
 
@@ -80,8 +95,8 @@ class QuasiMonteCarlo(MonteCarlo):
     warm_up_power = 0.62
     fewest = 2
 
-    def __init__(self, key: tuple[int, ...], dimension: int, leading: int) -> None:
-        super().__init__(key, dimension, leading)
+    def __init__(self, key: tuple[int, ...], columns: Columns, leading: int) -> None:
+        super().__init__(key, columns, leading)
         # Large samples are drawn singly, and the two of a pair share their numbers.
         self._half_used: dict[tuple[int, int], Array] = {}
 

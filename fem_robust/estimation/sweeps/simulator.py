@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_robust.adapter import Adapter, Array, Solution, Space, size_of
+from fem_robust.adapter import Adapter, Array, Solution, Space
 from fem_robust.constraints import Constraint, limits_of
+from fem_robust.division import first_shared
 from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.sweeps.designs import Design
+from fem_robust.parallel.sharing import Sharing, sharing_of
 from fem_robust.risk import Quantile, Risk
 
 if TYPE_CHECKING:
@@ -85,16 +87,20 @@ class Simulator:
             raise InputError(f"The adapter's state_space has no {name} on level {level}.")
         return matrix
 
-    def state_size(self, level: int) -> int:
-        """The length of a state; 0 if there are none."""
-        return size_of(self.state_space(level)) if self.has_states else 0
+    def states(self, level: int) -> Sharing:
+        """How a state is held. It has no entries if the adapter gives none."""
+        return sharing_of(self.state_space(level)) if self.has_states else Sharing(0)
+
+    def is_shared(self, level: int) -> bool:
+        """Whether each solve on a level takes a group of ranks."""
+        return level >= first_shared(self.adapter)
 
     def solve(self, level: int, control: Array, inputs: object, count: int) -> list[Solution]:
         """Solve `count` realizations. Returns a solution for each quantity."""
         solution, shape = self.adapter.solve(level, control, inputs), (count, control.size)
         states = None
         if self.has_states:
-            states = _checked("states", level, (count, self.state_size(level)), solution.states)
+            states = _checked("states", level, (count, self.states(level).size), solution.states)
         quantities = [_checked_solution("costs", level, shape, solution, states)]
         for name in self.random:
             if name not in solution.quantities:

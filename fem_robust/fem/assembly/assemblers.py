@@ -146,10 +146,13 @@ class BatchAssembler(Assembler):
                 scatter = kernel.dofs[0] if self._shape else np.zeros(kernel.count, np.int32)
                 self._terms.append(_Term(kernel, part.form.coefficients(), part.compiled, scatter))
         self._map: AffineMap | None = None
+        self._shared = compiler.team.size > 1
 
     def __call__(self, values: Values) -> Array:
         if self._map is not None and not self._terms:
-            return self._map(values)
+            rows = self._map(values)
+            # The members must agree on the number of rows, whichever integrals reach their cells.
+            return np.broadcast_to(rows, (self._count(values), self.size)) if self._shared else rows
         out = np.zeros((self._count(values), self.size))
         for term in self._terms:
             arrays = [values[f] if f in self._variable_set else f.x.array for f in term.functions]
@@ -262,6 +265,8 @@ def _sparse(data: np.ndarray, rows: Indices, columns: Indices, shape: list[int])
 
 
 def _pattern(kernels: Sequence[Kernel | PointKernel], shape: list[int]) -> sp.csr_array:
+    if not kernels:
+        return sp.csr_array(tuple(shape), dtype=bool)
     rows, columns = map(np.concatenate, zip(*map(_pairs, kernels), strict=True))
     return _sparse(np.ones(len(rows), bool), rows, columns, shape)
 

@@ -13,6 +13,7 @@ from fem_robust.errors import InputError
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.jit import compile_form
 from fem_robust.fem.modeling.level_setup import BoundaryMesh, LevelSetup
+from fem_robust.parallel.team import Team
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class FormCompiler:
     controls: Sequence[fem.Function] = ()
     steps: int = 0
     dear_degrees: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def team(self) -> Team:
+        """The ranks that share the level. Each assembles over its own cells."""
+        return self.setup.level_mesh.team
 
     def now(self) -> float | None:
         """The present value of the time, if there is one."""

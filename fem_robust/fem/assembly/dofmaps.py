@@ -15,7 +15,8 @@ Mask = NDArray[np.bool_]
 
 def space_size(space: fem.FunctionSpace) -> int:
     """The length of a function's array."""
-    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+    nodes = space.dofmap.index_map
+    return (nodes.size_local + nodes.num_ghosts) * space.dofmap.index_map_bs
 
 
 def unrolled(space: fem.FunctionSpace) -> Indices:
@@ -23,15 +24,18 @@ def unrolled(space: fem.FunctionSpace) -> Indices:
     nodes, size = space.dofmap.list, space.dofmap.bs
     if size == 1:
         return nodes
-    return (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).reshape(len(nodes), -1)
+    return (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).reshape(
+        len(nodes), size * nodes.shape[1]
+    )
 
 
 def field_labels(space: fem.FunctionSpace) -> Indices:
     """A number for the component of each entry of an array. Those of a real element all differ."""
     labels = np.zeros(space_size(space), np.int32)
-    for _, part in scalar_parts(space):
-        dofs = unrolled(part)
-        labels[dofs] = dofs[0] if part.ufl_element().is_real else dofs[0, 0]
+    if space.ufl_element().is_real:
+        return np.arange(len(labels), dtype=np.int32)
+    for label, (_, part) in enumerate(scalar_parts(space)):
+        labels[unrolled(part)] = label
     return labels
 
 

@@ -77,8 +77,7 @@ class Kernel:
         self._permutations = np.zeros(self.facets.shape, np.uint8)
         if kind.endswith("facet") and integral.needs_facet_permutations:
             topology.create_entity_permutations()
-            cell_count = topology.index_map(topology.dim).size_local
-            by_cell = topology.get_facet_permutations().reshape(cell_count, -1)
+            by_cell = topology.get_facet_permutations().reshape(len(geometry.dofmaps[0]), -1)
             self._permutations = by_cell[self.cells, self.facets]
         self._x = geometry.x
         self._geometry = np.take(geometry.dofmaps[0], self.cells, axis=0).reshape(self.count, -1)

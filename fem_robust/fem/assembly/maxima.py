@@ -17,6 +17,7 @@ from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.points import PointKernel, point_kernels
 from fem_robust.fem.assembly.quantities import Nesting, Peak, Quantity
 from fem_robust.fem.modeling.naming import naming
+from fem_robust.parallel.team import ALONE, Team
 
 # Each call gives the number of each step, with its variables, and sets the time to it. The start is step 0.
 Instants: TypeAlias = Callable[[], Iterator[tuple[int, Values]]]
@@ -36,21 +37,24 @@ class SoftMaximum:
         tables: Each call gives the same arrays (realizations, nodes), one for each step. They are not kept.
         weights: The share of each node in the means.
         width: See above.
+        team: The ranks that each have some of the nodes.
 
     Attributes:
         true: The largest value of each realization, as a column.
         smooth: The smoothed one.
     """
 
-    def __init__(self, tables: Callable[[], Iterator[Array]], weights: Array, width: float) -> None:
-        highs, means, deviations = np.stack([_summary(table, weights) for table in tables()], axis=1)
+    def __init__(
+        self, tables: Callable[[], Iterator[Array]], weights: Array, width: float, team: Team = ALONE
+    ) -> None:
+        highs, means, deviations = np.stack([_summary(table, weights, team) for table in tables()], axis=1)
         self._weights, self._width = weights / len(highs), width
         self.true, self._mean = highs.max(axis=0), means.mean(axis=0)
         deviation = np.hypot.reduce([*deviations, *(means - self._mean)]) / np.sqrt(len(highs))
         # Equal values have no spread to scale by. An infinite one gives them the slopes of their mean.
         equal = deviation <= _ROUNDING * np.abs(self.true)
         self._deviation = np.where(equal, np.inf, deviation)
-        self._total, moment = np.sum([self._sums(table) for table in tables()], axis=0)
+        self._total, moment = team.sum(np.sum([self._sums(table) for table in tables()], axis=0))
         self._by_scale = np.log(self._total) - moment / self._total
         self.smooth = self.true + np.where(equal, 0, width * deviation * np.log(self._total))
 
@@ -70,13 +74,14 @@ class SoftMaximum:
         return powers @ weights, (powers * exponents) @ weights
 
 
-def _summary(table: Array, weights: Array) -> tuple[Array, Array, Array]:
+def _summary(table: Array, weights: Array, team: Team) -> tuple[Array, Array, Array]:
     """The largest value, the mean and the standard deviation of each row. No square can overflow."""
-    high = table.max(axis=1, keepdims=True)
-    span = np.maximum(high - table.min(axis=1, keepdims=True), np.finfo(float).tiny)
+    high = team.max(table.max(axis=1, keepdims=True, initial=-np.inf))
+    low = team.min(table.min(axis=1, keepdims=True, initial=np.inf))
+    span = np.maximum(high - low, np.finfo(float).tiny)
     scaled = (table - high) / span
-    mean = scaled @ weights[:, None]
-    return high, high + span * mean, span * np.sqrt((scaled - mean) ** 2 @ weights[:, None])
+    mean = team.sum(scaled @ weights[:, None])
+    return high, high + span * mean, span * np.sqrt(team.sum((scaled - mean) ** 2 @ weights[:, None]))
 
 
 class _Slope(NamedTuple):
@@ -85,6 +90,19 @@ class _Slope(NamedTuple):
     kernel: PointKernel
     scatter: sp.csr_array
 
+    @classmethod
+    def of(cls, kernel: PointKernel, size: int) -> _Slope:
+        rows = kernel.dofs[0].ravel()
+        return cls(
+            kernel, sp.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (size, len(rows)))
+        )
+
+    def weighted(self, values: Values, shares: Array) -> Array:
+        slopes = self.kernel.tensors(values).reshape(-1, *self.kernel.dofs[0].shape)
+        # A norm, such as the von Mises stress, has no slope where it is zero. Zero is a subgradient.
+        terms = shares[:, :, None] * np.where(np.isfinite(slopes), slopes, 0)
+        return (self.scatter @ terms.reshape(len(terms), -1).T).T
+
 
 class Maximum:
     """A `Peak`, with its derivatives by some functions."""
@@ -92,17 +110,18 @@ class Maximum:
     def __init__(self, peak: Peak, by: Sequence[fem.Function], compiler: FormCompiler) -> None:
         inner, form = peak.nesting.inner, peak.nesting.outer
         self._peak, self._integrals = peak, Quantity(Nesting(inner, None), by, compiler)
-        self._slopes: dict[fem.Function, _Slope] = {}
+        self.team = compiler.team
+        self._variables = [
+            function for function in compiler.variables if function in symbolic.terminals(form)
+        ]
+        # A member that has none of the nodes has no kernels.
+        self._slopes: dict[fem.Function, _Slope | None] = {}
         with naming("maximum, which is taken at points"):
-            (self._kernel,) = point_kernels(form, compiler.setup)
+            self._kernel = next(iter(point_kernels(form, compiler.setup)), None)
         for function in (*by, *inner):
             if (derivative := symbolic.derivative(form, function)) is not None:
-                (kernel,) = point_kernels(derivative, compiler.setup)
-                rows = kernel.dofs[0].ravel()
-                entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
-                self._slopes[function] = _Slope(
-                    kernel, sp.csr_array(entries, (len(function.x.array), len(rows)))
-                )
+                kernels = point_kernels(derivative, compiler.setup)
+                self._slopes[function] = _Slope.of(kernels[0], len(function.x.array)) if kernels else None
 
     def fit(self, instants: Instants, width: float) -> SoftMaximum:
         """Its value for each realization, or one for all."""
@@ -110,9 +129,14 @@ class Maximum:
         def tables() -> Iterator[Array]:
             for step, values in instants():
                 if step >= self._peak.first_step:
-                    yield self._kernel.tensors(self._integrals.with_integrals(values))
+                    yield self._table(self._integrals.with_integrals(values))
 
-        return SoftMaximum(tables, self._peak.weights, width)
+        return SoftMaximum(tables, self._peak.weights, width, self.team)
+
+    def _table(self, values: Values) -> Array:
+        if self._kernel is not None:
+            return self._kernel.tensors(values)
+        return np.empty((max((len(np.atleast_2d(values[own])) for own in self._variables), default=1), 0))
 
     def partials(self, fitted: SoftMaximum, step: int, values: Values) -> Partials:
         """The derivatives of the smoothed value by the variables of one step."""
@@ -120,12 +144,10 @@ class Maximum:
         if step < self._peak.first_step:
             return partials
         values = self._integrals.with_integrals(values)
-        shares = fitted.slopes(self._kernel.tensors(values))[:, :, None]
-        for function, (kernel, scatter) in self._slopes.items():
-            slopes = kernel.tensors(values).reshape(-1, *kernel.dofs[0].shape)
-            # A norm, such as the von Mises stress, has no slope where it is zero. Zero is a subgradient.
-            terms = shares * np.where(np.isfinite(slopes), slopes, 0)
-            partials[function] = (scatter @ terms.reshape(len(terms), -1).T).T
+        shares = fitted.slopes(self._table(values))
+        for function, slope in self._slopes.items():
+            absent = (len(shares), len(function.x.array))
+            partials[function] = np.zeros(absent) if slope is None else slope.weighted(values, shares)
         return self._integrals.through_integrals(values, partials)
 
 
@@ -145,7 +167,8 @@ class Peaks:
 
     def take_slopes(self, partials: Partials) -> Partials:
         """Remove the derivatives by the maxima from those of the scalar, and return them."""
-        return Partials({symbol: partials.pop(symbol) for symbol in self._fits if symbol in partials})
+        present = {symbol: own.team for symbol, own in self._maxima.items() if symbol in partials}
+        return Partials({symbol: team.sum(partials.pop(symbol)) for symbol, team in present.items()})
 
     def add_partials(self, slopes: Partials, step: int, values: Values, partials: Partials) -> None:
         """Add what the scalar owes, through its maxima, to the variables of one step."""

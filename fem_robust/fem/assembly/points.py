@@ -157,5 +157,6 @@ def point_kernels(form: ufl.Form, setup: LevelSetup) -> list[PointKernel]:
     alike: dict[tuple[Step, ...], list[tuple[Program, Points]]] = defaultdict(list)
     for integral in form.integrals():
         program = Program(integral.integrand())
-        alike[tuple(program.steps)].append((program, setup.measures.points_of(integral)))
+        if len((points := setup.measures.points_of(integral)).cells):
+            alike[tuple(program.steps)].append((program, points))
     return [PointKernel(parts, form.arguments(), setup.mesh) for parts in alike.values()]

@@ -63,7 +63,7 @@ class Bounds:
         lower, upper = np.full(controls.size, -np.inf), np.full(controls.size, np.inf)
         for control, sides in bounded.items():
             lower[control.entries], upper[control.entries] = _entries(control, sides, setup)
-        return lower, upper
+        return controls.sharing.aligned(lower), controls.sharing.aligned(upper)
 
 
 def _is_pair(value: Any) -> TypeGuard[Sequence[Any]]:

@@ -32,7 +32,7 @@ class ControlGeometry:
     ) -> None:
         self.control = control
         self._product = None
-        self.mass = sp.eye_array(control.size, format="csr")
+        self.mass = sp.diags_array(control.sharing.once(np.ones(control.size)), format="csr")
         factors = np.ones(control.size)
         if not control.constant:
             self._product = ControlProduct(control.function, compiler, integrals, read)

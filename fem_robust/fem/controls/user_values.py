@@ -78,16 +78,16 @@ def _piece(label: str, value: Any, control: Control, setup: LevelSetup) -> Array
     if isinstance(value, fem.Constant):
         value = value.value.tolist()
     numbers = _numbers(value)
-    if numbers is not None and numbers.size in (1, control.size):
-        return np.broadcast_to(numbers.ravel(), control.size)
+    if numbers is not None and numbers.size in (1, control.sharing.total):
+        return np.broadcast_to(numbers.ravel(), control.sharing.total)[control.sharing.numbers]
     if control.constant:
         shape = control.function.ufl_shape
         wanted = f"a number or an array of the shape {shape}" if shape else "a number"
         raise InputError(f"{label} is for a fem.Constant, so it must be {wanted}, not {value!r}.")
     if not isinstance(value, fem.Function):
         return interpolate(label, value, space, setup.level_mesh)
-    if serialization.same_nodes(value.function_space, space):
-        return value.x.array
+    if (entries := serialization.entries_in(value, space)) is not None:
+        return entries
     source = setup.sources.of(value)
     return interpolate(
         label, lambda x: source.covering(x[: setup.mesh.geometry.dim].T).T, space, setup.level_mesh

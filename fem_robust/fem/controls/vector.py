@@ -25,6 +25,8 @@ from fem_robust.fem.modeling.model import (
     declared_controls,
     step_length,
 )
+from fem_robust.fem.spaces.numbering import entries_of_space
+from fem_robust.parallel.sharing import Sharing, joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,11 @@ class Control:
         """The number of entries of one piece."""
         return space_size(self.function.function_space)
 
+    @cached_property
+    def sharing(self) -> Sharing:
+        """That of one piece."""
+        return entries_of_space(self.function.function_space)
+
     @property
     def entries(self) -> slice:
         """Those of all its pieces."""
@@ -92,7 +99,8 @@ class ControlVector:
     Attributes:
         functions: The `function` of each.
         scheduled: Those of the schedules.
-        size: The length of the vector.
+        size: The length of the vector on this rank.
+        sharing: How it is held.
     """
 
     def __init__(self, model: Model, mesh: Mesh) -> None:
@@ -108,6 +116,7 @@ class ControlVector:
                 duration = self._steps * step_length(evolution)
             self._controls[name] = Control(name, given, function, self.size, pieces, duration)
             self.size = self._controls[name].entries.stop
+        self.sharing = joined([control.sharing for control in self for _ in range(control.pieces)])
         self.functions = [control.function for control in self]
         self.scheduled = [control.function for control in self if control.scheduled]
 
@@ -124,7 +133,9 @@ class ControlVector:
 
     def present_values(self) -> Array:
         """The vector of what the user's functions and constants hold."""
-        return np.concatenate([np.tile(array_of(control.given), control.pieces) for control in self])
+        return self.sharing.aligned(
+            np.concatenate([np.tile(array_of(own.given), own.pieces) for own in self])
+        )
 
     def piece(self, control: Control, step: int) -> int:
         """The piece of a control that holds in a step."""

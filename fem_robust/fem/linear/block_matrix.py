@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from petsc4py import PETSc
+
 import numpy as np
 import scipy.sparse as sp
 
 from fem_robust.adapter import Array
 from fem_robust.fem.linear.equilibration import equilibrate
 from fem_robust.fem.linear.petsc_objects import petsc_matrix, repeated
+from fem_robust.fem.linear.shared_matrix import SharedMatrix
 from fem_robust.fem.linear.unknowns import Fields
 from fem_robust.meshing.arrays import Indices
 
@@ -41,6 +44,8 @@ class Structure:
 class BlockMatrix:
     """`count` matrices of one structure. Vectors are arrays with a row for each.
 
+    In a team, the matrices are the sums of the members' own, and all methods are collective.
+
     Attributes:
         sparse: The whole matrix, for SciPy.
         petsc: The same numbers, for PETSc.
@@ -51,7 +56,11 @@ class BlockMatrix:
     def __init__(self, structure: Structure, count: int) -> None:
         self.structure, self.count = structure, count
         self.sparse = repeated(structure.pattern, count)
-        self.petsc = petsc_matrix(self.sparse)
+        self.sharing = structure.fields.sharing
+        self._shared = (
+            None if self.sharing.team.size == 1 else SharedMatrix(structure.pattern, self.sharing, count)
+        )
+        self.petsc = petsc_matrix(self.sparse) if self._shared is None else self._shared.petsc
         self.values = self.sparse.data.reshape(count, -1)
         self.version = 0
         self._absolute: sp.csr_array | None = None
@@ -61,8 +70,21 @@ class BlockMatrix:
         self.values[:] = values
         self.version += 1
         self._absolute = None
-        self.petsc.assemble()
+        if self._shared is None:
+            self.petsc.assemble()
+        else:
+            self._shared.assign(self.sparse.data)
         self.petsc.stateIncrease()
+
+    def store(self, rows: Array, vector: PETSc.Vec) -> None:
+        """Put values into one of PETSc's vectors."""
+        vector.array_w[:] = self.sharing.own(rows).ravel()
+
+    def read(self, vector: PETSc.Vec) -> Array:
+        """The values in one."""
+        return self.sharing.from_own(
+            vector.array_r.reshape(self.count, len(vector.array_r) // self.count).copy()
+        )
 
     @cached_property
     def _transposed(self) -> sp.csc_array:
@@ -73,7 +95,7 @@ class BlockMatrix:
     def multiply(self, x: Array, transpose: bool) -> Array:
         """The products `A x`."""
         matrix = self._transposed if transpose else self.sparse
-        return (matrix @ x.ravel()).reshape(x.shape)
+        return self.sharing.combined((matrix @ x.ravel()).reshape(x.shape))
 
     def terms(self, x: Array, transpose: bool) -> Array:
         """The products `|A| |x|`, to which the rounding errors in `A x` are proportional."""
@@ -81,13 +103,14 @@ class BlockMatrix:
             arrays = np.abs(self.sparse.data), self.sparse.indices, self.sparse.indptr
             self._absolute = sp.csr_array(arrays, shape=self.sparse.shape)
         matrix = self._absolute.T if transpose else self._absolute
-        return (matrix @ np.abs(x).ravel()).reshape(x.shape)
+        return self.sharing.combined((matrix @ np.abs(x).ravel()).reshape(x.shape))
 
     def scales(self, symmetric: bool = False) -> tuple[Array, Array]:
         """Those of each field's rows, and of its columns, that equilibrate each block."""
         fields, pairs = self.structure.fields, self.structure.pairs
         sums = [np.bincount(pairs, np.abs(values), fields.count**2) for values in self.values]
-        rows, columns = equilibrate(np.reshape(sums, (self.count, fields.count, -1)), fields.sizes)
+        blocks = self.sharing.team.sum(np.reshape(sums, (self.count, fields.count, -1)))
+        rows, columns = self.sharing.team.on_root(lambda: equilibrate(blocks, fields.sizes))
         if symmetric:
             rows = columns = np.sqrt(rows) * np.sqrt(columns)
         return rows, columns

@@ -19,7 +19,7 @@ _MISSING_PACKAGE = re.compile(
 )
 
 
-class BreakdownError(Exception):
+class BreakdownError(RuntimeError):
     """A solver has failed, for the reason in the message. It is not to be used again."""
 
 
@@ -34,11 +34,12 @@ class Inverse:
 
     def __init__(self, matrix: BlockMatrix, solver: SolverOptions, transposed: bool) -> None:
         self.solver = solver
-        self._matrix, self._transposed = matrix, transposed
+        self._matrix, self._transposed, self._team = matrix, transposed, matrix.sharing.team
         self._equilibrates = solver.equilibrated and matrix.structure.fields.count > 1
         self._scaled = BlockMatrix(matrix.structure, matrix.count) if self._equilibrates else matrix
         self._scales: tuple[Array, Array]
         self._version = -1
+        self._team.synchronize()
         self._operator = self._scaled.petsc.transpose(PETSc.Mat()) if transposed else self._scaled.petsc
         self.ksp = solver.create_ksp(self._operator, matrix.count)
         self._x, self._b = matrix.petsc.createVecs()
@@ -71,18 +72,31 @@ class Inverse:
             labels = self._matrix.structure.fields.labels
             self._scales = rows.take(labels, axis=1), columns.take(labels, axis=1)
         if self._transposed:
+            self._team.synchronize()
             self._scaled.petsc.transpose(self._operator)
         self._version = self._matrix.version
 
     def _iterate(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
         # The solver stops by one norm, in which a large sample would hide a small one.
-        sizes = np.abs(rhs).max(axis=1, keepdims=True)
+        sizes = self._team.max(np.abs(rhs).max(axis=1, keepdims=True, initial=0))
         self.ksp.setTolerances(rtol=tolerance)
         self._x.zeroEntries()
         return self._solve(rhs / np.where(sizes > 0, sizes, 1), transpose, tolerance) * sizes
 
     def _solve(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
-        self._b.array_w[:] = rhs.ravel()
+        self._matrix.store(rhs, self._b)
+        if self._team.size == 1:
+            self._run(transpose)
+            return self._matrix.read(self._x)
+        try:
+            self._team.together(lambda: self._run(transpose))
+        except RuntimeError as error:  # Another member's breakdown comes as that.
+            if error is self._team.failure:
+                raise
+            raise BreakdownError(str(error)) from None
+        return self._matrix.read(self._x)
+
+    def _run(self, transpose: bool) -> None:
         forward = not transpose or self._transposed or self.solver.symmetric
         try:
             (self.ksp.solve if forward else self.ksp.solveTranspose)(self._b, self._x)
@@ -95,4 +109,3 @@ class Inverse:
             raise BreakdownError(petsc_message(error)) from None
         if self.ksp.getConvergedReason() < 0:
             raise BreakdownError(reason_name(self.ksp))
-        return self._x.array_r.reshape(rhs.shape).copy()

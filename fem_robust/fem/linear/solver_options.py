@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-import scipy.sparse as sp
-
 from fem_robust.errors import InputError
-from fem_robust.fem.linear.petsc_objects import SCIPY_FACTOR, petsc_matrix, petsc_message, repeated
+from fem_robust.fem.linear.petsc_objects import SCIPY_FACTOR, petsc_message
+from fem_robust.fem.linear.shared_matrix import Prolongation, in_parallel
 from fem_robust.fem.modeling.model import PetscOptions
+from fem_robust.parallel.team import ALONE, Team
 
 # The relative tolerance of iterative solves. Ill-conditioned costs, such as fluxes, amplify their errors.
 _ITERATIVE_TOLERANCE = 1e-9
@@ -40,12 +40,13 @@ class SolverOptions:
     def __init__(
         self,
         options: PetscOptions,
-        prolongations: Sequence[sp.csr_array] = (),
+        prolongations: Sequence[Prolongation] = (),
         *,
         symmetric: bool = False,
         equilibrated: bool = False,
         accuracy: float = 1e-4,
         given: bool = False,
+        team: Team = ALONE,
     ) -> None:
         self.blame = " The model's petsc_options may be the cause: try without them." if given else ""
         self.prefix = f"fem_robust_{next(_PREFIXES)}_"
@@ -55,6 +56,7 @@ class SolverOptions:
             options.get("pc_type") in ("lu", "cholesky") or options.get("pc_python_type") == SCIPY_FACTOR
         )
         self.direct = factors and options.get("ksp_type") == "preonly"
+        self._team, options = team, options if team is ALONE else in_parallel(options)
         package = options.get("pc_factor_mat_solver_type", "petsc")
         self.transposes = symmetric or (factors and package in _TRANSPOSING)
         self.tolerance = _DIRECT_TOLERANCE if self.direct else _given_tolerance(options)
@@ -70,7 +72,7 @@ class SolverOptions:
 
     def create_ksp(self, matrix: PETSc.Mat, count: int) -> PETSc.KSP:
         """A KSP for a matrix of `count` blocks."""
-        ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOptionsPrefix(self.prefix)
         matrix.setOptionsPrefix(self.prefix)
         ksp.setOperators(matrix)
@@ -88,7 +90,7 @@ class SolverOptions:
 
     def _set_multigrid(self, pc: PETSc.PC, count: int) -> None:
         if count not in self._matrices:
-            self._matrices[count] = [petsc_matrix(repeated(block, count)) for block in self.prolongations]
+            self._matrices[count] = [own.petsc(count, self._team) for own in self.prolongations]
         pc.setType("mg")
         pc.setMGLevels(len(self.prolongations) + 1)
         for level, prolongation in enumerate(self._matrices[count], 1):

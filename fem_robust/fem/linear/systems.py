@@ -54,7 +54,7 @@ class LinearSystem:
         self._visit: object = None
         # Multigrid that has failed would fail again, and as slowly, for the next matrices of that visit.
         self._hopeless: set[SolverOptions] = set()
-        self._fields, self._level = structure.fields, structure.level
+        self._fields, self._level, self._sharing = structure.fields, structure.level, structure.fields.sharing
         self._inverses: dict[tuple[SolverOptions, bool], Inverse] = {}
 
     @property
@@ -74,7 +74,7 @@ class LinearSystem:
 
     def load(self, entries: Array, key: Hashable = None) -> None:
         """Take new matrices: rows of `entries`, with the coupling after the block's own."""
-        if not np.isfinite(entries).all():
+        if not self._sharing.team.all(np.isfinite(entries).all()):
             raise SolveError(
                 f"The operator on level {self._level} holds NaN or infinity for some realization."
             )
@@ -87,8 +87,9 @@ class LinearSystem:
     def solve(self, rhs: Array, *, transpose: bool = False, enough: float = 0.0) -> Array:
         """Solve for each row of `rhs`. Iterations may stop at a relative error that is `enough`.
 
-        A single row serves all matrices, and a single matrix all rows.
+        A single row serves all matrices, and a single matrix all rows. In a team, the members' rows add up.
         """
+        rhs = self._sharing.combined(rhs)
         if len(rhs) < self.count:
             rhs = np.repeat(rhs, self.count, axis=0)
         if len(rhs) > self.count:
@@ -129,8 +130,8 @@ class LinearSystem:
             return self.solve(rhs, enough=enough)
         try:
             if self.near:
-                return self.last.with_old_factors(rhs, False)
-            return self.last(rhs, False, self.last.solver.tolerance)
+                return self.last.with_old_factors(self._sharing.combined(rhs), False)
+            return self.last(self._sharing.combined(rhs), False, self.last.solver.tolerance)
         except BreakdownError:
             self._inverses.clear()
             return self.solve(rhs, enough=enough)

@@ -8,6 +8,7 @@ from dolfinx import fem
 from fem_robust.adapter import Array
 from fem_robust.fem.assembly.dofmaps import field_labels
 from fem_robust.meshing.arrays import Indices
+from fem_robust.parallel.sharing import Sharing
 
 
 class Fields:
@@ -17,11 +18,12 @@ class Fields:
         labels: The number of each entry's field. Fields without entries have none.
         count: The number of fields.
         sizes: The entries of each.
+        sharing: How the vector is held.
     """
 
     def __init__(self, labels: Indices) -> None:
         _, self.labels, self.sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        self.count = len(self.sizes)
+        self.count, self.sharing = len(self.sizes), Sharing(len(labels))
         self._order = np.argsort(self.labels, kind="stable")
         self._starts = np.cumsum(self.sizes) - self.sizes
 
@@ -48,3 +50,42 @@ class Fields:
     def _reduce(self, operation: np.ufunc, rows: Array) -> Array:
         grouped = rows if self.count == 1 else rows.take(self._order, axis=1)
         return operation.reduceat(grouped, self._starts, axis=1)
+
+
+class SharedFields(Fields):
+    """The fields of a vector that a team holds. A member may have no entry of some. All is collective."""
+
+    def __init__(self, labels: Indices, sharing: Sharing) -> None:
+        team, own = sharing.team, sharing.own(labels)
+        sizes = team.sum(
+            np.bincount(own, minlength=1 + int(team.max(float(labels.max(initial=0))))).astype(float)
+        )
+        self.labels, self.sizes = (np.cumsum(sizes > 0) - 1)[labels], sizes[sizes > 0].astype(int)
+        self.count, self.sharing = len(self.sizes), sharing
+        self._present, self._own = np.unique(sharing.own(self.labels)), Fields(own)
+
+    def norms(self, rows: Array) -> Array:
+        """See `Fields`."""
+        squares = np.zeros((len(rows), self.count))
+        squares[:, self._present] = self._own.norms(self.sharing.own(rows)) ** 2
+        return np.sqrt(self.sharing.team.sum(squares))
+
+    def largest(self, rows: Array) -> Array:
+        """See `Fields`."""
+        return self._highest(np.abs(self.sharing.own(rows)))
+
+    def extents(self, rows: Array) -> tuple[Array, Array]:
+        """See `Fields`."""
+        own = self.sharing.own(rows)
+        highest, opposite = np.split(self._highest(np.vstack([own, -own])), 2)
+        return np.maximum(highest, opposite), highest + opposite
+
+    def _highest(self, own: Array) -> Array:
+        highest = np.full((len(own), self.count), -np.inf)
+        highest[:, self._present] = self._own._reduce(np.maximum, own)
+        return self.sharing.team.max(highest)
+
+
+def fields_of(labels: Indices, sharing: Sharing) -> Fields:
+    """The fields of a vector, however it is held."""
+    return Fields(labels) if sharing.team.size == 1 else SharedFields(labels, sharing)

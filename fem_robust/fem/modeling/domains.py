@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -16,7 +15,9 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
+from fem_robust.fem.partition.mesh_part import boundary_facets, own_count, team_of
 from fem_robust.meshing.arrays import Indices
+from fem_robust.parallel.team import Team
 
 # The library numbers its sets from here on, so that no user's tag is mistaken for one of them.
 FIRST_NUMBER = 2**30
@@ -50,10 +51,10 @@ class NumberedSets(list[tuple[int, np.ndarray]]):
         """What UFL tells these objects apart by."""
         return id(self)
 
-    def number(self, array: np.ndarray) -> int:
+    def number(self, array: np.ndarray, team: Team) -> int:
         """The number of an array, which is added if it is new."""
         for number, known in self:
-            if np.array_equal(known, array):
+            if team.all(np.array_equal(known, array)):
                 return number
         self.append((FIRST_NUMBER + len(self), array))
         return self[-1][0]
@@ -82,7 +83,7 @@ class IntegrationDomains:
         coarser: IntegrationDomains | None = None,
         orient: Callable[[Indices], Indices] | None = None,
     ) -> None:
-        self._mesh, self._orient = mesh, orient
+        self._mesh, self._orient, self._team = mesh, orient, team_of(mesh)
         self._listed_before = [] if coarser is None else coarser.listed
         self.sets = {kind: NumberedSets() for kind in KINDS}
         self.listed: list[Indices] = []
@@ -97,18 +98,19 @@ class IntegrationDomains:
         if not kind.endswith("facet"):
             return entities
         self._connect(kind)
-        boundary = dolfinx.mesh.exterior_facet_indices(self._mesh.topology)
+        boundary = boundary_facets(self._mesh)
         return entities[np.isin(entities, boundary, invert=kind == "interior_facet")]
 
     def number(self, kind: str, entities: Indices) -> int:
         """The number of a set of entities."""
         self._connect(kind)
+        entities = entities[entities < own_count(self._mesh, self.dimension(kind))]
         domain = fem.compute_integration_domains(
             getattr(fem.IntegralType, kind), self._mesh.topology, entities
         )
         if kind == "interior_facet" and self._orient is not None:
             domain = self._orient(domain)
-        return self.sets[kind].number(domain)
+        return self.sets[kind].number(domain, self._team)
 
     def resolved(self, integral: ufl.Integral) -> ufl.Integral:
         """An integral over everything, over one of `sets`, or over the user's own tags, with `sets`."""
@@ -120,7 +122,7 @@ class IntegrationDomains:
         elif isinstance(tags, MeshTags):
             number = self.number(kind, self._tagged(kind, tags, number))
         elif tags is not self.sets[kind]:
-            number = self.sets[kind].number(self._from_list(kind, tags, number))
+            number = self.sets[kind].number(self._from_list(kind, tags, number), self._team)
         return integral.reconstruct(subdomain_id=number, subdomain_data=self.sets[kind])
 
     def _connect(self, kind: str) -> None:
@@ -142,7 +144,7 @@ class IntegrationDomains:
                 f"A measure of {what} has MeshTags of dimension {tags.dim}, not {self.dimension(kind)}."
             )
         entities = self.integrable(kind, tags.indices[tags.values == tag])
-        if not len(entities):
+        if not self._team.any(len(entities)):
             raise InputError(
                 f"The region {tag} is empty: the MeshTags of its measure give that tag to no {what}. "
                 f"Their values are {np.unique(tags.values).tolist()}."
@@ -160,22 +162,26 @@ class IntegrationDomains:
                 f"subdomain_data must be MeshTags or a list of (tag, entities), not {listing!r}."
             )
         given = [entities for number, entities in listing if number == tag and len(entities)]
-        if not given:
+        if not self._team.any(given):
             raise InputError(f"The region {tag} is empty: the list of its measure has no entities for it.")
         outside = any(entities is before for entities in given for before in self._listed_before)
         self.listed += given
-        domain = np.concatenate([np.ravel(entities) for entities in given]).astype(np.int32)
+        domain = np.concatenate([[], *map(np.ravel, given)]).astype(np.int32)
         if outside or not self._fits(kind, domain):
             raise InputError(f"The entities listed for the tag {tag} are not of this mesh. {_USE_GROUPS}")
         self._connect(kind)
+        # A ghost is integrated by its owner.
+        if kind in ("cell", "exterior_facet"):
+            rows = domain.reshape(-1, KINDS[kind].width)
+            domain = rows[rows[:, 0] < own_count(self._mesh, self._mesh.topology.dim)].ravel()
         return domain
 
     def _fits(self, kind: str, domain: Indices) -> bool:
         """Whether a list holds cells of this mesh, each with a local entity unless it is one of cells."""
-        if len(domain) % KINDS[kind].width or domain.min() < 0:
+        if len(domain) % KINDS[kind].width or domain.min(initial=0) < 0:
             return False
         cell_count = len(self._mesh.geometry.dofmaps[0])
         if kind == "cell":
-            return bool(domain.max() < cell_count)
+            return bool(domain.max(initial=0) < cell_count)
         local_count = self._mesh.ufl_cell().num_sub_entities(self.dimension(kind))
-        return bool(domain[::2].max() < cell_count and domain[1::2].max() < local_count)
+        return bool(domain[::2].max(initial=0) < cell_count and domain[1::2].max(initial=0) < local_count)

@@ -1,4 +1,4 @@
-"""The meshes of all levels. Each rank holds all of them whole, and builds each when it is first needed."""
+"""The meshes of all levels. Each is built when it is first needed."""
 
 from __future__ import annotations
 
@@ -21,10 +21,13 @@ from fem_robust.fem.modeling.agreement import agreed
 from fem_robust.fem.modeling.gathering import gather
 from fem_robust.fem.modeling.locating import Locator
 from fem_robust.fem.modeling.meshes import LevelMesh
+from fem_robust.fem.partition.mesh_part import MeshPart
+from fem_robust.fem.partition.subdomains import Subdomain
 from fem_robust.meshing import box
 from fem_robust.meshing.arrays import MeshArrays
 from fem_robust.meshing.refinement import refine, typical_edge, with_short_diagonals
 from fem_robust.parallel import memory
+from fem_robust.parallel.team import ALONE, Team
 
 FilePath = str | os.PathLike[str]
 # A file, a DOLFINx mesh, or one of those followed by its tags.
@@ -34,22 +37,30 @@ MeshSource: TypeAlias = FilePath | Mesh | tuple[Any, ...]
 _MOST_CELLS = 2**40
 # About what a scalar first-order problem takes up to its first sample.
 _BYTES_PER_CELL = 1500
+# In a group: the factor for the ghosts and for PETSc's parallel matrices, the most cells of the levels that
+# stay whole, and what the first rank takes for each cell to write the result.
+_SHARED_OVERHEAD, _WHOLE_CELLS, _OUTPUT_BYTES_PER_CELL = 1.1, 1.2e5, 100
+# The most cells on a rank, for the 32-bit indices of its matrices.
+_INDEXED_CELLS = 2**31 / 64
 
 
 class LevelMeshes(ABC):
     """The library's side of a `MeshHierarchy`. Indexing gives the mesh of a level.
 
     Attributes:
+        levels: Their number.
         coarsest: The arrays of level 0.
         spacing: The typical edge of the coarsest mesh if each level halves it, or else that of each level.
         box: The lowest and the highest corner of all levels, if they may reach beyond the coarsest.
+        obstacle: Why they cannot be shared by a team, if they cannot.
     """
 
     spacing: float | list[float]
     box: Array | None = None
+    obstacle: str | None = None
 
     def __init__(self, given: list[MeshArrays], levels: int) -> None:
-        self._given, self._levels = given, levels
+        self._given, self.levels = given, levels
         self.coarsest = given[0]
         self._built: list[LevelMesh] = []
 
@@ -60,13 +71,37 @@ class LevelMeshes(ABC):
             self._built.append(self._next())
         return self._built[level]
 
+    def team(self, level: int) -> Team:
+        """The ranks that share a level."""
+        return ALONE
+
     def require_memory(self, level: int) -> None:
         """Refuse a level that would not fit."""
-        cells = self._cell_count(level)
-        what = f"With levels={self._levels}, the mesh of level {level} has {cells:.3g} cells and"
-        memory.require(cells * _BYTES_PER_CELL, what, "Use fewer levels.")
-        if cells >= 2**31 / 64:
-            raise InputError(f"{what} is beyond the 32-bit indices of its matrices. Use fewer levels.")
+        cells, ranks = self.cell_count(level), self.team(level).size
+        what = f"With levels={self.levels}, the mesh of level {level} has {cells:.3g} cells and"
+        if self.fits(level, ranks, room := memory.available()):
+            return
+        larger = (2**power for power in range(ranks.bit_length(), 17) if self.obstacle is None)
+        enough = next((size for size in larger if self.fits(level, size, room)), None)
+        remedy = "Use fewer levels."
+        if enough is not None:
+            remedy = (
+                f"With as much for each rank, it would fit with ranks_per_solve={enough} "
+                f"(--ranks-per-solve {enough}). Or use fewer levels."
+            )
+        memory.require(self._bytes_each(level, ranks), what, remedy)
+        raise InputError(f"{what} is beyond the 32-bit indices of its matrices. {remedy}")
+
+    def fits(self, level: int, ranks: int, room: float) -> bool:
+        """Whether a level fits in so many bytes on each of the ranks that share it."""
+        return self._bytes_each(level, ranks) <= room and self.cell_count(level) < ranks * _INDEXED_CELLS
+
+    def _bytes_each(self, level: int, ranks: int) -> float:
+        cells = self.cell_count(level)
+        if ranks == 1:
+            return cells * _BYTES_PER_CELL
+        whole = min(self.cell_count(level - 1), _WHOLE_CELLS)
+        return (whole + _SHARED_OVERHEAD * cells / ranks) * _BYTES_PER_CELL + cells * _OUTPUT_BYTES_PER_CELL
 
     def describe(self) -> dict[str, str]:
         """What identifies the meshes that the user gave, and their groups."""
@@ -86,7 +121,7 @@ class LevelMeshes(ABC):
         """The first mesh that has not been built."""
 
     @abstractmethod
-    def _cell_count(self, level: int) -> float:
+    def cell_count(self, level: int) -> float:
         """That of a level, which need not have been built."""
 
 
@@ -96,7 +131,9 @@ class NestedMeshes(LevelMeshes):
     def __init__(self, coarsest: MeshArrays, levels: int) -> None:
         super().__init__([with_short_diagonals(coarsest)], levels)
         self.spacing = typical_edge(self.coarsest)
-        if self._cell_count(levels - 1) > _MOST_CELLS:
+        if levels == 1 or coarsest.dimension == 1:
+            self.obstacle = "a hierarchy of one level" if levels == 1 else "a mesh of intervals"
+        if self.cell_count(levels - 1) > _MOST_CELLS:
             self.require_memory(levels - 1)
 
     def _next(self) -> LevelMesh:
@@ -106,12 +143,41 @@ class NestedMeshes(LevelMeshes):
         arrays, interpolation = refine(coarser.arrays)
         return LevelMesh(arrays, coarser, interpolation)
 
-    def _cell_count(self, level: int) -> float:
+    def cell_count(self, level: int) -> float:
+        """See `LevelMeshes`."""
         return len(self.coarsest.cells) * 2.0 ** min(900, self.coarsest.dimension * level)
+
+
+class SharedMeshes(LevelMeshes):
+    """Nested meshes, which are distributed over a team from the level `first` on. Building is collective."""
+
+    def __init__(self, whole: LevelMeshes, team: Team, first: int) -> None:
+        super().__init__([whole.coarsest], whole.levels)
+        self.spacing, self._whole, self._team, self._first = whole.spacing, whole, team, first
+
+    def team(self, level: int) -> Team:
+        """See `LevelMeshes`."""
+        return self._team if level >= self._first else ALONE
+
+    def cell_count(self, level: int) -> float:
+        """See `LevelMeshes`."""
+        return self._whole.cell_count(level)
+
+    def _next(self) -> LevelMesh:
+        if len(self._built) < self._first:
+            return self._whole[len(self._built)]
+        coarser = self._built[-1]
+        if isinstance(coarser.mesh, MeshPart):
+            subdomain, interpolation = coarser.mesh.subdomain.refined()
+        else:
+            subdomain, interpolation = Subdomain.first(coarser.arrays, self._team)
+        return LevelMesh(subdomain, coarser, interpolation)
 
 
 class SeparateMeshes(LevelMeshes):
     """Meshes of one domain that were generated apart. The domain is what any of them covers."""
+
+    obstacle = "separately generated meshes"
 
     def __init__(self, meshes: Sequence[MeshArrays]) -> None:
         super().__init__(agreed(meshes), len(meshes))
@@ -123,7 +189,8 @@ class SeparateMeshes(LevelMeshes):
     def _next(self) -> LevelMesh:
         return LevelMesh(self._given[len(self._built)], domain_holds=self._holds)
 
-    def _cell_count(self, level: int) -> float:
+    def cell_count(self, level: int) -> float:
+        """See `LevelMeshes`."""
         return len(self._given[level].cells)
 
     def _holds(self, points: Array) -> NDArray[np.bool_]:

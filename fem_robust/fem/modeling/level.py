@@ -15,6 +15,7 @@ from fem_robust.fem.modeling.meshes import Region
 from fem_robust.fem.modeling.model import Dirichlet, GivenValue
 from fem_robust.fem.modeling.sources import Data, ScatteredSource
 from fem_robust.fem.modeling.watching import RandomCoefficient
+from fem_robust.fem.partition.mesh_part import team_of
 from fem_robust.fields.laws import Law
 
 
@@ -22,7 +23,7 @@ class Level:
     """One level of the hierarchy. A region is a name, a tag, a function of `x`, or a list of those.
 
     Attributes:
-        mesh: The DOLFINx mesh, whole on this rank.
+        mesh: The DOLFINx mesh: whole on this rank, or with `ranks_per_solve` above 1 perhaps distributed.
         index: 0 for the coarsest level.
     """
 
@@ -59,11 +60,13 @@ class Level:
             raise InputError("data takes a fem.Function alone, or points and their values.")
         if values is not None:
             return Data(ScatteredSource(source, values, self.mesh.geometry.dim), self.mesh)
+        assert isinstance(source, fem.Function)
         if isinstance(source, RandomCoefficient):
             raise InputError(
                 f"data: a copy of the random input {source.name!r} would not vary. Use it itself."
             )
-        return Data(self._setup.sources.of(source, together=self.index == 0), self.mesh)
+        together = self.index == 0 or source.function_space.mesh is self.mesh
+        return Data(self._setup.sources.of(source, together=together), self.mesh)
 
     def dirichlet(self, V: fem.FunctionSpace, value: GivenValue, on: Region | None = None) -> Dirichlet:
         """A Dirichlet condition. Where conditions meet, the later one in `bcs` holds.
@@ -79,9 +82,9 @@ class Level:
         located = []
         for dimension, entities in self._setup.measures.constrained(on):
             self.mesh.topology.create_connectivity(dimension, self.mesh.topology.dim)
-            located.append(fem.locate_dofs_topological(V, dimension, entities))
+            located.append(fem.locate_dofs_topological(V, dimension, entities, remote=False))
         nodes = np.unique(np.concatenate(located))
-        if not len(nodes):
+        if not team_of(self.mesh).any(len(nodes)):
             raise InputError(
                 "dirichlet: the space has no degrees of freedom on that region. "
                 "With a discontinuous space, impose the condition in the residual."

@@ -17,6 +17,7 @@ from fem_robust.fem.modeling.measures import POINTS, Measures
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
 from fem_robust.fem.modeling.sources import Data, FunctionSources
 from fem_robust.fem.modeling.watching import RandomCoefficient
+from fem_robust.fem.partition.mesh_part import MeshPart
 from fem_robust.fields.inputs import describe_law, shape_of
 from fem_robust.fields.laws import Law, is_field
 from fem_robust.meshing.arrays import Indices
@@ -86,6 +87,8 @@ class LevelSetup:
         dimension = self.level_mesh.dimension - 1
         facets = self.measures.entities("exterior_facet", region)
         submesh, entity_map = dolfinx.mesh.create_submesh(self.mesh, dimension, facets)[:2]
+        if isinstance(self.mesh, MeshPart):
+            submesh = MeshPart(submesh, self.mesh.subdomain)
         cells = np.arange(len(facets), dtype=np.int32)
         inverse = np.full(len(self.level_mesh.entities(dimension)), -1)
         inverse[entity_map.sub_topology_to_topology(cells, False)] = cells

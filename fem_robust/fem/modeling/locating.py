@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
+from fem_robust.fem.partition.mesh_part import own_count
 from fem_robust.meshing.arrays import Indices
 
 if TYPE_CHECKING:
@@ -78,9 +79,12 @@ class Locator:
 
     @classmethod
     def of(cls, mesh: Mesh) -> Locator:
-        """The locator of a first-order mesh that is whole on this rank."""
+        """The locator of this rank's own cells of a first-order mesh."""
         geometry = mesh.geometry
-        return cls(mesh.basix_cell(), geometry.x[:, : geometry.dim][geometry.dofmaps[0]])
+        return cls(
+            mesh.basix_cell(),
+            geometry.x[:, : geometry.dim][geometry.dofmaps[0][: own_count(mesh, mesh.topology.dim)]],
+        )
 
     def holds(self, points: Array) -> NDArray[np.bool_]:
         """Whether each of the points (n, dimension) lies in a cell."""

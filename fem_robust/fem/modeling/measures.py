@@ -15,6 +15,7 @@ from fem_robust.fem.modeling.domains import FIRST_NUMBER, KINDS, IntegrationDoma
 from fem_robust.fem.modeling.locating import NEIGHBOURING, as_points, box_text, point_text
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
 from fem_robust.fem.modeling.sides import oriented
+from fem_robust.fem.partition.mesh_part import own_count
 from fem_robust.meshing.arrays import Indices
 
 # UFL's integral type for points that are known only at run time.
@@ -101,19 +102,25 @@ class Measures:
         """The measure that sums over points: their coordinates, or groups of them."""
         mesh = self._mesh
         if _names_groups(where):
-            points = mesh.arrays.points[mesh.entities(0).ravel()[self.entities("vertex", where)]]
+            vertices = self.entities("vertex", where)
+            own = mesh.arrays.points[mesh.entities(0).ravel()[vertices[vertices < own_count(mesh.mesh, 0)]]]
+            points = np.concatenate(mesh.team.everyones(own))
         else:
             points = as_points("dP", where, mesh.arrays.points.shape[1])
         located = mesh.locator.locate(points, NEIGHBOURING)
-        outside = located.distances > mesh.locator.slack
+        team, distances = mesh.team, mesh.team.min(located.distances)
+        outside = distances > team.max(mesh.locator.slack)
         if outside.any():
-            outside &= (located.cells < 0) | ~mesh.domain_holds(points)
+            outside &= np.isinf(distances) | ~mesh.domain_holds(points)
         if outside.any():
             raise InputError(
                 f"dP: the point {point_text(points[outside.argmax()])} lies outside the mesh, which reaches "
                 f"{box_text(mesh.arrays.points)}. Move it inside, or check its units."
             )
-        return self.of_located(Points(points, located.cells, located.reference, np.full(len(points), -1)))
+        mine = team.min(np.where(located.distances == distances, float(team.rank), team.size)) == team.rank
+        return self.of_located(
+            Points(points[mine], located.cells[mine], located.reference[mine], np.full(mine.sum(), -1))
+        )
 
     def of_located(self, points: Points) -> ufl.Measure:
         """The measure that sums over points whose cells are known."""
@@ -167,8 +174,9 @@ class Measures:
         mesh = self._mesh
         found = mesh.boundary if region is None else mesh.find(region, self.domains.dimension(kind))
         entities = self.domains.integrable(kind, found)
-        if not len(entities):
-            raise self._empty(region, KINDS[kind].entities, _OTHER_FACETS.get(kind) if len(found) else None)
+        if not mesh.team.any(len(entities)):
+            hint = _OTHER_FACETS.get(kind) if mesh.team.any(len(found)) else None
+            raise self._empty(region, KINDS[kind].entities, hint)
         return entities
 
     def constrained(self, region: Region | None) -> list[tuple[int, Indices]]:
@@ -182,7 +190,7 @@ class Measures:
             return [(facets, mesh.boundary)]
         held = self._held(region)
         if not held and callable(region):
-            held = [(0, vertices)] if len(vertices := mesh.find(region, 0)) else []
+            held = [(0, vertices)] if mesh.team.any(len(vertices := mesh.find(region, 0))) else []
         if not held:
             raise self._empty(region, "facets or vertices")
         return held
@@ -197,7 +205,7 @@ class Measures:
         named = [dimension for dimension in range(facets, -1, -1) if mesh.named(region, dimension)]
         for dimension in named if named else [facets]:
             entities = mesh.find(region, dimension)
-            if len(entities):
+            if mesh.team.any(len(entities)):
                 return [(dimension, entities)]
         return []
 

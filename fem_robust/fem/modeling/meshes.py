@@ -22,6 +22,8 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.modeling.locating import Locator
+from fem_robust.fem.partition.mesh_part import MeshPart, boundary_facets, team_of
+from fem_robust.fem.partition.subdomains import Subdomain
 from fem_robust.meshing.arrays import Group, Indices, MeshArrays
 from fem_robust.meshing.refinement import averages, containing
 
@@ -43,7 +45,12 @@ def create_mesh(cell_type: str, points: Array, cells: Indices, *, ordered: bool 
 
 def cell_vertices(mesh: Mesh) -> Indices:
     """The vertices of each cell of a level's mesh or of its submesh, in the numbering of the arrays."""
-    return np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
+    return node_vertices(mesh)[mesh.geometry.dofmaps[0]]
+
+
+def node_vertices(mesh: Mesh) -> Indices:
+    """The same for each node of its geometry."""
+    return mesh.vertices if isinstance(mesh, MeshPart) else np.asarray(mesh.geometry.input_global_indices)
 
 
 def padded(points: Array) -> Array:
@@ -55,22 +62,26 @@ class LevelMesh:
     """A mesh as arrays and as a DOLFINx object.
 
     Args:
-        arrays: The mesh.
+        source: The mesh, or this rank's part of it.
         coarser: The mesh that it refines, if it does.
         interpolation: Takes values at the vertices of that mesh to this one's.
         domain_holds: Tells which points lie in the domain, if that is larger than this mesh.
 
     Attributes:
+        team: The ranks that share it.
+        cell_total: The cells of all of them.
+        affine: Whether each is a simplex or a parallelepiped, up to the rounding of its coordinates.
         to_coarsest: The `interpolation` of this mesh and of each coarser one, from the finest down.
     """
 
     def __init__(
         self,
-        arrays: MeshArrays,
+        source: MeshArrays | Subdomain,
         coarser: LevelMesh | None = None,
         interpolation: sp.csr_array | None = None,
         domain_holds: Callable[[Array], NDArray[np.bool_]] | None = None,
     ) -> None:
+        arrays = source if isinstance(source, MeshArrays) else source.arrays
         self.arrays, self.interpolation = arrays, interpolation
         self._domain_holds = domain_holds
         self.dimension = arrays.dimension
@@ -78,7 +89,15 @@ class LevelMesh:
         self.to_coarsest: list[sp.csr_array] = (
             [] if coarser is None else [interpolation, *coarser.to_coarsest]
         )
-        self.mesh = create_mesh(arrays.cell_type, arrays.points, arrays.cells, ordered=coarser is not None)
+        if isinstance(source, Subdomain):
+            self.mesh: Mesh = MeshPart.of(source)
+        else:
+            self.mesh = create_mesh(
+                arrays.cell_type, arrays.points, arrays.cells, ordered=coarser is not None
+            )
+        self.team = team_of(self.mesh)
+        self.cell_total: int = self.mesh.topology.index_map(self.dimension).size_global
+        self.affine = self.team.all(self._is_affine())
         self._entities = {self.dimension: cell_vertices(self.mesh)}
 
     @cached_property
@@ -93,9 +112,7 @@ class LevelMesh:
         vertices[self.vertex_space.dofmap.list] = self.entities(self.dimension)
         return self.arrays.points[vertices]
 
-    @cached_property
-    def affine(self) -> bool:
-        """Whether each cell is a simplex or a parallelepiped, up to the rounding of its coordinates."""
+    def _is_affine(self) -> bool:
         points, cells = self.arrays.points, self.arrays.cells
         if cells.shape[1] == self.dimension + 1:
             return True
@@ -107,8 +124,7 @@ class LevelMesh:
     @cached_property
     def boundary(self) -> Indices:
         """The facets on the boundary."""
-        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
-        return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        return boundary_facets(self.mesh)
 
     @cached_property
     def locator(self) -> Locator:

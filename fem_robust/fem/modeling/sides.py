@@ -41,6 +41,6 @@ def _by_position(mesh: LevelMesh, sides: Indices) -> Array:
     along = np.linalg.solve(gram, tangents @ outward[:, :, None])
     normals = outward - (along * tangents).sum(axis=1)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    shadows = np.sqrt(np.linalg.det(gram)) @ np.abs(normals)
+    shadows = mesh.team.sum(np.sqrt(np.linalg.det(gram)) @ np.abs(normals))
     axes = np.argsort(-shadows * _PREFERENCE[: len(shadows)], kind="stable")
     return (np.sign(normals) * (np.abs(normals) > _PARALLEL))[:, axes]

@@ -18,6 +18,7 @@ from fem_robust.fem.assembly.dofmaps import Mask, space_size
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.snapshot import array_of
 from fem_robust.fem.modeling.model import Condition, CopyingCondition, Dirichlet
+from fem_robust.fem.partition.mesh_part import team_of
 from fem_robust.fem.spaces.nodal_values import LinearValues, NodalValues, nodal_values
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import weighted
@@ -58,16 +59,16 @@ class DirichletConditions:
         sources: The functions that `pull_back` differentiates by.
     """
 
-    def __init__(self, parts: list[NodalValues], size: int) -> None:
+    def __init__(self, parts: list[NodalValues], space: fem.FunctionSpace) -> None:
         self.parts = parts
-        owners = np.full(size, -1)
+        owners = np.full(space_size(space), -1)
         for index, part in enumerate(self.parts):
             owners[part.dofs] = index
         self.fixed = np.flatnonzero(owners >= 0)
         self._controlled = [
             _Controlled(part, np.searchsorted(self.fixed, part.dofs), owners[part.dofs] == index)
             for index, part in enumerate(self.parts)
-            if part.sources and index in owners
+            if part.sources and team_of(space.mesh).any(index in owners)
         ]
         self.sources = {function for entry in self._controlled for function in entry.condition.sources}
 

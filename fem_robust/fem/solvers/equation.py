@@ -19,6 +19,7 @@ from fem_robust.fem.solvers.dirichlet import DirichletConditions, condition_valu
 from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
 from fem_robust.fem.solvers.newton import SNES_PREFIXES, Newton
 from fem_robust.fem.solvers.pool import Realizations
+from fem_robust.fem.spaces.nodal_values import shared_values
 
 
 class Equation:
@@ -53,8 +54,9 @@ class Equation:
     ) -> None:
         self.state, self._adjoint = stage.state, adjoint
         self._size, residual = len(self.state.x.array), stage.residual
-        parts = [condition_values(bc, self.state.function_space, compiler, by) for bc in stage.bcs]
-        self.conditions = DirichletConditions(parts, self._size)
+        space, self.team = self.state.function_space, compiler.team
+        parts = [shared_values(condition_values(bc, space, compiler, by), space) for bc in stage.bcs]
+        self.conditions = DirichletConditions(parts, space)
         jacobian = symbolic.derivative(residual, self.state)
         if jacobian is None:
             raise InputError("The operator is singular: the residual's derivative by the state is zero.")
@@ -74,11 +76,11 @@ class Equation:
     def solve(self, batch: Realizations, values: Values, guess: Array, nearby: Array | None = None) -> Array:
         """The state of each realization. Newton's method starts from `nearby` states, or from `guess`."""
         free = self.jacobian.free
-        if self._newton is not None and len(free):
+        if self._newton is not None and self.jacobian.size:
             return self._newton.solve(batch, values, guess, nearby)
         states = np.empty((batch.count, self._size))
         self.conditions.apply(values, states)
-        if len(free):
+        if self.jacobian.size:
             states[:, free] = self._solve_linear(batch, values, states[:, self.conditions.fixed])
         return states
 
@@ -91,7 +93,7 @@ class Equation:
     def _solve_linear(self, batch: Realizations, values: Values, prescribed: Array) -> Array:
         system, free = self.jacobian.loaded(batch, values), self.jacobian.free
         rhs = np.zeros((1, len(free))) if self._residual is None else -self._residual(values)[:, free]
-        if prescribed.any():
+        if self.team.any(prescribed.any()):
             rhs = rhs - self.jacobian.coupling.lift(system.coupling, prescribed)
         return system.solve(rhs)
 
@@ -101,7 +103,7 @@ class Equation:
         sources = np.broadcast_to(source, adjoints.shape)
         free = self.jacobian.free
         system = None
-        if len(free):
+        if self.jacobian.size:
             system = self.jacobian.loaded(batch, values)
             adjoints[:, free] = system.solve(-sources.take(free, axis=1), transpose=True)
         partials = self._partials({**values, self._adjoint: adjoints})

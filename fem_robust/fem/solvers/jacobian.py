@@ -15,7 +15,7 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.dofmaps import Mask
+from fem_robust.fem.assembly.dofmaps import Mask, field_labels
 from fem_robust.fem.assembly.reuse.parts import reusing_assembler
 from fem_robust.fem.linear import null_modes, sparsity
 from fem_robust.fem.linear.block_matrix import Structure
@@ -26,13 +26,16 @@ from fem_robust.fem.linear.selection import (
     choose_solvers,
     pivoting_solvers,
 )
+from fem_robust.fem.linear.shared_matrix import Prolongation
 from fem_robust.fem.linear.solver_options import SolverOptions
 from fem_robust.fem.linear.systems import LinearSystem
-from fem_robust.fem.linear.unknowns import Fields
+from fem_robust.fem.linear.unknowns import Fields, fields_of
 from fem_robust.fem.modeling.model import PetscOptions
 from fem_robust.fem.solvers.pinning import remedy
 from fem_robust.fem.solvers.pool import PlainPool, Realizations, SystemPool
+from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.arrays import Indices
+from fem_robust.parallel.sharing import completed
 
 # A time at which no ramp or sine vanishes, as they do at 0.
 _GENERIC_TIME = 0.618034
@@ -63,6 +66,7 @@ class Jacobian:
 
     Attributes:
         free: The other degrees of freedom, in the order of the matrix's rows.
+        size: How many those are, on all ranks.
         fields: Those of the whole state.
         medians: The typical values of the random inputs.
         coupling: The block between the free and the fixed degrees of freedom.
@@ -84,7 +88,8 @@ class Jacobian:
     ) -> None:
         self.compiler, self.fixed, self.state, self.coarser = compiler, fixed, state, coarser
         self.options = {} if options is None else {str(key).lstrip("-"): options[key] for key in options}
-        self.fields = Fields.of(state.function_space)
+        self._team, sharing = compiler.team, entries_of_space(state.function_space)
+        self.fields = fields_of(field_labels(state.function_space), sharing)
         self.medians = {function: typical[function] for function in compiler.setup.inputs.values()}
         self._assemble = reusing_assembler(form, compiler)
         self._varying = [function for function in self._assemble.variables if function not in self.medians]
@@ -92,6 +97,7 @@ class Jacobian:
         self._time = compiler.time if compiler.depends_on_time(form) else None
 
         free = np.setdiff1d(np.arange(len(state.x.array)), fixed, assume_unique=True).astype(np.int32)
+        self.size = sharing.count(free)
         pattern, positive, traits = self._examine(typical, free, steps)
         # An incomplete factorization finds pivots for the constraints of a saddle point if they come last.
         free = free[np.argsort(~positive, kind="stable")]
@@ -101,7 +107,7 @@ class Jacobian:
             free, block = free[order], block[order][:, order]
         self.free: Indices = free
         self._places = np.argsort(np.concatenate([free, fixed]))
-        fields = Fields(self.fields.labels[free])
+        fields = fields_of(self.fields.labels[free], sharing.subset(free))
         self._structure = Structure(
             sparsity.pattern_of(block), fields, compiler.setup.index, traits.factor_price
         )
@@ -135,7 +141,7 @@ class Jacobian:
         """The system of a batch at `values`. It is assembled and factored only if those changed it."""
         system, key = self.pool.system(batch), self._key(batch, values)
         near = system.continues(batch.visit)
-        if key != system.key:
+        if self._team.any(key != system.key):
             self.load(system, values, key)
             system.near = near
         return system
@@ -164,19 +170,21 @@ class Jacobian:
             pattern = self._generic_matrix(typical)
             parts = [pattern]
         fields = Fields(self.fields.labels[free])
-        positive = np.any([part.diagonal()[free] > 0 for part in parts], axis=0)
+        team, sharing = self._team, self.fields.sharing
+        positive = sharing.combined(np.sum([part.diagonal() > 0 for part in parts], axis=0))[free] > 0
         traits = MatrixTraits(
-            size=len(free),
-            entries=int(np.diff(pattern.indptr)[free].sum()),
-            fields=fields.count,
+            size=self.size,
+            entries=team.count(np.diff(pattern.indptr)[free].sum()),
+            fields=len(set().union(*team.everyones(np.unique(self.fields.labels[free]).tolist()))),
             steps=steps,
             dimension=self.compiler.setup.level_mesh.dimension,
-            symmetric=all(sparsity.is_symmetric(part[free][:, free], fields) for part in parts),
-            positive=bool(positive.all()),
+            symmetric=team.all(all(sparsity.is_symmetric(part[free][:, free], fields) for part in parts)),
+            positive=team.all(positive.all()),
             random=self._random,
             refined=self.coarser is not None,
             tuned=self.compiler.tuned,
             options=self.options,
+            team=team,
         )
         return pattern, positive, traits
 
@@ -218,7 +226,8 @@ class Jacobian:
 
     def _choose(self, traits: MatrixTraits, typical: Values) -> SolverChoice:
         prolongations = self._prolongations() if traits.suits_multigrid else []
-        proven = self.coarser is not None and self.coarser.jacobian.multigrid
+        below = None if self.coarser is None else self.coarser.jacobian
+        proven = self._team.all(below is not None and below.multigrid and below.compiler.team is self._team)
         return choose_solvers(traits, prolongations, proven, lambda solver: self._trial(solver, typical))
 
     def _pool(self, traits: MatrixTraits) -> SystemPool:
@@ -227,19 +236,25 @@ class Jacobian:
         lasting = not self._varying and self._time is None
         return SystemPool(self._structure, self._choice, random=self._random, lasting=lasting)
 
-    def _prolongations(self) -> list[sp.csr_array]:
+    def _prolongations(self) -> list[Prolongation]:
         """Those between the free degrees of freedom of multigrid's levels, from the coarsest up."""
-        prolongations: list[sp.csr_array] = []
-        fine, rows = self, self.free
-        while fine.coarser is not None and len(fine.coarser.jacobian.free):
+        prolongations: list[Prolongation] = []
+        fine, rows, above = self, self.free, self._structure.fields.sharing
+        while fine.coarser is not None and fine.coarser.jacobian.size:
             coarse = fine.coarser.jacobian
-            prolongations.insert(0, fine.coarser.prolongation[rows][:, coarse.free])
+            # On different processors, the members may have ordered a whole level differently.
+            columns = (
+                coarse.free if coarse.compiler.team is self._team else self._team.on_root(coarse.free.copy)
+            )
+            matrix = fine.coarser.prolongation[rows]
             # Between meshes that are not nested, a coarse unknown may reach no fine one.
-            reaching = prolongations[0].count_nonzero(axis=0) > 0
-            prolongations[0], rows = prolongations[0][:, reaching].sorted_indices(), coarse.free[reaching]
-            if len(coarse.free) <= COARSE_GRID_SIZE[self.compiler.setup.level_mesh.dimension]:
+            reach = completed(matrix.count_nonzero(axis=0).astype(float), above, coarse.fields.sharing)
+            rows = columns[reach[columns] > 0]
+            below = coarse.fields.sharing.subset(rows)
+            prolongations.insert(0, Prolongation(matrix[:, rows].sorted_indices(), above, below))
+            if coarse.size <= COARSE_GRID_SIZE[self.compiler.setup.level_mesh.dimension]:
                 break
-            fine = coarse
+            fine, above = coarse, below
         return prolongations
 
     def _trial(self, solver: SolverOptions, values: Values) -> int | None:

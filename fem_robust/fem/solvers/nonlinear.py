@@ -56,8 +56,8 @@ class NonlinearSystem:
         if np.count_nonzero(gaps):
             rhs -= jacobian.coupling.lift(system.coupling, gaps)
         lost = None
-        if not np.vdot(rhs, rhs) < _HUGE:
-            lost = ~(np.einsum("ij,ij->i", rhs, rhs) < _HUGE)
+        if not (team := jacobian.compiler.team).all(np.vdot(rhs, rhs) < _HUGE):
+            lost = ~(team.max(np.einsum("ij,ij->i", rhs, rhs)) < _HUGE)
             rhs[lost] = 0
         change = system.solve(rhs, enough=enough) if first else system.solve_again(rhs, enough)
         step = jacobian.whole(change, gaps)

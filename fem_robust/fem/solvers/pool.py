@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import weakref
+
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.linear.block_matrix import Structure
 from fem_robust.fem.linear.plain_system import PlainSystem
@@ -64,8 +67,11 @@ class SystemPool:
         self._structure, self._choice = structure, choice
         self._lasting = lasting
         self._per_batch = random and lasting
+        self._team = structure.fields.sharing.team
         self._bytes_each = int(12 * (2 + choice.fill) * structure.pattern.nnz)
+        self._made = itertools.count()
         self._spare: list[LinearSystem] = []
+        self._numbers: weakref.WeakKeyDictionary[LinearSystem, int] = weakref.WeakKeyDictionary()
         self._shared: dict[tuple[int, bool], LinearSystem] = {}
 
     def held_bytes(self, count: int) -> int:
@@ -88,7 +94,7 @@ class SystemPool:
     def release(self, system: LinearSystem) -> None:
         """Take a system back, so that another batch can use its symbolic factorization."""
         self._spare.append(system)
-        while len(self._spare) > 1 and self._spare_bytes() > _POOL_BYTES:
+        while len(self._spare) > 1 and self._spare_bytes() > _POOL_BYTES / self._team.size:
             del self._spare[0]
 
     def _spare_bytes(self) -> int:
@@ -97,11 +103,16 @@ class SystemPool:
     def _acquire(self, batch: Realizations) -> LinearSystem:
         if batch.median and self._lasting and self._choice.repeated is not None:
             return LinearSystem(self._structure, batch.count, self._choice.repeated)
-        for system in reversed(self._spare):
-            if system.count == batch.count:
-                self._spare.remove(system)
-                return system
-        return LinearSystem(self._structure, batch.count, self._choice.usual)
+        # Batches are collected at different times on each member, and all must take the same system.
+        spare = {self._numbers[system]: system for system in self._spare if system.count == batch.count}
+        common = set(spare).intersection(*self._team.everyones(list(spare)))
+        if common:
+            system = spare[max(common)]
+            self._spare = [other for other in self._spare if other is not system]
+            return system
+        system = LinearSystem(self._structure, batch.count, self._choice.usual)
+        self._numbers[system] = next(self._made)
+        return system
 
 
 class PlainPool(SystemPool):

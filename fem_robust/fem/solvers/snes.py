@@ -26,19 +26,21 @@ class Snes:
 
         def states(x: PETSc.Vec) -> Array:
             equations, whole = current[0]
-            whole[:, equations.jacobian.free] = x.array_r.reshape(len(whole), -1)
+            whole[:, equations.jacobian.free] = equations.system.matrix.read(x)
             return whole
 
         def residual(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-            f.array_w[:] = current[0][0].residual(states(x)).ravel()
+            matrix = current[0][0].system.matrix
+            matrix.store(matrix.sharing.combined(current[0][0].residual(states(x))), f)
 
         def jacobian(snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
             current[0][0].linearize(states(x))
 
         self._current, self.cause = current, ""
         solver, matrix = system.solvers[0], system.matrix.petsc
+        system.matrix.sharing.team.synchronize()
         self._x, f = matrix.createVecs()
-        self._snes = PETSc.SNES().create(PETSc.COMM_SELF)
+        self._snes = PETSc.SNES().create(matrix.comm)
         self._snes.setOptionsPrefix(solver.prefix)
         self._snes.setKSP(solver.create_ksp(matrix, system.count))
         self._snes.setFunction(residual, f)
@@ -52,7 +54,9 @@ class Snes:
         """The states, or `None` after a failure, which may leave this object broken."""
         states, free = guess.copy(), equations.jacobian.free
         states[:, equations.jacobian.fixed] = equations.prescribed
-        self._x.array_w[:] = states[:, free].ravel()
+        matrix = equations.system.matrix
+        matrix.store(states[:, free], self._x)
+        matrix.sharing.team.synchronize()
         self._current.append((equations, states))
         try:
             self._snes.solve(None, self._x)
@@ -61,6 +65,10 @@ class Snes:
             return None
         finally:
             self._current.clear()
-        states[:, free] = self._x.array_r.reshape(len(states), -1)
+        states[:, free] = matrix.read(self._x)
         self.cause = reason_name(self._snes)
-        return states if self._snes.getConvergedReason() > 0 and np.isfinite(states).all() else None
+        return (
+            states
+            if self._snes.getConvergedReason() > 0 and matrix.sharing.team.all(np.isfinite(states).all())
+            else None
+        )

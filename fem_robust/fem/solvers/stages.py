@@ -47,7 +47,7 @@ class SharedStageSolver(StageSolver):
     def solve(self, batch: Realizations, values: Values) -> Array:
         """See `StageSolver`."""
         key = [values[function].tobytes() for function in self._reads]
-        if key != self._key:
+        if self._equation.team.any(key != self._key):
             # Each rank has seen other controls before.
             self._single.forget()
             self._kept, self._key = super().solve(self._single, values)[0], key

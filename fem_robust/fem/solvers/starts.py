@@ -31,7 +31,7 @@ class Starts:
 
     def __init__(self, jacobian: Jacobian, solve_alone: Callable[[Values, Array], Array | None]) -> None:
         self._jacobian, self._solve_alone = jacobian, solve_alone
-        self._large = len(jacobian.free) >= _LARGE
+        self._large = jacobian.size >= _LARGE
         self._median: tuple[Hashable, Array | None] = None, None
 
     def nearby(self, batch: Realizations, values: Values, guess: Array) -> Array | None:
@@ -40,7 +40,8 @@ class Starts:
             return batch.known.get(self._jacobian.state)
         coarser = self._jacobian.coarser
         if coarser is not None and coarser.jacobian.state in batch.known:
-            return (coarser.prolongation @ batch.known.pop(coarser.jacobian.state).T).T
+            start = (coarser.prolongation @ batch.known.pop(coarser.jacobian.state).T).T
+            return self._jacobian.fields.sharing.aligned(start)
         if self._large or batch.count >= _SEVERAL:
             return self.of_median(values, guess)
         return None
@@ -49,7 +50,7 @@ class Starts:
         """Leave the states of a batch where they can serve as a start."""
         if batch.median and self._large:
             batch.known[self._jacobian.state] = states
-        elif batch.finer is not None and len(self._jacobian.free) >= _RESOLVING:
+        elif batch.finer is not None and self._jacobian.size >= _RESOLVING:
             batch.finer.known[self._jacobian.state] = states
 
     def of_median(self, values: Values, guess: Array) -> Array | None:
@@ -58,9 +59,10 @@ class Starts:
         common = [guess, *(array for function, array in values.items() if function not in medians)]
         if any(array.ndim > 1 for array in common):
             return None
-        if all(np.all(values[function] == array) for function, array in medians.items()):
+        team = self._jacobian.compiler.team
+        if team.all(all(np.all(values[function] == array) for function, array in medians.items())):
             return None
         key = *(array.tobytes() for array in common), self._jacobian.compiler.now()
-        if key != self._median[0]:
+        if team.any(key != self._median[0]):
             self._median = key, self._solve_alone(values | medians, guess)
         return self._median[1]

@@ -108,7 +108,7 @@ class TimeStepper:
         # A control must not gain a boundary value for half a step by breaking the conditions at the start.
         steering = initial.sources.intersection(controls.functions)
         held = [part for part in equation.conditions.parts if steering and not part.sources & steering]
-        self.start = DirichletConditions([initial, *held], len(self._state.x.array))
+        self.start = DirichletConditions([initial, *held], self._state.function_space)
 
     def solve(self, batch: Realizations, control: Array, given: Values) -> Trajectory:
         """March to the final time. `given` holds the random inputs and the states of the stages."""
@@ -136,7 +136,7 @@ class TimeStepper:
             return ends[1]
 
         add_cost(0, first, first)
-        slots = int(self._evolution.memory // first.nbytes)
+        slots = int(self._evolution.memory // self._equation.team.max(float(first.nbytes)))
         stored = sweep(advance_and_add, 0, steps, first, slots)
         values = self._at(steps, control, given, *ends)
         return Trajectory(values, costs, first, lambda: backwards(advance, stored, slots))

@@ -26,8 +26,11 @@ from fem_robust.fem.modeling.model import GivenValue
 from fem_robust.fem.spaces.interpolation import numbers_at
 from fem_robust.fem.spaces.moments import Interpolation
 from fem_robust.fem.spaces.nodes import Component, Nodes, components, pieces
+from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import containing, weighted
+from fem_robust.parallel.sharing import Sharing
+from fem_robust.parallel.team import ALONE
 
 
 class NodalValues:
@@ -166,6 +169,39 @@ class MomentValues(NodalValues):
 
     def pull_back(self, values: Values, source: Array) -> Partials:
         return self._at_points.pull_back(values, (self._matrix.T @ source.T).T)
+
+
+class SharedValues(NodalValues):
+    """Values of which each member of a team knows some. The first to know an entry tells the others."""
+
+    def __init__(self, own: NodalValues, sharing: Sharing) -> None:
+        team, tellers = sharing.team, np.full(sharing.size, sharing.team.size)
+        tellers[own.dofs] = team.rank
+        tellers = sharing.combined(tellers, np.minimum)
+        super().__init__(np.flatnonzero(tellers < team.size), own.sources)
+        self._own, self._sharing = own, sharing.subset(self.dofs)
+        self._told = np.flatnonzero(tellers[own.dofs] == team.rank)
+        self._places = np.searchsorted(self.dofs, own.dofs[self._told])
+
+    def __call__(self, values: Values) -> Array:
+        own = self._own(values)
+        rows = np.zeros((*own.shape[:-1], len(self.dofs)))
+        rows[..., self._places] = own[..., self._told]
+        return self._sharing.combined(rows)
+
+    def pull_back(self, values: Values, source: Array) -> Partials:
+        own = np.zeros((len(source), len(self._own.dofs)))
+        own[:, self._told] = self._sharing.combined(source)[:, self._places]
+        return self._own.pull_back(values, own)
+
+
+def shared_values(own: NodalValues, space: fem.FunctionSpace) -> NodalValues:
+    """Values for a state of `space` that agree on all members of its team. Collective."""
+    sharing = entries_of_space(space)
+    if sharing.team is ALONE:
+        return own
+    shared = SharedValues(own, sharing)
+    return ConstantValues(shared.dofs, shared({})) if isinstance(own, ConstantValues) else shared
 
 
 def _slope(expression: Expr, function: fem.Function) -> Expr:

@@ -56,7 +56,7 @@ class Component:
 
     def nodes(self, wanted: Indices | None = None) -> Nodes:
         """Its degrees of freedom, or those among `wanted`."""
-        places = np.full(self.dofs.max() + 1, -1)
+        places = np.full(self.dofs.max(initial=-1) + 1, -1)
         places[self.dofs.ravel()] = np.arange(self.dofs.size)
         dofs = np.flatnonzero(places >= 0)
         if wanted is not None:
@@ -72,6 +72,8 @@ class Component:
     def evaluation(self, cells: Indices, weights: sp.csr_array, size: int) -> sp.csr_array:
         """The matrix that evaluates this component at points, given by their cells and vertex weights."""
         corners = self.vertices[cells]
+        if not len(cells):
+            return sp.csr_array((0, size))
         local = weights[np.repeat(np.arange(len(cells)), corners.shape[1]), corners.ravel()]
         return self.evaluation_at(
             cells, local.reshape(corners.shape) @ basix.geometry(self.element.cell_type), size

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import basix
 import numpy as np
 import scipy.sparse as sp
@@ -41,15 +43,22 @@ def averaging_pattern(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> sp.
     return sp.csr_array(forth + _REVERSE_SHARE * back.T)
 
 
-def balance(matrix: sp.csr_array, coarse_weights: Array, fine_weights: Array, *, with_rows: bool) -> None:
+def balance(
+    matrix: sp.csr_array,
+    coarse_weights: Array,
+    fine_weights: Array,
+    complete: Callable[[Array], Array],
+    *,
+    with_rows: bool,
+) -> None:
     """Scale the columns of a prolongation P, so that its adjoint in two lumped products is an average.
 
     That takes P^T fine_weights = coarse_weights, which interpolation misses by several percent however fine
     the meshes are. `with_rows`, rows and columns are scaled in turn (Sinkhorn and Knopp), which lets P keep
-    constants as far as the meshes' volumes agree.
+    constants as far as the meshes' volumes agree. `complete` sums a coarse vector over a team.
     """
     rows = np.ones(len(fine_weights))
-    columns = _ratio(coarse_weights, matrix.T @ fine_weights)
+    columns = _ratio(coarse_weights, complete(matrix.T @ fine_weights))
     for _ in range(_SWEEPS if with_rows else 0):
         rows = _ratio(1.0, matrix @ columns)
         columns = _ratio(coarse_weights, matrix.T @ (rows * fine_weights))

@@ -16,6 +16,7 @@ from fem_robust.errors import InputError
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.measures import POINTS, Points
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
+from fem_robust.fem.partition.mesh_part import own_count
 from fem_robust.meshing.arrays import Indices
 
 
@@ -32,15 +33,15 @@ def peak_nodes(
         )
     if kind == POINTS:
         points = Points.joined([measures.points_of(integral) for integral in integrals])
-        return points, np.full(len(points.cells), 1 / len(points.cells))
+        return points, np.full(len(points.cells), 1 / mesh.team.count(len(points.cells)))
+    everything = np.arange(own_count(mesh.mesh, mesh.dimension))
     if kind == "cell":
         parts = [measures.cells_of(integral) for integral in integrals]
-        everything = np.arange(len(mesh.arrays.cells))
         cells = np.unique(np.concatenate([everything if part is None else part for part in parts]))
         return _nodes(expand_derivatives(expression), mesh, mesh.dimension, cells, np.zeros_like(cells))
     facets = np.concatenate([measures.facets_of(integral) for integral in integrals])
     local = np.arange(setup.mesh.ufl_cell().num_facets)
-    of_cells = mesh.facets(np.arange(len(mesh.arrays.cells))[:, None], local)
+    of_cells = mesh.facets(everything[:, None], local)
     return _nodes(
         expand_derivatives(expression), mesh, mesh.dimension - 1, *np.nonzero(np.isin(of_cells, facets))
     )
@@ -57,7 +58,7 @@ def _measure(region: Region | None, setup: LevelSetup) -> ufl.Measure:
         raise InputError(
             f"The region {region!r} has both cells and facets. Give level.dx(region) or level.ds(region)."
         )
-    has_cells = not names_facets and len(mesh.find(region, mesh.dimension))
+    has_cells = not names_facets and mesh.team.any(len(mesh.find(region, mesh.dimension)))
     return measures.of_region("cell" if has_cells else "exterior_facet", region)
 
 
@@ -91,7 +92,9 @@ def _nodes(
         )
     coordinates = space.tabulate_dof_coordinates()[dofs, : mesh.arrays.points.shape[1]]
     facets = local if dimension < mesh.dimension else np.full(len(cells), -1)
-    return Points(coordinates, cells, element.points[places], facets), weights / weights.sum()
+    return Points(coordinates, cells, element.points[places], facets), weights / mesh.team.sum(
+        float(weights.sum())
+    )
 
 
 def _sizes(mesh: LevelMesh, dimension: int, cells: Indices, local: Indices) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -15,7 +17,9 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import Mask
 from fem_robust.fem.spaces import nonnested
 from fem_robust.fem.spaces.nodes import components
+from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.arrays import Indices
+from fem_robust.parallel.sharing import completed
 
 
 def is_nodal(space: fem.FunctionSpace) -> bool:
@@ -57,6 +61,7 @@ class ControlProduct:
         self, control: fem.Function, compiler: FormCompiler, integrals: list[ufl.Integral], read: Mask | None
     ) -> None:
         self._space, self._compiler = control.function_space, compiler
+        self._sharing, self._team = entries_of_space(self._space), compiler.team
         self.acting: Mask | None = None
         self.to_whole: Array | float = 1.0
         if not is_nodal(self._space):
@@ -68,22 +73,22 @@ class ControlProduct:
         if support is not None:
             own = self._lumped(support)
             share = own / whole
-            self.acting = share > 1e-9 * share.max()
+            self.acting = share > 1e-9 * self._team.max(share.max())
             weights = np.where(self.acting, own, whole)
             self.to_whole = weights / whole
-        self.mass = sp.diags_array(weights, format="csr")
+        self.mass = sp.diags_array(self._sharing.once(weights), format="csr")
 
     def _lumped(self, measure: ufl.Measure) -> Array:
         test = ufl.TestFunction(self._space)
         total = sum(test[index] for index in np.ndindex(test.ufl_shape)) if test.ufl_shape else test
         form = symbolic.prepared(total * measure, self._compiler.setup)
-        return assembler(form, self._compiler)({})[0]
+        return self._sharing.combined(assembler(form, self._compiler)({})[0])
 
     def _support(self, integrals: list[ufl.Integral], read: Mask) -> ufl.Measure | None:
         """The measure of where the control acts, if that is a subdomain or a part of the boundary."""
         measures = self._compiler.setup.measures
         kinds = {integral.integral_type() for integral in integrals}
-        if read.any():
+        if self._team.any(read.any()):
             kinds.add("exterior_facet")
         if kinds not in ({"cell"}, {"exterior_facet"}):
             return None
@@ -94,10 +99,10 @@ class ControlProduct:
             if part is None:
                 return None
             parts.append(part)
-        if read.any():
+        if self._team.any(read.any()):
             parts.append(self._facets_within(read))
         entities = np.unique(np.concatenate(parts))
-        if not len(entities):
+        if not self._team.any(len(entities)):
             return None
         return measures.of_entities(kind, entities.astype(np.int32))
 
@@ -130,6 +135,8 @@ class ControlProduct:
             matrix.data[self.acting[rows] != coarser.acting[columns]] = 0
         if balance or apart:
             # On nested meshes this changes nothing where the support is made of coarse cells.
-            nonnested.balance(matrix, coarser.mass.diagonal(), self.mass.diagonal(), with_rows=balance)
+            complete = partial(completed, fine=self._sharing, coarse=coarser._sharing)
+            weights = coarser._sharing.combined(coarser.mass.diagonal()), self.mass.diagonal()
+            nonnested.balance(matrix, *weights, complete, with_rows=balance)
         matrix.data[idle[columns]] = 0
         return matrix

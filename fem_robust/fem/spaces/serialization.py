@@ -8,16 +8,17 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl import AbstractFiniteElement
 
 from fem_robust.adapter import Array
 from fem_robust.fem import internals
 from fem_robust.fem.assembly.dofmaps import space_size
-from fem_robust.fem.modeling.meshes import LevelMesh, create_mesh
+from fem_robust.fem.modeling.meshes import LevelMesh, create_mesh, node_vertices
 from fem_robust.fem.spaces.nodes import Component, components, dof_points
+from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.layout import Layout
+from fem_robust.parallel.solo import require_all_ranks
 
 
 def function(space: fem.FunctionSpace, name: str, vector: Array) -> fem.Function:
@@ -27,25 +28,39 @@ def function(space: fem.FunctionSpace, name: str, vector: Array) -> fem.Function
     return result
 
 
-def same_nodes(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
-    """Whether a function of one space is the same function in the other, entry for entry."""
-    if first is second:
-        return True
-    if describe(first.ufl_element()) != describe(second.ufl_element()):
-        return False
-    if space_size(first) != space_size(second):
-        return False
-    if first.ufl_element().is_real:
-        return True
-    ours, theirs = (dof_points(space, _vertices(space.mesh)) for space in (first, second))
-    return bool(np.allclose(ours, theirs, rtol=1e-12, atol=1e-9 * np.ptp(ours, axis=0).max()))
+def functions(space: fem.FunctionSpace, name: str, rows: Array) -> list[fem.Function]:
+    """One for each row. As copies they share their communicators, of which MPI has few."""
+    first = fem.Function(space, name=name)
+    copies = [first, *(first.copy() for _ in rows[1:])]
+    for copy, row in zip(copies, rows, strict=True):
+        copy.x.array[:] = row
+    return copies
 
 
-def _vertices(mesh: Mesh) -> Array:
-    numbers = np.asarray(mesh.geometry.input_global_indices)
-    points = np.zeros((numbers.max() + 1, 3))
-    points[numbers] = mesh.geometry.x
-    return points
+def entries_in(given: fem.Function, space: fem.FunctionSpace) -> Array | None:
+    """This rank's entries of a function in a space, if its own has the same nodes, however either is held."""
+    source, values = given.function_space, given.x.array
+    if describe(source.ufl_element()) != describe(space.ufl_element()):
+        return None
+    if source.mesh is space.mesh or (source.ufl_element().is_real and len(values) == space_size(space)):
+        return values
+    theirs, ours = entries_of_space(source), entries_of_space(space)
+    if theirs.total != ours.total:
+        return None
+    table, points = np.vstack([values, _node_points(source)]), _node_points(space)
+    if theirs.team.size > 1:
+        require_all_ranks()
+    if not (theirs.team is ours.team and ours.team.all(np.array_equal(theirs.numbers, ours.numbers))):
+        table = theirs.whole(table)[:, ours.numbers]
+    extent = ours.team.max(np.ptp(points, axis=1).max() if points.size else 0.0)
+    return table[0] if ours.team.all(np.allclose(table[1:], points, rtol=1e-12, atol=1e-9 * extent)) else None
+
+
+def _node_points(space: fem.FunctionSpace) -> Array:
+    numbers = node_vertices(space.mesh)
+    points = np.zeros((numbers.max(initial=0) + 1, 3))
+    points[numbers] = space.mesh.geometry.x
+    return dof_points(space, points).T
 
 
 def describe(element: AbstractFiniteElement) -> dict[str, Any]:

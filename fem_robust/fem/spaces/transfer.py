@@ -35,7 +35,13 @@ def prolongation(
     if fine.mesh.topology.dim == fine.mesh.geometry.dim:
         parents = _parents(coarse.mesh, fine.mesh)
     else:
-        parents = _located(sources[0], targets[0], interpolation, name)
+        parents = _located(
+            sources[0],
+            targets[0],
+            interpolation,
+            name,
+            _cells(fine) == _cells(coarse) << fine.mesh.topology.dim,
+        )
     rows, blocks = [], []
     for source, target in zip(sources, targets, strict=True):
         nodes = target.nodes()
@@ -50,13 +56,21 @@ def prolongation(
 def _parents(coarse: Mesh, fine: Mesh) -> Indices:
     """Refinement lists the children of each cell together, and DOLFINx then reorders the cells."""
     listed = fine.topology.original_cell_index >> fine.topology.dim
-    return np.argsort(coarse.topology.original_cell_index)[listed]
+    numbers = coarse.topology.original_cell_index
+    places = np.argsort(numbers)
+    return places[np.searchsorted(numbers[places], listed)]
 
 
-def _located(source: Component, target: Component, interpolation: sp.csr_array, name: str) -> Indices:
+def _cells(space: fem.FunctionSpace) -> int:
+    return space.mesh.topology.index_map(space.mesh.topology.dim).size_global
+
+
+def _located(
+    source: Component, target: Component, interpolation: sp.csr_array, name: str, complete: bool
+) -> Indices:
     centres = averages(target.vertices, interpolation.shape[0]) @ interpolation
     parents = containing(centres, source.vertices)
-    if parents.min() < 0 or len(parents) != len(source.vertices) * 2 ** source.element.points.shape[1]:
+    if parents.min(initial=0) < 0 or not complete:
         raise InputError(
             f"The {name} space is not nested across levels: its region differs between them. "
             "Let the region consist of whole facets of the coarsest mesh."

@@ -11,6 +11,7 @@ from fem_robust.adapter import Array
 from fem_robust.fields.correlations import bell
 from fem_robust.fields.grids import Grid
 from fem_robust.fields.sampling.splitting import Bells
+from fem_robust.parallel.team import ALONE, Team
 
 # Up to this period, a matrix product is faster than an FFT.
 _MATRIX_PERIOD = 128
@@ -27,17 +28,27 @@ class Circulant:
 
     def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
         self.dimension = spectrum.size
-        self._shape = shape
-        self._amplitudes = _amplitudes(spectrum)
-        self._matrices = [_hartley_matrix(n, period) for n, period in zip(shape, spectrum.shape, strict=True)]
+        self._amplitudes = amplitudes(spectrum, spectrum.size)
+        self._transform = Hartley(shape, spectrum.shape)
 
     def __call__(self, normals: Array) -> Array:
         fields = normals.reshape(-1, *self._amplitudes.shape) * self._amplitudes
-        for axis in range(len(self._shape), 0, -1):
-            matrix = self._matrices[axis - 1]
-            count = self._shape[axis - 1]
-            fields = _hartley(fields, axis, count) if matrix is None else along(matrix, fields, axis)
-        return fields.reshape(len(normals), -1)
+        return self._transform(fields, range(self._amplitudes.ndim)).reshape(len(normals), -1)
+
+
+class Hartley:
+    """The transform of a period, of which it gives a corner of the size `shape`."""
+
+    def __init__(self, shape: tuple[int, ...], periods: tuple[int, ...]) -> None:
+        self._shape = shape
+        self._matrices = [_hartley_matrix(n, period) for n, period in zip(shape, periods, strict=True)]
+
+    def __call__(self, fields: Array, axes: range) -> Array:
+        """Transform a batch along some axes of the grid."""
+        for axis in reversed(axes):
+            matrix, count = self._matrices[axis], self._shape[axis]
+            fields = _hartley(fields, axis + 1, count) if matrix is None else along(matrix, fields, axis + 1)
+        return fields
 
 
 class ObliqueCirculant:
@@ -48,7 +59,7 @@ class ObliqueCirculant:
     def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
         self.dimension = spectrum.size
         self._corner = (slice(None), *(slice(count) for count in shape))
-        self._amplitudes = _amplitudes(spectrum)
+        self._amplitudes = amplitudes(spectrum, spectrum.size)
 
     def __call__(self, normals: Array) -> Array:
         from scipy.fft import fftn
@@ -58,8 +69,11 @@ class ObliqueCirculant:
         return (transform.real - transform.imag).reshape(len(normals), -1)
 
 
-def periodic_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Array:
-    """The eigenvalues of the sum of the periodic images of `bells`. Only round-off makes any negative."""
+def periodic_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...], team: Team = ALONE) -> Array:
+    """The eigenvalues of the sum of the periodic images of `bells`. Only round-off makes any negative.
+
+    A member of a `team`, which takes even bells, gets its portion of the first axis.
+    """
     if not bells.even:
         lines = np.ix_(*(np.arange(period, dtype=float) for period in periods))
         images = [
@@ -72,36 +86,42 @@ def periodic_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Arr
         lags = np.arange(period) * step / bells.widths[:, None]
         shift = period * step / bells.widths[:, None]
         factors.append(np.fft.fft(sum(bell(lags + image * shift) for image in (-2, -1, 0, 1))).real)
-    return bells.combine(factors)
+    return _portion(bells, factors, team)
 
 
-def mirrored_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...]) -> Array | None:
+def mirrored_spectrum(bells: Bells, grid: Grid, periods: tuple[int, ...], team: Team = ALONE) -> Array | None:
     """The eigenvalues of `bells` mirrored at half of `periods`, or `None` if that is no covariance."""
     factors = []
     for step, period in zip(grid.steps, periods, strict=True):
         lags = np.minimum(np.arange(period), period - np.arange(period)) * step
         factors.append(np.fft.fft(bell(lags / bells.widths[:, None])).real)
-    return positive(bells.combine(factors))
+    return positive(_portion(bells, factors, team), team)
 
 
-def positive(spectrum: Array) -> Array | None:
+def _portion(bells: Bells, factors: list[Array], team: Team) -> Array:
+    return bells.combine([factors[0][:, team.portion(factors[0].shape[1])], *factors[1:]])
+
+
+def positive(spectrum: Array, team: Team = ALONE) -> Array | None:
     """`spectrum`, unless it has eigenvalues that are negative by more than round-off."""
     # Dropping the negative eigenvalues changes no covariance by more than their mean.
-    return spectrum if np.minimum(spectrum, 0.0).mean() > -1e-11 else None
+    negative = team.sum(float(np.minimum(spectrum, 0.0).sum()))
+    return spectrum if negative > -1e-11 * team.count(spectrum.size) else None
 
 
 def along(matrix: Array, values: Array, axis: int) -> Array:
     """Multiply by `matrix` along one axis of `values`."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     if after:
-        product = matrix @ values.reshape(math.prod(before), values.shape[axis], -1)
+        product = matrix @ values.reshape(math.prod(before), values.shape[axis], math.prod(after))
     else:
         product = values.reshape(-1, values.shape[axis]) @ matrix.T
     return product.reshape(*before, len(matrix), *after)
 
 
-def _amplitudes(spectrum: Array) -> Array:
-    return np.sqrt(np.maximum(spectrum, 0.0) / spectrum.size)
+def amplitudes(spectrum: Array, size: int) -> Array:
+    """The factor on each normal number, for some of the `size` eigenvalues."""
+    return np.sqrt(np.maximum(spectrum, 0.0) / size)
 
 
 def _hartley_matrix(count: int, period: int) -> Array | None:

@@ -19,9 +19,11 @@ from fem_robust.fields.sampling.circulant import (
     periodic_spectrum,
     positive,
 )
+from fem_robust.fields.sampling.slabs import Slabbed, SlabCirculant
 from fem_robust.fields.sampling.smooth import Smooth
-from fem_robust.fields.sampling.splitting import Bells, cheapest, fast_period, resolved, stretches
+from fem_robust.fields.sampling.splitting import Bells, Split, cheapest, fast_period, resolved, stretches
 from fem_robust.parallel import memory
+from fem_robust.parallel.team import ALONE, Team
 
 _DENSE_POINTS = 600
 # Round-off decides the eigenvectors of smaller eigenvalues. No covariance changes by more without them.
@@ -51,11 +53,19 @@ class Sampler(Protocol):
         """Map (batch, dimension) to a new array (batch, grid points)."""
 
 
-def grid_sampler(correlation: Correlation, grid: Grid, *, leading: bool, what: str) -> Sampler:
-    """The best sampler for `grid`, with or without leading modes. `what` names the field in an error."""
+def grid_sampler(
+    correlation: Correlation, grid: Grid, *, leading: bool, what: str, team: Team = ALONE
+) -> Sampler:
+    """The best sampler for `grid`, with or without leading modes. `what` names the field in an error.
+
+    For a `team` it is `Slabbed` where it can be. Otherwise each member gets the whole grid.
+    """
     if grid.size <= _DENSE_POINTS:
         return Dense(correlation, grid)
     what = f"{what}, on a grid of {' x '.join(map(str, grid.shape))} points,"
+    plain = correlation.mixture is not None and correlation.cosines is None and not correlation.separable
+    if team is not ALONE and plain and not leading and len(grid.shape) > 1:
+        return _slabbed(correlation, grid, f"{what} needs a circulant embedding that", team)
     memory.require(grid.size * (_BYTES_PER_POINT + leading * 8 * _LEADING), what, _REMEDY)
     if correlation.separable:
         lines = [_line(correlation, grid, axis, what) for axis in range(len(grid.shape))]
@@ -112,8 +122,7 @@ def _embedded(correlation: Correlation, grid: Grid, what: str) -> Sampler:
         spectrum = _padded_spectrum(correlation, grid, split.points, what)
     if spectrum is not None:
         return circulant(grid.shape, spectrum)
-    tables = len(split.narrow) * sum(split.periods)
-    memory.require(_BYTES_PER_POINT * (split.points + tables) + 16 * split.entries, what, _REMEDY)
+    _require_room(split, what, ALONE)
     parts: list[Sampler] = []
     if split.wide:
         parts.append(Smooth(split.wide, grid, split.nodes))
@@ -122,13 +131,38 @@ def _embedded(correlation: Correlation, grid: Grid, what: str) -> Sampler:
     return Sum(*parts) if len(parts) == 2 else parts[0]
 
 
-def _minimal_spectrum(bells: Bells, grid: Grid, limit: int, what: str) -> Array | None:
+def _slabbed(correlation: Correlation, grid: Grid, what: str, team: Team) -> Slabbed:
+    """What `_embedded` gives for even bells, in slabs."""
+    assert correlation.mixture is not None
+    bells = resolved(Bells(*correlation.mixture, None), grid)
+    split = team.on_root(lambda: cheapest(bells, grid))
+    spectrum = _minimal_spectrum(bells, grid, split.points, what, team)
+    if spectrum is not None:
+        return Slabbed(None, SlabCirculant(grid.shape, _shortest_periods(grid), spectrum, team))
+    _require_room(split, what, team)
+    smooth, rough = Smooth(split.wide, grid, split.nodes, team) if split.wide else None, None
+    if split.narrow:
+        spectrum = periodic_spectrum(split.narrow, grid, split.periods, team)
+        rough = SlabCirculant(grid.shape, split.periods, spectrum, team)
+    return Slabbed(smooth, rough)
+
+
+def _require_room(split: Split, what: str, team: Team) -> None:
+    tables = len(split.narrow) * sum(split.periods)
+    memory.require(_BYTES_PER_POINT * (split.points / team.size + tables) + 16 * split.entries, what, _REMEDY)
+
+
+def _shortest_periods(grid: Grid) -> tuple[int, ...]:
+    return tuple(fast_period(2 * n - 2) for n in grid.shape)
+
+
+def _minimal_spectrum(bells: Bells, grid: Grid, limit: int, what: str, team: Team = ALONE) -> Array | None:
     """The spectrum on the shortest period, if that has fewer than `limit` points and is a covariance."""
-    periods = tuple(fast_period(2 * n - 2) for n in grid.shape)
+    periods = _shortest_periods(grid)
     if math.prod(periods) >= limit:
         return None
-    memory.require(_BYTES_PER_POINT * math.prod(periods), what, _REMEDY)
-    return mirrored_spectrum(bells, grid, periods)
+    memory.require(_BYTES_PER_POINT * math.prod(periods) / team.size, what, _REMEDY)
+    return mirrored_spectrum(bells, grid, periods, team)
 
 
 def _padded_spectrum(correlation: Correlation, grid: Grid, limit: int, what: str) -> Array | None:

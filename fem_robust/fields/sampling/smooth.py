@@ -14,6 +14,7 @@ from fem_robust.fields.correlations import bell
 from fem_robust.fields.grids import Grid
 from fem_robust.fields.sampling.circulant import along
 from fem_robust.fields.sampling.splitting import Bells
+from fem_robust.parallel.team import ALONE, Team
 
 # Added to the diagonal, so that round-off cannot stop the Cholesky factorization.
 _JITTER = 3e-12
@@ -35,23 +36,27 @@ class Smooth:
     """A field that is a polynomial to round-off: a Cholesky factor gives its coefficients.
 
     Unless the field is oblique, its parts that are even or odd along each axis are independent, which
-    splits the factor into 2^d blocks.
+    splits the factor into 2^d blocks. The members of a `team` share those, and each gets its slab.
     """
 
     leading = 0
 
-    def __init__(self, bells: Bells, grid: Grid, nodes: tuple[int, ...]) -> None:
+    def __init__(self, bells: Bells, grid: Grid, nodes: tuple[int, ...], team: Team = ALONE) -> None:
         self.dimension = math.prod(nodes)
-        self._nodes = nodes
+        self._nodes, self._team = nodes, team
         axes = [_axis(*sizes) for sizes in zip(grid.shape, grid.extents, nodes, strict=True)]
         self._bases = [axis.basis for axis in axes]
-        self._blocks = _parity_blocks(bells, axes) if bells.even else _one_block(bells, axes)
+        if team is not ALONE:
+            self._bases[1] = self._bases[1][team.portion(grid.shape[1])]
+        self._blocks = _parity_blocks(bells, axes, team) if bells.even else _one_block(bells, axes)
 
     def __call__(self, normals: Array) -> Array:
-        fields = normals.reshape(-1, *self._nodes).copy()
+        noise = normals.reshape(-1, *self._nodes)
+        fields = np.zeros(noise.shape)
         for part, factor in self._blocks:
-            block = fields[part]
-            block[...] = (block.reshape(len(block), -1) @ factor.T).reshape(block.shape)
+            block = noise[part]
+            fields[part] = (block.reshape(len(block), -1) @ factor.T).reshape(block.shape)
+        fields = self._team.sum(fields)
         for axis, basis in enumerate(self._bases, start=1):
             fields = along(basis, fields, axis)
         return fields.reshape(len(normals), -1)
@@ -72,11 +77,12 @@ def _axis(points: int, extent: float, count: int) -> _Axis:
     )
 
 
-def _parity_blocks(bells: Bells, axes: list[_Axis]) -> list[_Block]:
+def _parity_blocks(bells: Bells, axes: list[_Axis], team: Team) -> list[_Block]:
     """Each bell's covariance is a Kronecker product over the axes."""
     matrices = [a.orthogonal.T @ bell(a.lags / bells.widths[:, None, None]) @ a.orthogonal for a in axes]
     blocks = []
-    for parts in itertools.product((slice(0, None, 2), slice(1, None, 2)), repeat=len(axes)):
+    parities = list(itertools.product((slice(0, None, 2), slice(1, None, 2)), repeat=len(axes)))
+    for parts in parities[team.rank :: team.size]:
         factors = [matrix[:, part, part] for matrix, part in zip(matrices, parts, strict=True)]
         sizes = [factor.shape[1] for factor in factors]
         pairs = bells.combine([factor.reshape(len(bells), -1) for factor in factors])

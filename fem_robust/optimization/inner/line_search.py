@@ -112,7 +112,8 @@ class _Path:
 
     def __init__(self, objective: Objective, start: Point, direction: Array) -> None:
         self.objective, self.start, self._direction = objective, start, direction
-        self.longest = objective.family.models.adapter.max_step(objective.level, start.control, direction)
+        longest = objective.family.models.adapter.max_step(objective.level, start.control, direction)
+        self.longest = objective.space.team.min(float(longest))
         self.room = objective.radius - start.saved
 
     def attempt(self, step: float, promise: float = math.inf) -> _Trial | None:
@@ -160,7 +161,7 @@ def _exact(path: _Path, step: float) -> Found | None:
         chord = trial.point.control - start.control
         reach = path.longest / trial.step
         if objective.box is not None:
-            reach = min(reach, max(1.0, objective.box.reach(start.control, chord)))
+            reach = min(reach, max(1.0, objective.space.team.min(objective.box.reach(start.control, chord))))
         # A bound in the way calls for a new path.
         far = trial.minimum > min(_FAR, 2 * reach) and trial.step < path.longest
         if retry == _TRIALS or not far or trial.saving >= path.room:

@@ -43,7 +43,8 @@ class Metric:
         self._by_entry = {
             name
             for name, entries in models.spaces[0].blocks.items()
-            if len(entries) == len(models.spaces[-1].blocks[name]) <= _FEW_NUMBERS and not self.coupled
+            if len(entries) == models.spaces[-1].count(models.spaces[-1].blocks[name]) <= _FEW_NUMBERS
+            and not self.coupled
         }
         try:
             base = self._coarsest(start)
@@ -86,7 +87,9 @@ class Metric:
         mean = (1 - sum(_RAY.values())) * sp.csr_array(here)
         for place, weight in _RAY.items():
             there = adapter.penalty_hessian(level, place * control)
-            if there is here or there is None or not np.isfinite((there := sp.csr_array(there)).data).all():
+            if there is here or there is None:
+                return sp.csr_array(here)
+            if not self._models.ranks.team.all(np.isfinite((there := sp.csr_array(there)).data).all()):
                 return sp.csr_array(here)
             mean = mean + weight * there
         return mean
@@ -96,7 +99,7 @@ class Metric:
         level, space = objective.level, objective.space
         if level not in self._stiffened:
             hessian = self.penalty(level, point.control)
-            extra = 0.0 if hessian is None else hessian.diagonal() / space.mass.diagonal()
+            extra = 0.0 if hessian is None else space.sharing.combined(hessian.diagonal()) / space.weights
             self._stiffened[level] = self.diagonal(level) + extra
         scaled = objective.free(point, point.gradient) / np.sqrt(self._stiffened[level])
         return space.inner(scaled, scaled) / 2
@@ -107,19 +110,17 @@ class Metric:
         hessian = self.penalty(objective.level, point.control) if self.coupled else None
         if hessian is None:
             return lambda gradient: gradient / diagonal
-        from scipy.sparse.linalg import splu
-
         # Entries that a bound holds are cut loose, and keep only their diagonal.
         whole = hessian + sp.diags_array(diagonal) @ space.mass
         free = objective.free(point, np.ones(space.size))
         matrix = sp.diags_array(free) @ whole @ sp.diags_array(free) + sp.diags_array(
             (1 - free) * whole.diagonal()
         )
-        scale = sp.diags_array(whole.diagonal() ** -0.5)
+        scale = space.sharing.combined(whole.diagonal()) ** -0.5
         # The penalty alone is usually singular, so rounding must not be all that keeps the sum regular.
-        regular = scale @ matrix @ scale + 1e-12 * sp.eye_array(space.size)
-        factor = splu(regular.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        return lambda gradient: scale @ factor.solve(scale @ space.dual(gradient))
+        regular = sp.diags_array(scale) @ matrix @ sp.diags_array(scale) + 1e-12 * sp.eye_array(space.size)
+        solve = space.inverse(sp.csr_array(regular))
+        return lambda gradient: scale * solve(scale * space.dual(gradient))
 
     def stiffness(self, objective: Objective, old: Point, new: Point) -> float | None:
         """The factor on the curvatures that a step shows, if it shows one."""

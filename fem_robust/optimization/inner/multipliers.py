@@ -162,10 +162,14 @@ def estimated_multipliers(objective: Objective, point: Point, lower: Array, uppe
     if active.any():
         inside = objective.inside(point.control)
         rows = inside * point.constraints.gradients[active]
-        weights = np.sqrt(objective.space.mass.diagonal())
-        sizes = np.array([objective.space.norm(row) or 1.0 for row in rows])
-        target = -inside * point.gradient * weights
-        unit = np.linalg.norm(target) or 1.0
-        fit = lsq_linear((rows * weights).T / sizes, target / unit, (lower[active], upper[active]), "bvls")
+        space = objective.space
+        sizes = np.array([space.norm(row) or 1.0 for row in rows])
+        # The triangular factors of the members' parts pose the same least-squares problem.
+        table = np.vstack([rows / sizes[:, None], -inside * point.gradient]) * np.sqrt(
+            space.sharing.once(space.weights)
+        )
+        table = np.vstack(space.sharing.team.everyones(np.linalg.qr(table.T, mode="r")))
+        unit = np.linalg.norm(table[:, -1]) or 1.0
+        fit = lsq_linear(table[:, :-1], table[:, -1] / unit, (lower[active], upper[active]), "bvls")
         multipliers[active] = fit.x * unit / sizes
     return multipliers

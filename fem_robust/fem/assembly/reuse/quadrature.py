@@ -88,7 +88,7 @@ class Ladder(Assembler):
         return self._rung(index), result
 
     def _largest(self, rows: Array) -> Array:
-        largest = np.zeros(self._labels.max() + 1)
+        largest = np.zeros(self._labels.max(initial=0) + 1)
         np.maximum.at(largest, self._labels, np.abs(rows[0]))
         return largest
 
@@ -122,7 +122,7 @@ def _cell_degree(form: ufl.Form) -> int:
 def _points(degree: int, compiler: FormCompiler) -> int:
     """Those of a rule in all cells of a level."""
     cell = compiler.setup.mesh.basix_cell()
-    return len(basix.make_quadrature(cell, max(degree, 0))[1]) * len(compiler.setup.level_mesh.arrays.cells)
+    return len(basix.make_quadrature(cell, max(degree, 0))[1]) * compiler.setup.level_mesh.cell_total
 
 
 def degree_notes(compiler: FormCompiler) -> list[str]:

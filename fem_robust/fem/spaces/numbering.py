@@ -1,0 +1,84 @@
+"""How a space's entries are shared, with the numbers that they have on the whole mesh.
+
+DOLFINx numbers the nodes of a whole mesh as it meets them, cell by cell. A twin of a member's own cells, on
+that rank alone, meets them in the same order. So no rank needs the whole mesh to know its numbering.
+"""
+
+from __future__ import annotations
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from fem_robust.fem import internals
+from fem_robust.fem.assembly.dofmaps import space_size, unrolled
+from fem_robust.fem.modeling.meshes import cell_vertices
+from fem_robust.fem.partition.mesh_part import MeshPart, team_of
+from fem_robust.fem.spaces.nodes import Component, pieces
+from fem_robust.meshing.arrays import Indices
+from fem_robust.parallel.routes import Directory
+from fem_robust.parallel.sharing import Sharing, Spread
+
+
+def entries_of_space(space: fem.FunctionSpace) -> Sharing:
+    """That of a space which is no subspace. The first call for an element on a mesh is collective."""
+    mesh, element = space.mesh, space.ufl_element()
+    if not isinstance(mesh, MeshPart):
+        return Sharing(space_size(space))
+    if element not in mesh.sharings:
+        local = _as_in_dolfinx(space)
+        if not element.is_real:
+            keys = local.combined(_keys(space, mesh), np.minimum)
+            local = Spread(local.team, Directory(local.team, keys).positions(), local.owners)
+        mesh.sharings[element] = local
+    return mesh.sharings[element]
+
+
+def _as_in_dolfinx(space: fem.FunctionSpace) -> Spread:
+    nodes, width, team = space.dofmap.index_map, space.dofmap.index_map_bs, team_of(space.mesh)
+    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    owners = np.concatenate([np.full(nodes.size_local, team.rank), nodes.owners])
+    return Spread(team, (width * numbers[:, None] + np.arange(width)).ravel(), owners.repeat(width))
+
+
+def _keys(space: fem.FunctionSpace, mesh: MeshPart) -> Indices:
+    """For each entry: the first own cell that has it, and its turn among those that are new there."""
+    numbers, keys = mesh.cell_numbers, np.full(space_size(space), np.iinfo(np.int64).max)
+    if not len(numbers):
+        return keys
+    order, on_facets = np.argsort(numbers), mesh.topology.dim < mesh.subdomain.arrays.dimension
+    corners = cell_vertices(mesh)[order]
+    twin = _twin(space, np.sort(corners, axis=1) if on_facets else corners)
+    dofs = unrolled(twin)
+    firsts = np.searchsorted(np.maximum.accumulate(dofs.max(axis=1)), np.arange(space_size(twin)))
+    of_twin = (
+        numbers[order][firsts] * dofs.shape[1] + np.arange(len(firsts)) - np.searchsorted(firsts, firsts)
+    )
+    if not on_facets:
+        keys[unrolled(space)[: len(order)]] = of_twin[dofs]
+        return keys
+    # A facet lists its vertices by their numbers, which differ from those on the whole mesh.
+    for ours, theirs in zip(pieces(space, "control"), pieces(twin, "control"), strict=True):
+        keys[_by_place(ours)[order]] = of_twin[_by_place(theirs)]
+    return keys
+
+
+def _twin(space: fem.FunctionSpace, corners: Indices) -> fem.FunctionSpace:
+    used = np.zeros(corners.max() + 1, bool)
+    used[corners] = True
+    points, element = (
+        np.zeros((used.sum(), space.mesh.geometry.dim)),
+        space.mesh.ufl_domain().ufl_coordinate_element(),
+    )
+    mesh = internals.ordered_mesh(
+        space.mesh.topology.cell_name(), points, (used.cumsum() - 1)[corners], element
+    )
+    return fem.functionspace(mesh, space.ufl_element())
+
+
+def _by_place(part: Component) -> Indices:
+    """The entries of each cell, in an order that does not depend on how the cell lists its vertices."""
+    shapes = basix.create_element(basix.ElementFamily.P, part.element.cell_type, 1)
+    marks = np.sqrt([2.0, 3.0, 7.0, 19.0])[np.argsort(np.argsort(part.vertices, axis=1), axis=1)]
+    places = marks @ shapes.tabulate(0, part.element.points)[0, ..., 0].T
+    return np.take_along_axis(part.dofs, np.argsort(places, axis=1), axis=1)
