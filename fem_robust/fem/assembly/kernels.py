@@ -103,7 +103,8 @@ class Kernel:
             position = ufcx.original_coefficient_positions[index]
             space, used = functions[position].function_space, self._integral.enabled_coefficients[index]
             spaces.append(self._placed(space) if used else Placed(space, np.zeros_like(self.cells)))
-            dofs.append(self._dofs(spaces[-1]))
+            width = self.cells.shape[1] * space.element.space_dimension
+            dofs.append(self._dofs(spaces[-1]) if used else np.zeros((self.count, width), np.int32))
             owners += [position + 1 if used else 0] * dofs[-1].shape[1]
         return spaces, np.ascontiguousarray(np.hstack(dofs)), np.array(owners, np.int64)
 
