@@ -1,21 +1,16 @@
 """The paper's problems in docs/performance.md. Run it on an idle machine; it takes ten minutes.
 
-python benchmarks/performance.py [samples] [problems] [ideas] [ranks] [risks] [cvar]
+python benchmarks/performance.py [samples] [problems] [ideas] [risks] [cvar]
 """
 
 import statistics
-import time
-from collections.abc import Iterator, Sequence
-from unittest import mock
+from collections.abc import Sequence
 
 import harness
 import numpy as np
 from harness import HERE, Run, compile_forms, solve, table, timed
 
-import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
-from fem_robust.estimation.sweeps.batches import Batch, BatchSolver, Sweep
-from fem_robust.parallel.dealing import balance
 
 Row = Sequence[object]
 SEEDS = (0, 1, 2)
@@ -91,44 +86,6 @@ def ideas() -> None:
     )
 
 
-def ranks() -> None:
-    sizes = 2, 8, 32, 128, 512
-    rows = ((name, *predicted(sizes, **options)) for name, options in SCHEDULES.items())
-    table("Predicted efficiency", ("Run", *(f"{size} ranks" for size in sizes)), rows)
-
-
-SCHEDULES = {
-    "default, tolerance 5e-5": {"tol": 5e-5},
-    "default, tolerance 1e-5": {"tol": 1e-5},
-}
-
-
-def predicted(sizes: Sequence[int], **options: object) -> Iterator[str]:
-    """Time each batch of a real run, and deal them out as ranks would. All other time counts as serial."""
-    rounds: list[list[tuple[float, float]]] = []
-    sweep, solve_batch = BatchSolver._sweep, BatchSolver._solve
-
-    def new_round(*arguments: object) -> object:
-        rounds.append([])
-        return sweep(*arguments)
-
-    def timed_batch(self: BatchSolver, order: Sweep, batch: Batch, sums: object) -> None:
-        start = time.perf_counter()
-        solve_batch(self, order, batch, sums)
-        work = sum(self.simulator.adapter.work(level) for level in {batch.level, max(0, batch.level - 1)})
-        rounds[-1].append(((batch.stop - batch.start) * work, time.perf_counter() - start))
-
-    with mock.patch.multiple(BatchSolver, _sweep=new_round, _solve=timed_batch):
-        total = fr.minimize(ProblemFile("heat_source").problem({}), progress=False, **options).seconds
-    serial = total - sum(seconds for batches in rounds for _, seconds in batches)
-    for size in sizes:
-        shares = [
-            np.bincount(balance(work, [0] * size), seconds)
-            for work, seconds in (zip(*r, strict=True) for r in rounds)
-        ]
-        yield f"{total / (size * (serial + sum(share.max() for share in shares))):.0%}"
-
-
 def risks() -> None:
     file = HERE / "heat_variants.py"
     compile_forms(file, "--set", "variant=state-variance")
@@ -165,4 +122,4 @@ def cvar() -> None:
 
 
 if __name__ == "__main__":
-    harness.main([samples, problems, ideas, ranks, risks, cvar])
+    harness.main([samples, problems, ideas, risks, cvar])

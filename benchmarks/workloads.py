@@ -149,6 +149,7 @@ WORKLOADS = {
     "bimetal": Workload(bimetal, (8, 8), 5),
     "plume": Workload(plume, (4, 4, 4), 4),
     "large_cube": Workload(cube, (9, 9, 9), 4),
+    "huge_cube": Workload(cube, (13, 13, 13), 4),
 }
 
 

@@ -12,6 +12,8 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 # A parallel test that hangs is ended by its launcher.
 os.environ.setdefault("MPIEXEC_TIMEOUT", "400")
 
+pytest.register_assert_rewrite("contract")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -22,3 +24,5 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.path.parent.name not in ("project", "parallel", "cli", "api"))
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if item.get_closest_marker(f"parallel[{MPI.COMM_WORLD.size}]")]
+    elif any(item.path.name == "test_launches.py" for item in items):
+        items[:] = [item for item in items if not item.get_closest_marker("parallel")]

@@ -28,6 +28,9 @@ _MIRRORS = {
     "hexahedron": [0, 2, 1, 3, 4, 6, 5, 7],
 }
 
+# The cells that are oriented at once, so that their corners stay in the cache.
+_CHUNK = 1 << 13
+
 
 def write(path: Path, pictures: list[Picture]) -> None:
     """Write fields that share a mesh as one `.vtu` file."""
@@ -37,7 +40,7 @@ def write(path: Path, pictures: list[Picture]) -> None:
     name, order = _CELLS[layout.cell_type]
     mesh = meshio.Mesh(
         _three_columns(layout.points[:, :3]),
-        [(name, _oriented(layout)[:, order].astype(np.int32))],
+        [(name, _oriented(layout)[:, order].astype(np.int32, copy=False))],
         point_data={picture.name: _field(picture) for picture in pictures if not picture.on_cells},
         cell_data={picture.name: [_field(picture)] for picture in pictures if picture.on_cells},
     )
@@ -76,8 +79,18 @@ def _oriented(layout: Layout) -> Indices:
     if layout.cell_type not in _MIRRORS or DIMENSIONS[layout.cell_type] != dimension:
         return cells
     neighbours = [1, 2, 4] if layout.cell_type == "hexahedron" else [1, 2, 3][:dimension]
-    flipped = np.linalg.det(layout.points[cells[:, neighbours]] - layout.points[cells[:, :1]]) < 0
-    return np.where(flipped[:, None], cells[:, _MIRRORS[layout.cell_type]], cells)
+    result = cells.copy()
+    for start in range(0, len(cells), _CHUNK):
+        own = result[start : start + _CHUNK]
+        origins = layout.points.take(own[:, 0], axis=0)
+        a, b, *others = (layout.points.take(own[:, corner], axis=0) - origins for corner in neighbours)
+        volumes = (
+            np.einsum("ij,ij->i", np.cross(a, b), *others)
+            if others
+            else a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+        )
+        own[volumes < 0] = own[volumes < 0][:, _MIRRORS[layout.cell_type]]
+    return result
 
 
 def _three_columns(values: Array) -> Array:

@@ -12,6 +12,7 @@ from fem_robust.estimation import allocation
 from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.normals import SAMPLINGS
+from fem_robust.parallel.columns import Columns
 from fem_robust.parallel.dealing import balance
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sums import Sums
@@ -22,14 +23,14 @@ CONTROL = 10 * np.sin(np.pi * Toy().points[-1])
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 @given(start=st.integers(0, 700), length=st.integers(1, 300))
 def test_a_sample_depends_on_its_index_alone(sampling, start, length):
-    whole, part = (SAMPLINGS[sampling]((3, 1), 7, 4) for _ in range(2))
+    whole, part = (SAMPLINGS[sampling]((3, 1), Columns.all(7), 4) for _ in range(2))
     np.testing.assert_array_equal(
         part.draw(start, start + length), whole.draw(0, 1000)[start : start + length]
     )
 
 
 def test_each_group_of_sobol_points_is_stratified_and_comes_in_antithetic_pairs():
-    normals = SAMPLINGS["qmc"]((0, 0), 5, 3).draw(0, 2 * 16 * 64)
+    normals = SAMPLINGS["qmc"]((0, 0), Columns.all(5), 3).draw(0, 2 * 16 * 64)
     np.testing.assert_array_equal(normals[::2], -normals[1::2])
     uniform = scipy.stats.norm.cdf(normals[::2, :3]) * [2, 1, 1] - [1, 0, 0]
     strata = np.floor(64 * uniform).reshape(64, 16, 3)
@@ -37,7 +38,7 @@ def test_each_group_of_sobol_points_is_stratified_and_comes_in_antithetic_pairs(
 
 
 def test_the_samples_of_a_pair_are_standard_normal():
-    values = [SAMPLINGS["qmc"]((0, key), 5, 2).draw(100, 102)[key % 2] for key in range(500)]
+    values = [SAMPLINGS["qmc"]((0, key), Columns.all(5), 2).draw(100, 102)[key % 2] for key in range(500)]
     assert min(scipy.stats.kstest(values, "norm").pvalue) > 0.01
 
 

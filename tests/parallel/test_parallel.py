@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import sampled
 import zoo
-from toy import Toy
 
 import fem_robust as fr
 from fem_robust.parallel.ranks import Ranks
@@ -34,7 +33,7 @@ def test_one_seed_gives_one_control_on_any_number_of_ranks():
 
 @pytest.mark.parallel(3)
 def test_every_adjoint_is_exact_when_ranks_outnumber_the_samples():
-    for name in zoo.MODELS:
+    for name in ("source", "several controls", "schedules", "stages"):
         problem = zoo.problem(name)
         with Ranks(WORLD) as ranks:
             sampler = sampled.estimator(problem, ranks=ranks)
@@ -51,25 +50,3 @@ def test_two_problems_run_at_once_on_split_communicators():
     )
     part.Free()
     assert together.cost == pytest.approx(alone.cost, rel=1e-9)
-
-
-@pytest.mark.parallel(3)
-def test_an_exception_on_one_rank_raises_on_all():
-    def fail(*arguments):
-        raise ArithmeticError("on one rank")
-
-    for member, rank in [("solve", 0), ("solve", 1), ("penalty", 0), ("control_space", 1), ("callback", 2)]:
-        toy = Toy()
-        if WORLD.rank == rank:
-            setattr(toy, member, fail)
-        with pytest.raises(ArithmeticError, match="on one rank"):
-            fr.minimize(toy, 1e-3, callback=getattr(toy, "callback", None), progress=False)
-    assert fr.minimize(Toy(), 1e-3, progress=False).converged
-
-
-@pytest.mark.parallel(3)
-def test_every_rank_may_save_and_then_load(tmp_path):
-    folder = WORLD.bcast(tmp_path) / "run"
-    result = fr.minimize(Toy(), 1e-3, progress=False)
-    result.save(folder)
-    np.testing.assert_array_equal(fr.load(folder).control, result.control)

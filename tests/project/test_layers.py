@@ -44,7 +44,7 @@ def test_the_diagram_has_exactly_the_arrows_of_the_code():
 
 
 def test_the_folders_of_fem_import_downwards():
-    order = ["solvers", "linear", "controls", "spaces", "assembly", "modeling", "internals"]
+    order = ["solvers", "linear", "controls", "spaces", "assembly", "modeling", "partition", "internals"]
     for path in (path for path in MODULES if place(path)[0] == "fem" and place(path)[1] in order):
         used = {name.split(".")[2] for name in imports(path) if name.startswith("fem_robust.fem.")}
         assert used <= set(order[order.index(place(path)[1]) :]), path

@@ -8,6 +8,7 @@ from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.parallel.ranks import Ranks
+from fem_robust.parallel.sharing import sharing_of
 
 
 def estimator(problem, sampling="mc", seed=0, ranks=None):
@@ -19,8 +20,12 @@ def estimator(problem, sampling="mc", seed=0, ranks=None):
 def somewhere(problem, level=-1, seed=0, size=0.2):
     """A control near the start, and a direction."""
     start = problem.initial(level % problem.levels)
-    generator = np.random.default_rng(seed)
-    return start + size * generator.uniform(0, 1, len(start)), size * generator.uniform(-0.5, 1, len(start))
+    generator, sharing = (
+        np.random.default_rng(seed),
+        sharing_of(problem.control_space(level % problem.levels)),
+    )
+    shift, direction = (generator.uniform(low, 1, sharing.total)[sharing.numbers] for low in (0, -0.5))
+    return start + size * shift, size * direction
 
 
 def taylor_orders(sampler, counts, control, direction, steps=(4e-2, 2e-2, 1e-2)):

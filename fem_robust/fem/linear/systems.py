@@ -42,6 +42,7 @@ class LinearSystem:
         coupling: Their entries in the columns of prescribed degrees of freedom.
         last: The solver that gave the last solution, if any.
         near: Whether the matrices are likely to be near those that it has factored.
+        number: What its pool knows it by, on all members of a team.
     """
 
     def __init__(self, structure: Structure, count: int, solvers: Sequence[SolverOptions]) -> None:
@@ -50,7 +51,7 @@ class LinearSystem:
         self.key: Hashable = None
         self.coupling = np.empty((count, 0))
         self.last: Inverse | None = None
-        self.near = False
+        self.near, self.number = False, 0
         self._visit: object = None
         # Multigrid that has failed would fail again, and as slowly, for the next matrices of that visit.
         self._hopeless: set[SolverOptions] = set()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import weakref
 
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.linear.block_matrix import Structure
@@ -71,7 +70,6 @@ class SystemPool:
         self._bytes_each = int(12 * (2 + choice.fill) * structure.pattern.nnz)
         self._made = itertools.count()
         self._spare: list[LinearSystem] = []
-        self._numbers: weakref.WeakKeyDictionary[LinearSystem, int] = weakref.WeakKeyDictionary()
         self._shared: dict[tuple[int, bool], LinearSystem] = {}
 
     def held_bytes(self, count: int) -> int:
@@ -104,14 +102,14 @@ class SystemPool:
         if batch.median and self._lasting and self._choice.repeated is not None:
             return LinearSystem(self._structure, batch.count, self._choice.repeated)
         # Batches are collected at different times on each member, and all must take the same system.
-        spare = {self._numbers[system]: system for system in self._spare if system.count == batch.count}
+        spare = {system.number: system for system in self._spare if system.count == batch.count}
         common = set(spare).intersection(*self._team.everyones(list(spare)))
         if common:
             system = spare[max(common)]
             self._spare = [other for other in self._spare if other is not system]
             return system
         system = LinearSystem(self._structure, batch.count, self._choice.usual)
-        self._numbers[system] = next(self._made)
+        system.number = next(self._made)
         return system
 
 

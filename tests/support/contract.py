@@ -1,0 +1,68 @@
+"""What every adapter must do. In a group, each rank runs these on its part of the finest level."""
+
+import numpy as np
+import pytest
+import sampled
+
+from fem_robust.division import own_normals
+from fem_robust.estimation import diagnostics
+from fem_robust.estimation.sampling_plan import Budget
+
+
+def normals_of(adapter, count=3):
+    columns = own_normals(adapter, 1)
+    return columns.of(np.random.default_rng(1).standard_normal((count, columns.total)))
+
+
+def the_multilevel_gradient_has_second_order_taylor_remainders(adapter, ranks):
+    sampler = sampled.estimator(adapter, ranks=ranks)
+    assert sampled.taylor_orders(sampler, [5, 3], *sampled.somewhere(adapter)) == pytest.approx(2, abs=0.05)
+
+
+def sources_add_the_derivative_of_the_state(adapter, ranks):
+    (control, direction), inputs = sampled.somewhere(adapter), adapter.realize(1, normals_of(adapter))[0]
+    solution = adapter.solve(1, control, inputs)
+    sources = np.random.default_rng(2).uniform(size=solution.states.shape)
+    ahead, behind = (adapter.solve(1, control + h * direction, inputs).states for h in (1e-4, -1e-4))
+    slopes = ranks.team.sum((solution.derivatives(sources) - solution.derivatives(None)) @ direction)
+    assert slopes == pytest.approx(ranks.team.sum(((ahead - behind) * sources).sum(axis=1)) / 2e-4, rel=1e-6)
+
+
+def restriction_is_the_adjoint_of_a_prolongation_that_keeps_norms(adapter, ranks):
+    defect, stretch = diagnostics.transfer_defects(sampled.estimator(adapter, ranks=ranks).models.spaces)
+    assert defect < 1e-13
+    assert stretch < 1.1
+
+
+def a_sample_does_not_depend_on_its_batch(adapter, ranks):
+    normals, control = normals_of(adapter), sampled.somewhere(adapter)[0]
+    together = adapter.solve(1, control, adapter.realize(1, normals)[0])
+    alone = adapter.solve(1, control, adapter.realize(1, normals[1:2])[0])
+    assert alone.costs[0] == pytest.approx(together.costs[1], rel=1e-9)
+    np.testing.assert_allclose(
+        alone.derivatives(None)[0], together.derivatives(None)[1], rtol=1e-7, atol=1e-11
+    )
+
+
+def the_sum_telescopes(adapter, ranks):
+    sampler = sampled.estimator(adapter, ranks=ranks)
+    estimate = sampler.estimate(sampled.somewhere(adapter)[0], lambda estimate: np.inf, Budget(boost=8))
+    assert diagnostics.mismatch(sampler.models, estimate, 1) < 4
+
+
+def quadratic_is_claimed_exactly_where_the_gradient_is_affine(adapter, ranks):
+    sampler, (control, direction) = sampled.estimator(adapter, ranks=ranks), sampled.somewhere(adapter)
+    gradients = [sampler.value(control + s * direction, [2, 2]).gradient for s in (0, 0.5, 1)]
+    largest = sampler.models.spaces[-1].largest
+    bend = largest(gradients[0] - 2 * gradients[1] + gradients[2]) / largest(gradients[2] - gradients[0])
+    assert adapter.quadratic == (bend < 1e-8)
+
+
+CLAUSES = [
+    the_multilevel_gradient_has_second_order_taylor_remainders,
+    sources_add_the_derivative_of_the_state,
+    restriction_is_the_adjoint_of_a_prolongation_that_keeps_norms,
+    a_sample_does_not_depend_on_its_batch,
+    the_sum_telescopes,
+    quadratic_is_claimed_exactly_where_the_gradient_is_affine,
+]
