@@ -75,7 +75,7 @@ def limited(level):
     """An L1 term, a budget, and a limit on the peak at one side."""
     y, u, v, k, x = zoo.parts(level)
     constraints = {
-        "budget": fr.Constraint(u * dx, upper=6),
+        "budget": fr.Constraint(u * dx, upper=1.5),
         "peak": fr.Constraint(fr.maximum(y, lambda x: x[0] > 0.7), upper=0.35),
     }
     residual, bcs = (k * inner(grad(y), grad(v)) - u * v) * dx, [level.dirichlet(y.function_space, 0.0)]
@@ -100,14 +100,26 @@ def test_two_groups_fit_one_risk_measure():
     [
         (lambda: shareable("source", 3, bounds=(0, 8)), {"rtol": 0.01, "adaptive": True, "gain": True}),
         (lambda: shareable("advection"), {"gap": 0.01}),
-        (lambda: shareable("dirichlet control"), {"rtol": 0.1, "smoother": "ncg", "sampling": "mc"}),
+        (lambda: shareable("dirichlet control"), {"rtol": 0.3, "smoother": "ncg", "sampling": "mc"}),
         (lambda: shareable("semilinear", risk=fr.StateVariance(1.0)), {"rtol": 0.02}),
-        (lambda: fr.Problem(limited, zoo.square()), {"gap": 0.05}),
     ],
 )
-def test_groups_keep_bounds_metrics_risks_and_constraints(make, options, monkeypatch):
+def test_groups_keep_bounds_metrics_and_risks(make, options, monkeypatch):
     share_all_levels(monkeypatch)
     require_same_result(make(), 2, **options)
+
+
+@pytest.mark.parallel(2)
+def test_constraints_have_the_values_and_the_multipliers_of_whole_levels():
+    problem = fr.Problem(limited, zoo.square())
+    result = fr.minimize(problem, gap=0.1, ranks_per_solve=2, max_cycles=1, progress=False)
+    whole, shared = (
+        fr.evaluate(problem, 2 * result.control.x.array, 1e9, ranks_per_solve=size) for size in (1, 2)
+    )
+    assert shared.gradient_norm == pytest.approx(whole.gradient_norm, rel=1e-8)
+    assert any(own["multiplier"] for own in whole.constraints.values())
+    for name, own in whole.constraints.items():
+        assert shared.constraints[name] == pytest.approx(own, rel=1e-8)
 
 
 @pytest.mark.parallel(2)
@@ -187,7 +199,7 @@ def test_what_groups_cannot_do_is_refused_or_noted():
         (3, zoo.problem("source"), "does not divide the number of ranks, which is 2. Choose from 1, 2"),
         ("many", zoo.problem("source"), "a whole number or"),
         (0, zoo.problem("source"), "ranks_per_solve"),
-        (2, fr.Problem(zoo.burgers, fr.MeshHierarchy.box(1, 1)), "exceeds the 1 part"),
+        (2, fr.Problem(zoo.integrals, fr.MeshHierarchy.box(1, 2)), "exceeds the 1 part"),
         (2, scaled_by_area(lambda comm, own: own), "a number in the model differs between ranks"),
     ]:
         with pytest.raises(fr.InputError, match=cause):

@@ -1,4 +1,4 @@
-"""The tests marked `parallel`, in one launch for each number of ranks. Starting takes longer than most of them."""
+"""The tests marked `parallel`, in one launch for each number of ranks, since starting is slow."""
 
 import subprocess
 import sys
