@@ -112,14 +112,14 @@ def test_groups_keep_bounds_metrics_and_risks(make, options, monkeypatch):
 @pytest.mark.parallel(2)
 def test_constraints_have_the_values_and_the_multipliers_of_whole_levels():
     problem = fr.Problem(limited, zoo.square())
-    result = fr.minimize(problem, gap=0.1, ranks_per_solve=2, max_cycles=1, progress=False)
-    whole, shared = (
-        fr.evaluate(problem, 2 * result.control.x.array, 1e9, ranks_per_solve=size) for size in (1, 2)
-    )
+    whole, shared = (fr.evaluate(problem, lambda x: 1.5 + x[0], 1e9, ranks_per_solve=size) for size in (1, 2))
     assert shared.gradient_norm == pytest.approx(whole.gradient_norm, rel=1e-8)
     assert any(own["multiplier"] for own in whole.constraints.values())
     for name, own in whole.constraints.items():
         assert shared.constraints[name] == pytest.approx(own, rel=1e-8)
+    result = fr.minimize(problem, gap=0.1, ranks_per_solve=2, progress=False)
+    assert result.converged
+    assert result.constraints["budget"]["value"] == pytest.approx(1.5)
 
 
 @pytest.mark.parallel(2)
@@ -199,7 +199,7 @@ def test_what_groups_cannot_do_is_refused_or_noted():
         (3, zoo.problem("source"), "does not divide the number of ranks, which is 2. Choose from 1, 2"),
         ("many", zoo.problem("source"), "a whole number or"),
         (0, zoo.problem("source"), "ranks_per_solve"),
-        (2, fr.Problem(zoo.integrals, fr.MeshHierarchy.box(1, 2)), "exceeds the 1 part"),
+        (2, fr.Problem(zoo.integrals, fr.MeshHierarchy.box(1, 1)), "exceeds the 1 part"),
         (2, scaled_by_area(lambda comm, own: own), "a number in the model differs between ranks"),
     ]:
         with pytest.raises(fr.InputError, match=cause):
