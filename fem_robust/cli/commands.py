@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import contextlib
 import functools
+import gc
 import io
 import itertools
 import math
@@ -37,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ["PETSCOPTIONS"] = f"-no_signal_handler {os.environ.get('PETSCOPTIONS', '')}"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:  # The process ends with the command, so a last search for garbage gains nothing.
+        atexit.register(gc.freeze)
     from fem_robust.parallel.launchers import world
     from fem_robust.parallel.ranks import Ranks
 

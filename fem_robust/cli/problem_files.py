@@ -11,6 +11,7 @@ import types
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fem_robust.cli.startup import quick_imports
 from fem_robust.errors import NO_DOLFINX, InputError
 
 if TYPE_CHECKING:
@@ -95,7 +96,8 @@ class ProblemFile:
 
     def _run(self) -> types.ModuleType:
         try:
-            code = compile(self.path.read_bytes(), str(self.path), "exec", dont_inherit=True)
+            source = self.path.read_bytes()
+            code = compile(source, str(self.path), "exec", dont_inherit=True)
         except (OSError, SyntaxError, ValueError) as error:
             raise InputError(f"Cannot read {self.path} as Python in UTF-8: {error}") from None
         module = types.ModuleType(_MODULE_PREFIX + self.path.stem)
@@ -103,7 +105,8 @@ class ProblemFile:
         sys.modules[module.__name__] = module
         sys.path.append(str(self.path.resolve().parent))  # So that it can import its neighbours.
         try:
-            exec(code, vars(module))
+            with quick_imports(source):
+                exec(code, vars(module))
         except (ImportError, RuntimeError) as error:
             missing = (getattr(error, "name", None) or "").partition(".")[0]
             if missing in _FENICS or "MPI library" in str(error):

@@ -72,6 +72,10 @@ class Discretization:
         self._compiler = FormCompiler(
             self.setup, formulation.variables, formulation.time, tuned, self.controls.functions, steps
         )
+        if coarser is not None and self.setup.level_mesh.interpolation is not None:
+            self._compiler = replace(
+                self._compiler, coarser_degrees=coarser.simulation.compiler.lowest_degrees
+            )
         # A state that is kept between batches must not outlive a change to its conditions.
         conditions = [
             bc for stage in formulation.stages for bc in stage.bcs if isinstance(bc, fem.DirichletBC)

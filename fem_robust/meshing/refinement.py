@@ -90,7 +90,11 @@ def averages(entities: Indices, vertex_count: int) -> sp.csr_array:
 def weighted(columns: Indices, weights: Array, width: int) -> sp.csr_array:
     """The sparse matrix whose row `i` holds `weights[i]` in `columns[i]`."""
     rows, size = columns.shape
-    parts = weights.flatten(), columns.flatten(), np.arange(rows + 1) * size
+    parts = (
+        weights.flatten(),
+        columns.flatten(),
+        np.arange(rows + 1, dtype=np.int32 if columns.size < 2**31 else np.int64) * size,
+    )
     return sp.csr_array(parts, shape=(rows, width))
 
 

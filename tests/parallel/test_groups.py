@@ -116,7 +116,8 @@ def test_constraints_have_the_values_and_the_multipliers_of_whole_levels():
     assert shared.gradient_norm == pytest.approx(whole.gradient_norm, rel=1e-8)
     assert any(own["multiplier"] for own in whole.constraints.values())
     for name, own in whole.constraints.items():
-        assert shared.constraints[name] == pytest.approx(own, rel=1e-8)
+        for key in ("value", "error", "multiplier"):
+            assert shared.constraints[name][key] == pytest.approx(own[key], rel=1e-8)
     result = fr.minimize(problem, gap=0.1, ranks_per_solve=2, progress=False)
     assert result.converged
     assert result.constraints["budget"]["value"] == pytest.approx(1.5)

@@ -34,9 +34,9 @@ class AffineMap:
     def __call__(self, values: Mapping[fem.Function, Array]) -> Array:
         result = self._constant
         for function, matrix in self._matrices.items():
-            result = result + (matrix @ values[function].T).T
+            result = result + _times(matrix, values[function])
         for function, sums, tensors in self._by_cells:
-            result = result + (tensors @ (sums @ values[function].T)).T
+            result = result + _times(tensors, _times(sums, values[function]))
         return result
 
     def add_constant(self, rows: Indices, tensors: Array) -> None:
@@ -46,11 +46,13 @@ class AffineMap:
 
     def add_slots(self, rows: Indices, probes: Iterator[Probe]) -> None:
         """Add the linear part of a kernel."""
+        # As transposed products of sparse matrices, which need no sorting.
+        used, sums = rows >= 0, {function: matrix.T.tocsr() for function, matrix in self._matrices.items()}
         for function, dofs, tensors in probes:
-            kept = (rows >= 0) & (tensors != 0)
-            places = rows[kept], np.repeat(dofs, np.count_nonzero(kept, axis=1))
-            more = sp.coo_array((tensors[kept], places), shape=(self._size, len(function.x.array))).tocsr()
-            self._matrices[function] = self._matrices[function] + more if function in self._matrices else more
+            selection = weighted(dofs[:, None], np.ones((len(dofs), 1)), len(function.x.array)).T.tocsr()
+            more = selection @ self._scattered(tensors, rows, used & (tensors != 0)).T
+            sums[function] = sums[function] + more if function in sums else more
+        self._matrices = {function: matrix.T.tocsr() for function, matrix in sums.items()}
 
     def add_cell_sums(self, rows: Indices, probes: Iterator[Probe], kinds: Indices) -> bool:
         """The same if only each function's sum over a cell matters, as in first-order diffusion; else false.
@@ -73,6 +75,11 @@ class AffineMap:
     def _scattered(self, tensors: Array, rows: Indices, kept: Mask) -> sp.csc_array:
         starts = np.append(0, np.count_nonzero(kept, axis=1).cumsum()).astype(np.int32)
         return sp.csc_array((tensors[kept], rows[kept], starts), shape=(self._size, len(rows)))
+
+
+def _times(matrix: sp.csr_array | sp.csc_array, rows: Array) -> Array:
+    """SciPy takes a single vector by a much shorter way."""
+    return matrix @ rows.ravel() if rows.size == matrix.shape[1] else (matrix @ rows.T).T
 
 
 def _equal(first: Array, second: Array, kinds: Indices) -> bool:

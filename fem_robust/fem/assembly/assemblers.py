@@ -22,6 +22,7 @@ from fem_robust.fem.assembly.kernels import Kernel, kernels_of
 from fem_robust.fem.assembly.points import PointKernel, point_kernels
 from fem_robust.fem.modeling.measures import POINTS
 from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.refinement import weighted
 
 Values = dict[fem.Function, Array]
 # A derivative: one row for each realization, one for all, or the number 0.
@@ -147,6 +148,7 @@ class BatchAssembler(Assembler):
                 self._terms.append(_Term(kernel, part.form.coefficients(), part.compiled, scatter))
         self._map: AffineMap | None = None
         self._shared = compiler.team.size > 1
+        self._selected: tuple[Indices, Indices] | None = None
 
     def __call__(self, values: Values) -> Array:
         if self._map is not None and not self._terms:
@@ -166,12 +168,19 @@ class BatchAssembler(Assembler):
     def select(self, rows: Indices, columns: Indices) -> None:
         """Make a matrix's assembler return these entries, in this order."""
         self.size = len(rows)
-        places = _places([term.kernel for term in self._terms], rows, columns, self._shape)
+        if self._selected is None:
+            places = _places([term.kernel for term in self._terms], rows, columns, self._shape)
+        else:  # The entries are far fewer than those of the element matrices.
+            moved = _place_table(rows, columns, self._shape)[self._selected] - np.int32(1)
+            places = [moved.take(term.scatter) for term in self._terms]
+        complete = self.size and all(scatter.min() >= 0 for scatter in places)
+        self._selected = (rows, columns) if complete else None
         for term, scatter in zip(self._terms, places, strict=True):
             term.scatter = scatter
 
     def precompute(self) -> None:
         """Replace the kernels of an affine form by sparse products, except those of a huge matrix."""
+        self._selected = None
         if not self._timed:
             for term in self._terms:
                 term.constants = term.packed()
@@ -265,17 +274,26 @@ def _sparse(data: np.ndarray, rows: Indices, columns: Indices, shape: list[int])
 
 
 def _pattern(kernels: Sequence[Kernel | PointKernel], shape: list[int]) -> sp.csr_array:
-    if not kernels:
-        return sp.csr_array(tuple(shape), dtype=bool)
-    rows, columns = map(np.concatenate, zip(*map(_pairs, kernels), strict=True))
-    return _sparse(np.ones(len(rows), bool), rows, columns, shape)
+    pattern = sp.csr_array(tuple(shape), dtype=bool)
+    for kernel in kernels:
+        rows, columns = (
+            weighted(dofs, np.ones(dofs.shape, bool), size)
+            for dofs, size in zip(kernel.dofs, shape, strict=True)
+        )
+        pattern = pattern + (columns.T.tocsr() @ rows).T.tocsr()
+    return pattern
+
+
+def _place_table(rows: Indices, columns: Indices, shape: list[int]) -> sp.csr_array:
+    """The place of each of some entries, counted from 1."""
+    return _sparse(np.arange(1, len(rows) + 1, dtype=np.int32), rows, columns, shape)
 
 
 def _places(
     kernels: Sequence[Kernel | PointKernel], rows: Indices, columns: Indices, shape: list[int]
 ) -> list[Indices]:
     """For each entry of each kernel's element matrices, its place among some entries, or -1."""
-    places = _sparse(np.arange(1, len(rows) + 1, dtype=np.int32), rows, columns, shape)
+    places = _place_table(rows, columns, shape)
     return [places[_pairs(kernel)] - np.int32(1) for kernel in kernels]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import ufl
@@ -37,6 +37,8 @@ class FormCompiler:
         controls: Those of the variables that all realizations share.
         steps: The number of time steps.
         dear_degrees: The quadrature degrees that take needlessly long, each with one that would do.
+        lowest_degrees: For each fixed form with dear data, what tells the lowest degree that is exact enough.
+        coarser_degrees: Those of the level that this one refines.
     """
 
     setup: LevelSetup
@@ -46,6 +48,8 @@ class FormCompiler:
     controls: Sequence[fem.Function] = ()
     steps: int = 0
     dear_degrees: dict[int, int] = field(default_factory=dict)
+    lowest_degrees: dict[Hashable, Callable[[], int]] = field(default_factory=dict)
+    coarser_degrees: Mapping[Hashable, Callable[[], int]] = field(default_factory=dict)
 
     @property
     def team(self) -> Team:

@@ -82,9 +82,8 @@ class BlockMatrix:
 
     def read(self, vector: PETSc.Vec) -> Array:
         """The values in one."""
-        return self.sharing.from_own(
-            vector.array_r.reshape(self.count, len(vector.array_r) // self.count).copy()
-        )
+        own = vector.array_r
+        return self.sharing.from_own(own.reshape(self.count, len(own) // self.count).copy())
 
     @cached_property
     def _transposed(self) -> sp.csc_array:

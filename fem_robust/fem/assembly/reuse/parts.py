@@ -88,7 +88,7 @@ class _Part:
         if isinstance(self.assemble, quadrature.Ladder):
             generator, variables = np.random.default_rng(0), self.assemble.variables
             generic = {function: generator.uniform(1, 2, len(function.x.array)) for function in variables}
-            self.assemble = self.assemble.climb(generic)[0]
+            self.assemble = self.assemble.chosen(generic)
         self.assemble.precompute()
 
 

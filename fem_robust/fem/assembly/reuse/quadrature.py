@@ -65,7 +65,10 @@ def without_powers(form: ufl.Form) -> ufl.Form:
 
 
 class Ladder(Assembler):
-    """For a vector or a number: rules of rising degree until two agree, and else the form's own."""
+    """For a vector or a number: rules of rising degree until two agree, and else the form's own.
+
+    A fixed form of the coordinates alone takes the lower of the two that agreed on the coarser level.
+    """
 
     def __init__(self, form: ufl.Form, compiler: FormCompiler, rungs: list[int]) -> None:
         super().__init__(form, compiler)
@@ -73,19 +76,38 @@ class Ladder(Assembler):
         self._forms = [*(ufl.Form([_capped(i, rung) for i in form.integrals()]) for rung in rungs), form]
         self._rung = functools.cache(lambda index: assembler(self._forms[index], compiler))
         self._labels = field_labels(self._spaces[0]) if self._spaces else np.zeros(1, int)
+        self._fixed = not (form.coefficients() or compiler.depends_on_time(form))
+        if self._fixed:
+            key = form.signature(), *(own.value.tobytes() for own in form.constants())
+            self._below = compiler.coarser_degrees.get(key)
+            compiler.lowest_degrees[key] = lambda: _cell_degree(self._forms[self._settled[0]])
 
     def __call__(self, values: Values) -> Array:
-        return self.climb(values)[1]
+        return self._settled[1] if self._fixed else self._climbed(values)[2]
 
-    def climb(self, values: Values) -> tuple[Assembler, Array]:
-        """The first assembler that is exact enough at some values, and its result."""
-        result = self._rung(0)(values)
+    def chosen(self, values: Values) -> Assembler:
+        """The first assembler that is exact enough at some values."""
+        return self._rung(self._climbed(values)[1])
+
+    @functools.cached_property
+    def _settled(self) -> tuple[int, Array]:
+        """Of a fixed form: the lowest rung that is exact enough, and the result."""
+        degrees = [_cell_degree(form) for form in self._forms[:-1]]
+        if self._below is not None and (degree := self._below()) in degrees:
+            return degrees.index(degree), self._rung(degrees.index(degree))({})
+        lowest, _, result = self._climbed({})
+        return lowest, result
+
+    def _climbed(self, values: Values) -> tuple[int, int, Array]:
+        """The first two rungs that agree, or twice the last; and the higher one's result."""
+        result, lower = self._rung(0)(values), len(self._forms) - 1
         for index in range(1, len(self._forms)):
             previous, result = result, self._rung(index)(values)
             if np.all(self._largest(result - previous) <= _AGREEMENT * self._largest(result)):
+                lower = index - 1
                 break
         note_degree(self._forms[index], self._compiler, once=True)
-        return self._rung(index), result
+        return lower, index, result
 
     def _largest(self, rows: Array) -> Array:
         largest = np.zeros(self._labels.max(initial=0) + 1)
