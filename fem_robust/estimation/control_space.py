@@ -114,6 +114,12 @@ class ControlSpace:
         """A sum over the entries, from that over this member's. Of copies, the first member's counts."""
         return self.team.sum(terms if self.sharing.team is not ALONE or not self.team.rank else 0 * terms)
 
+    def aligned(self, control: Array) -> Array:
+        """A new iterate, the same in all copies. Members on different processors would drift apart."""
+        if self.sharing.team is ALONE:
+            return self.team.on_root(lambda: control)
+        return self.sharing.aligned(control)
+
     def evaluated(self, action: Callable[[], T]) -> T:
         """What the adapter gives on this level. One member alone asks for it if the level is whole."""
         if self.team is ALONE:

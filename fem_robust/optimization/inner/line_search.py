@@ -121,7 +121,7 @@ class _Path:
         objective, start, space = self.objective, self.start, self.objective.space
         step, cut = min(step, self.longest), 1.0
         for _ in range(_TRIALS):
-            wanted = start.control + step * self._direction
+            wanted = space.aligned(start.control + step * self._direction)
             control = objective.project(wanted)
             chord = control - start.control
             if max(space.largest(control), start.saved) > _ENDLESS:

@@ -142,7 +142,9 @@ def projected(objective: Objective, point: Point, metric: Metric, tolerances: Ar
         scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
         amounts = np.linalg.lstsq(gram / np.outer(scale, scale), misses[held] / scale)[0] / scale
         try:
-            point = replace(objective(objective.project(point.control - amounts @ moves)), saved=kept.saved)
+            point = replace(
+                objective(objective.project(space.aligned(point.control - amounts @ moves))), saved=kept.saved
+            )
         except SolveError:
             break
     return kept
