@@ -3,6 +3,8 @@
 import shutil
 import signal
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from commands import SUPPORT, finish, run, start
@@ -79,7 +81,8 @@ def test_a_folder_in_use_is_refused_and_a_signal_to_the_launcher_stops_its_run(t
     assert status == 2
     assert "in use by another run" in err
     finish(first)
-    assert "SIGTERM" in fr.load(tmp_path).message
+    # Open MPI kills its ranks before they can save, which leaves the checkpoint.
+    assert ("killed" if MPI.get_vendor()[0] == "Open MPI" else "SIGTERM") in fr.load(tmp_path).message
 
 
 @pytest.mark.parametrize("limit", [("--max-cycles", 1), ("--max-seconds", 0)])

@@ -9,8 +9,12 @@ SUPPORT = Path(__file__).parent
 ROOT = SUPPORT.parents[1]
 # A child of an MPI job must not think that it belongs to it.
 ENVIRONMENT = {
-    name: value for name, value in os.environ.items() if not name.startswith(("PMI", "OMPI_", "HYDRA"))
+    name: value
+    for name, value in os.environ.items()
+    if not name.startswith(("PMI", "OMPI_", "HYDRA")) or name.startswith("OMPI_ALLOW_")
 }
+# Without cached bytecode, each of some hundred processes would compile the package again.
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)
 ENVIRONMENT |= {"PYTHONPATH": os.pathsep.join([str(SUPPORT), str(ROOT)])}
 ENVIRONMENT |= {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
 
