@@ -117,3 +117,10 @@ def test_a_copied_example_brings_its_mesh_and_replaces_nothing(name, tmp_path):
     (tmp_path / "copy" / f"{name}.py").write_text("mine")
     assert main(["examples", name, "copy"]) == 2
     assert (tmp_path / "copy" / f"{name}.py").read_text() == "mine"
+
+
+def test_a_problem_file_spares_ffcx_its_numba_but_can_have_it(tmp_path):
+    (tmp_path / "helper.py").write_text("import numba\n")
+    lines = "import sys", "from mpi4py import MPI", "import dolfinx", "before = 'num' + 'ba' in sys.modules"
+    (tmp_path / "file.py").write_text("\n".join([*lines, "import helper", "print(before, helper)"]))
+    assert run("check", tmp_path / "file.py")[1].startswith("False <module 'helper'")

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+import zoo
 from dolfinx import fem, mesh
 from small_meshes import setup_of
 from ufl import dx, exp, grad, inner, sin
@@ -189,3 +190,29 @@ def test_the_terms_of_a_random_integrand_add_up_to_it(seed):
         part = assembler(ufl.Form([integral.reconstruct(integrand=term)]), s.tuned)
         total = total + Program(kind.factor).number() * part(s.values)
     np.testing.assert_allclose(total, assembler(form, s.tuned)(s.values), rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize(("waves", "inherited"), [(1, True), (12, False)])
+def test_fixed_data_takes_a_lower_degree_only_if_the_coarser_level_has_proved_it(
+    waves, inherited, monkeypatch
+):
+    def model(level):
+        y, u, v, k, x = zoo.parts(level)
+        number = fem.Constant(level.mesh, float(waves))
+        target = ufl.sin(number * x[0]) * ufl.sin(number * x[1])
+        residual = (k * ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v - u * v) * ufl.dx
+        return fr.Model(y, u, residual, (y - target) ** 2 * ufl.dx(degree=20))
+
+    def solution():
+        problem = fr.Problem(model, zoo.square(cells=4))
+        solved = problem.solve(
+            1, problem.initial(1), problem.realize(1, np.zeros((1, problem.dimension(1))))[0]
+        )
+        return problem, np.append(solved.derivatives(None), solved.costs)
+
+    exact = solution()[1]
+    monkeypatch.setattr(quadrature, "_MANY_POINTS", 0)
+    problem, ours = solution()
+    np.testing.assert_allclose(ours, exact, rtol=0, atol=1e-9 * np.abs(exact).max())
+    degrees = [degree() for degree in problem._multilevel[1].simulation.compiler.lowest_degrees.values()]
+    assert (max(degrees) == 6) == inherited
