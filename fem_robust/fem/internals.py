@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable, Iterator
+
 from mpi4py import MPI
 
 import dolfinx
@@ -80,3 +83,14 @@ def are_tags_of(tags: MeshTags, mesh: Mesh) -> bool:
 def is_value_of(function: fem.Function, condition: fem.DirichletBC) -> bool:
     """Whether a condition takes its values from this very function."""
     return function._cpp_object is condition.g
+
+
+@contextlib.contextmanager
+def scalars_through(change: Callable[[float, int], float]) -> Iterator[None]:
+    """Pass each result of `fem.assemble_scalar` through a function, with the number of its mesh's ranks."""
+    module, assemble = dolfinx.cpp.fem, dolfinx.cpp.fem.assemble_scalar
+    module.assemble_scalar = lambda form, *rest: change(assemble(form, *rest), form.mesh.comm.size)
+    try:
+        yield
+    finally:
+        module.assemble_scalar = assemble

@@ -17,7 +17,7 @@ from fem_robust.fem.modeling.hierarchy import LevelMeshes, SharedMeshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Model
-from fem_robust.fem.uniformity import require_uniform
+from fem_robust.fem.uniformity import require_uniform, uneven_shares
 from fem_robust.fem.validation import check_dependencies, check_refinement, check_spaces
 from fem_robust.fields.inputs import RandomInputs
 from fem_robust.parallel.team import ALONE, Team
@@ -92,7 +92,8 @@ class MultilevelModel:
 
     def _build(self, index: int) -> Discretization:
         setup = LevelSetup(self.meshes[index], index, self.built[-1].setup if self.built else None)
-        model = checked_model(self._model, setup)
+        with uneven_shares(setup.level_mesh.team):
+            model = checked_model(self._model, setup)
         self._declare_inputs(setup)
         check_spaces(model, setup)
         require_uniform(model, setup)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 
 import numpy as np
@@ -12,17 +13,36 @@ from ufl.algorithms.analysis import extract_type
 from fem_robust.adapter import Array
 from fem_robust.constraints import limits_of
 from fem_robust.errors import InputError
+from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Model, controls_of, states_of, written
+from fem_robust.parallel.team import Team
 
 # Processors, and sums over the ranks, may round a number differently by this share.
 _ROUNDING = 1e-9
+# Parts of an integral are made to differ by this share, which shows in any number that depends on them.
+_UNEVENNESS = 1e-3
 
 _REMEDY = (
     "With ranks_per_solve above 1, each rank has a part of level.mesh. Combine what is computed from it with "
     "level.mesh.comm.allreduce, as for fem.assemble_scalar."
 )
+
+
+def uneven_shares(team: Team) -> contextlib.AbstractContextManager[None]:
+    """Around a model function: if the members' parts of an integral are equal, make them differ a little.
+
+    Their sum stays. Equal halves of an area would otherwise pass for the whole where it is not taken.
+    """
+
+    def uneven(share: float, ranks: int) -> float:
+        shares = np.array(team.everyones(share) if ranks == team.size else [0.0])
+        if np.ptp(shares) > _UNEVENNESS * np.abs(shares).max():
+            return share
+        return share + _UNEVENNESS * float(shares.mean()) * (team.rank - (team.size - 1) / 2)
+
+    return contextlib.nullcontext() if team.size == 1 else internals.scalars_through(uneven)
 
 
 def require_uniform(model: Model, setup: LevelSetup) -> None:

@@ -1,6 +1,7 @@
 """Checkpoints: a run's state, and what identifies the problem that it belongs to."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -20,6 +21,9 @@ from fem_robust.storage.result import Result, document_of
 from fem_robust.view import View
 
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
+
+# Probes smooth a maximum by the first of these. Earlier files of format 2 took that of their last cycle.
+_WIDTHS = [0.3 / 3**cycle for cycle in range(12)]
 
 
 class Stored(NamedTuple):
@@ -54,7 +58,7 @@ class Checkpoint:
     def write(self, state: State, models: ModelHierarchy, result: Result, fresh: bool) -> None:
         """Replace the file, atomically, with `result` for a run that is killed. Collective in a team."""
         whole = _with_controls(state, [models.spaces[-1].sharing.gathered(own) for own in _controls(state)])
-        probes = _probes(state, models, self._view)
+        probes = _probes(state, models, self._view, _WIDTHS[0])
 
         def write() -> None:
             content = {"identity": self._identity, "probes": probes, "state": asdict(whole), "fresh": fresh}
@@ -75,13 +79,13 @@ class Checkpoint:
             step = None if fields["step"] is None else Step(**fields["step"])
             state = State(**fields)
             state = replace(state, cycles=cycles, step=step, smoothing=Smoothing(*state.smoothing))
-        self._refuse(
-            [
-                f"{name} was {stored.get(name, 'not set')} and is now {self._identity.get(name, 'not set')}"
-                for name in sorted(stored.keys() | self._identity.keys())
-                if stored.get(name) != self._identity.get(name)
-            ]
-        )
+        differences = [
+            f"{name} was {stored.get(name, 'not set')} and is now {self._identity.get(name, 'not set')}"
+            for name in sorted(stored.keys() | self._identity.keys())
+            if stored.get(name) != self._identity.get(name)
+        ]
+        if differences:
+            raise self._refusal(differences)
         self._unclaimed = _controls(state)
         self._stored = Stored(_with_controls(state, [np.empty(0)] * 2), bool(content.get("fresh")))
         return self._stored
@@ -95,25 +99,22 @@ class Checkpoint:
         team, sharing = models.ranks.team, models.spaces[-1].sharing
         state, size = team.on_root(lambda: (self._stored.state, len(self._unclaimed[0])))
         if size not in (sharing.total, unsplit.total):
-            self._refuse([f"the control had {size} entries and now has {sharing.total}"])
+            raise self._refusal([f"the control had {size} entries and now has {sharing.total}"])
         wholes, self._unclaimed = [None] * len(_controls(state)) if team.rank else self._unclaimed, []
         if size != sharing.total:
             return _with_controls(state, [split(from_root(unsplit, team, own)) for own in wholes])
         state = _with_controls(state, [from_root(sharing, team, own) for own in wholes])
-        current, stored = _probes(state, models, self._view), self._probes
-        self._refuse(
-            team.on_root(
-                lambda: [f"{name} differs" for name in stored if not _agree(stored[name], current.get(name))]
-            )
-        )
-        return state
+        for width in (*_WIDTHS, state.smoothing.maxima) if models.simulator.has_maxima else _WIDTHS[:1]:
+            current = _probes(state, models, self._view, width)
+            if not (differing := team.on_root(functools.partial(_differences, self._probes, current))):
+                return state
+        raise self._refusal(differing)
 
-    def _refuse(self, differences: list[str]) -> None:
-        if differences:
-            raise InputError(
-                f"The checkpoint {self.path} belongs to a different run: {'; '.join(differences)}. "
-                "Undo that change, or use another output folder."
-            )
+    def _refusal(self, differences: list[str]) -> InputError:
+        return InputError(
+            f"The checkpoint {self.path} belongs to a different run: {'; '.join(differences)}. "
+            "Undo that change, or use another output folder."
+        )
 
 
 def _controls(state: State) -> list[Array]:
@@ -128,7 +129,7 @@ def _with_controls(state: State, controls: list[Array]) -> State:
     )
 
 
-def _probes(state: State, models: ModelHierarchy, view: View) -> dict[str, Array]:
+def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> dict[str, Array]:
     """Numbers that change with the forms and their constants, but not with how a release samples."""
     adapter, space = models.adapter, models.spaces[-1]
     hull, sharing = space.hull, space.sharing
@@ -143,11 +144,17 @@ def _probes(state: State, models: ModelHierarchy, view: View) -> dict[str, Array
             "the lower bound": sharing.gathered(hull.lower),
             "the upper bound": sharing.gathered(hull.upper),
         }
+    models.simulator.smooth(width)
     with contextlib.suppress(SolveError):
         solution = adapter.solve(0, control, view.fixed_sample())
         probes["the PDE or the cost"] = np.array(solution.costs)
         probes["the gradient"] = np.array(solution.derivatives(None)[0])
+    models.simulator.smooth(models.smoothing.maxima)
     return probes
+
+
+def _differences(stored: dict[str, Array], current: dict[str, Array]) -> list[str]:
+    return [f"{name} differs" for name in stored if not _agree(stored[name], current.get(name))]
 
 
 def _agree(stored: Array, current: Array | None) -> bool:

@@ -5,6 +5,7 @@ import pytest
 import rod
 import scipy.optimize
 import ufl
+import zoo
 from dolfinx import fem
 from small_meshes import unit
 from ufl import dx, grad
@@ -14,6 +15,7 @@ from fem_robust.fem.assembly.maxima import SoftMaximum
 from fem_robust.fem.modeling.hierarchy import level_meshes
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.spaces.peak_nodes import peak_nodes
+from fem_robust.storage import checkpoint
 
 WEIGHTS = np.array([0.1, 0.2, 0.3, 0.4])
 
@@ -121,3 +123,21 @@ def test_a_limit_on_the_peak_matches_slsqp_with_a_limit_for_each_node():
 def test_it_is_refused_where_it_could_not_be_reported(place):
     with pytest.raises(fr.InputError, match="Put it into the model's `cost`"):
         rod.problem(lambda p: {place: fr.maximum(p.u)}, steps=2).control_space(0)
+
+
+@pytest.mark.parametrize("width", [None, 0.1])
+def test_a_run_resumes_after_its_maxima_have_been_sharpened(width, tmp_path, monkeypatch):
+    def model(level):
+        y, u, v, k, x = zoo.parts(level)
+        residual = (k * y.dx(0) * v.dx(0) + (y - u) * v) * ufl.dx
+        return fr.Model(y, u, residual, fr.maximum((y - x[0]) ** 2), 0.1 * u**2 * ufl.dx)
+
+    problem, options = fr.Problem(model, zoo.line()), {"gap": 1e-5, "progress": False}
+    with monkeypatch.context() as patch:
+        if width is not None:  # As in earlier files of format 2.
+            patch.setattr(checkpoint, "_WIDTHS", [width])
+        fr.minimize(problem, max_cycles=2, out=tmp_path, **options)
+    resumed = fr.minimize(problem, max_cycles=3, out=tmp_path, resume=True, **options)
+    np.testing.assert_allclose(
+        resumed.control.x.array, fr.minimize(problem, max_cycles=3, **options).control.x.array
+    )

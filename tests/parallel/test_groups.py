@@ -71,6 +71,17 @@ def test_ranks_may_lack_any_part_of_a_model_on_several_shared_levels(monkeypatch
         require_same_evaluation(shareable(name, 3))
 
 
+@pytest.mark.parallel([2, 3])
+def test_a_point_between_cells_takes_the_same_cell_in_any_partition():
+    def model(level):
+        y, u, v, k, x = zoo.parts(level)
+        points = [(a / 8, b / 8) for a in range(1, 8) for b in range(1, 8)]
+        residual, bcs = (k * inner(grad(y), grad(v)) - u * v) * dx, [level.dirichlet(y.function_space, 0.0)]
+        return fr.Model(y, u, residual, (y.dx(0) - x[1]) ** 2 * level.dP(points), None, bcs)
+
+    require_same_evaluation(fr.Problem(model, zoo.square()))
+
+
 def limited(level):
     """An L1 term, a budget, and a limit on the peak at one side."""
     y, u, v, k, x = zoo.parts(level)
@@ -186,8 +197,8 @@ def test_a_large_result_stays_distributed_and_serves_as_any_other(monkeypatch, t
 
 def scaled_by_area(combine):
     def model(level):
-        y, u, v, k, x = zoo.parts(level)
-        area = combine(level.mesh.comm, fem.assemble_scalar(fem.form(x[0] * dx)))
+        y, u, v, k, _ = zoo.parts(level)
+        area = combine(level.mesh.comm, fem.assemble_scalar(fem.form(1 * dx(level.mesh))))
         residual, bcs = (k * inner(grad(y), grad(v)) - u * v) * dx, [level.dirichlet(y.function_space, 0.0)]
         return fr.Model(y, u, residual, 0.5 * (y - fem.Constant(level.mesh, area)) ** 2 * dx, None, bcs)
 

@@ -90,18 +90,21 @@ class Locator:
         """Whether each of the points (n, dimension) lies in a cell."""
         return self.locate(points).distances <= self.slack
 
-    def locate(self, points: Array, reach: float = CURVED_BOUNDARY) -> Located:
-        """A cell that holds each of the points, or else the nearest that is within `reach` of its radii."""
+    def locate(self, points: Array, reach: float = CURVED_BOUNDARY, *, first: bool = False) -> Located:
+        """A cell that holds each of the points, or else the nearest that is within `reach` of its radii.
+
+        It takes longer to find the `first` of several cells that hold a point.
+        """
         found = Located(
             np.full(len(points), -1, np.int32),
             np.zeros((len(points), len(self._middle))),
             np.full(points.shape, np.inf),
         )
         pending = np.arange(len(points))
-        for rank in range(1, min(_FIRST_TRIES, len(self.centres)) + 1):
+        for rank in () if first else range(1, min(_FIRST_TRIES, len(self.centres)) + 1):
             cells = self._tree.query(points[pending], k=[rank])[1][:, 0]
             tried = self.project(cells, points[pending])
-            inside = tried.distances <= 1e-12 * self._radii[cells] + self._rounding
+            inside = self.outside(tried) == 0
             _store(found, pending[inside], tried, inside)
             pending = pending[~inside]
             if not len(pending):
@@ -109,6 +112,11 @@ class Locator:
         for start in range(0, len(pending), _CHUNK):
             self._search(found, points, pending[start : start + _CHUNK], reach)
         return found
+
+    def outside(self, located: Located) -> Array:
+        """The distance of each point from its cell; 0 if that is rounding."""
+        distances = located.distances
+        return np.where(distances <= 1e-12 * self._radii[located.cells] + self._rounding, 0.0, distances)
 
     @cached_property
     def _by_size(self) -> list[tuple[Indices, KDTree]]:
@@ -129,7 +137,7 @@ class Locator:
         if not len(owners):
             return
         tried = self.project(cells, points[owners])
-        order = np.lexsort([cells, tried.distances, owners])
+        order = np.lexsort([cells, self.outside(tried), owners])
         order = order[tried.distances[order] <= reach * self._radii[cells[order]]]
         owners, first = np.unique(owners[order], return_index=True)
         _store(found, owners, tried, order[first])

@@ -107,8 +107,10 @@ class Measures:
             points = np.concatenate(mesh.team.everyones(own))
         else:
             points = as_points("dP", where, mesh.arrays.points.shape[1])
-        located = mesh.locator.locate(points, NEIGHBOURING)
-        team, distances = mesh.team, mesh.team.min(located.distances)
+        # The first cell is the same in any partition, and a child of the coarser level's.
+        located = mesh.locator.locate(points, NEIGHBOURING, first=mesh.interpolation is not None)
+        own_distances = mesh.locator.outside(located)
+        team, distances = mesh.team, mesh.team.min(own_distances)
         outside = distances > team.max(mesh.locator.slack)
         if outside.any():
             outside &= np.isinf(distances) | ~mesh.domain_holds(points)
@@ -117,7 +119,10 @@ class Measures:
                 f"dP: the point {point_text(points[outside.argmax()])} lies outside the mesh, which reaches "
                 f"{box_text(mesh.arrays.points)}. Move it inside, or check its units."
             )
-        mine = team.min(np.where(located.distances == distances, float(team.rank), team.size)) == team.rank
+        numbers = np.where(
+            own_distances == distances, mesh.mesh.topology.original_cell_index[located.cells], np.inf
+        )
+        mine = numbers == team.min(numbers)
         return self.of_located(
             Points(points[mine], located.cells[mine], located.reference[mine], np.full(mine.sum(), -1))
         )

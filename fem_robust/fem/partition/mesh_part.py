@@ -24,12 +24,15 @@ class MeshPart(Mesh):
 
     Attributes:
         subdomain: That of the level.
+        centre: That of all its vertices.
         sharings: Those of its spaces so far, by element.
     """
 
     def __init__(self, mesh: Mesh, subdomain: Subdomain) -> None:
         super().__init__(*internals.contents(mesh))
         self.subdomain = subdomain
+        nodes = self.geometry.index_map()
+        self.centre = subdomain.team.sum(self.geometry.x[: nodes.size_local].sum(axis=0)) / nodes.size_global
         self.sharings: dict[AbstractFiniteElement, Sharing] = {}
         # Now, since a form that only some ranks come to compile would ask for them collectively.
         self.topology.create_connectivity(self.topology.dim - 1, self.topology.dim)

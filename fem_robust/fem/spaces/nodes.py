@@ -15,6 +15,7 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.modeling.meshes import cell_vertices
+from fem_robust.fem.partition.mesh_part import MeshPart
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.refinement import weighted
 
@@ -129,7 +130,8 @@ def components(space: fem.FunctionSpace, name: str) -> list[Component]:
 def dof_points(space: fem.FunctionSpace, points: Array) -> Array:
     """Where each degree of freedom sits, for a space on a mesh with these vertices."""
     result = np.empty((space_size(space), points.shape[1]))
+    centre = space.mesh.centre[: points.shape[1]] if isinstance(space.mesh, MeshPart) else points.mean(axis=0)
     for part in components(space, "function"):
         nodes = part.nodes()
-        result[nodes.dofs] = points.mean(axis=0) if part.real else part.weights(nodes, len(points)) @ points
+        result[nodes.dofs] = centre if part.real else part.weights(nodes, len(points)) @ points
     return result
