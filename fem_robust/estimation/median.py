@@ -46,15 +46,18 @@ class Median:
 
     def evaluate(self, level: int, control: Array) -> Value:
         """The cost, the constraints, and their gradients."""
+        if not self._knows(level, control):
+            value = self.models.value(level, control, self._solve(level, control).totals)
+            self._last[level] = self.models.smoothing.maxima, value
+        return self._last[level][1]
+
+    def _knows(self, level: int, control: Array) -> bool:
         width, last = self._last.get(level, (None, None))
-        if (
-            last is None
-            or width != self.models.smoothing.maxima
-            or not self.models.spaces[level].equal(last.control, control)
-        ):
-            last = self.models.value(level, control, self._solve(level, control).totals)
-            self._last[level] = self.models.smoothing.maxima, last
-        return last
+        return (
+            last is not None
+            and width == self.models.smoothing.maxima
+            and self.models.spaces[level].equal(last.control, control)
+        )
 
     def evaluate_meanwhile(self, level: int, control: Array) -> None:
         """Have the next sweep do `evaluate` on rank 0, so that the other ranks need not wait for it later."""
@@ -63,7 +66,8 @@ class Median:
             with contextlib.suppress(SolveError):  # Whoever needs the value will hear of that.
                 self.evaluate(level, control)
 
-        self.models.solver.errand = Errand(job, self.models.solve_work[level])
+        if not self._knows(level, control):
+            self.models.solver.errand = Errand(job, self.models.solve_work[level])
 
     def restricted(self, value: Value) -> Value | None:
         """Nothing of the coarser level's value comes free."""

@@ -47,10 +47,18 @@ class AffineMap:
     def add_slots(self, rows: Indices, probes: Iterator[Probe]) -> None:
         """Add the linear part of a kernel."""
         # As transposed products of sparse matrices, which need no sorting.
-        used, sums = rows >= 0, {function: matrix.T.tocsr() for function, matrix in self._matrices.items()}
+        used, sums = (
+            None if rows.min(initial=0) >= 0 else rows >= 0,
+            {function: matrix.T.tocsr() for function, matrix in self._matrices.items()},
+        )
         for function, dofs, tensors in probes:
             selection = weighted(dofs[:, None], np.ones((len(dofs), 1)), len(function.x.array)).T.tocsr()
-            more = selection @ self._scattered(tensors, rows, used & (tensors != 0)).T
+            own = (
+                weighted(rows, tensors, self._size)
+                if used is None
+                else self._scattered(tensors, rows, used).T
+            )
+            more = selection @ own
             sums[function] = sums[function] + more if function in sums else more
         self._matrices = {function: matrix.T.tocsr() for function, matrix in sums.items()}
 

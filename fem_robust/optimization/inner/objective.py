@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -9,6 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.errors import SolveError
 from fem_robust.estimation.control_space import Box
 from fem_robust.estimation.estimate import NO_CONSTRAINTS, Constraints, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
@@ -16,6 +18,8 @@ from fem_robust.optimization.inner.lagrangian import Lagrangian
 
 # A trial at which the median realization costs this many times the present objective will not lower that.
 _HOPELESS = 4.0
+# It is first tried this many levels down, at a few per cent of the work.
+_SCOUTED_BELOW = 2
 
 
 class Family(Protocol):
@@ -190,7 +194,16 @@ class Objective:
         """Whether the scout finds a trial so bad that it is not worth the samples, which are slow there."""
         if self.scout is None or start.value is None or start.value.cost <= 0:
             return False
-        return self.scout.evaluate(self.level, control).cost > _HOPELESS * start.value.cost
+        limit, cheap = _HOPELESS * start.value.cost, max(self.scout.bottom, self.level - _SCOUTED_BELOW)
+        # A coarser level can clear a trial, which spares a solve that all other ranks would wait for.
+        if cheap < self.level:
+            with contextlib.suppress(SolveError):
+                if (
+                    self.scout.evaluate(cheap, self.scout.models.controls(self.level, control)[cheap]).cost
+                    <= limit
+                ):
+                    return False
+        return self.scout.evaluate(self.level, control).cost > limit
 
     def _coarse_box(self, box: Box, control: Array, start: Array) -> Box:
         """Let each coarse entry move only as far as all fine entries under it can (Gelman and Mandel)."""
