@@ -3,6 +3,7 @@
 python benchmarks/performance.py [samples] [problems] [ideas] [risks] [cvar]
 """
 
+import itertools
 import statistics
 from collections.abc import Sequence
 
@@ -47,21 +48,22 @@ def samples() -> None:
 
 
 def problems() -> None:
-    plain = unit()
+    """A machine's speed may drift, so each run is held against the plain solves just before and after it."""
 
     def row(name: str) -> Row:
         compile_forms(name)
-        runs = sorted((solve(name, "--seed", seed) for seed in SEEDS), key=lambda run: run.seconds)
-        times = ", ".join(f"{run.seconds / plain:.1f}{run.mark}" for run in runs)
-        return (
-            name,
-            times,
-            f"{runs[1].seconds:.1f}",
-            f"{max(run.gigabytes for run in runs):.2f}",
-            runs[1].cost,
-        )
+        plains, runs = [harness.plain_solve()], []
+        for seed in SEEDS:
+            runs.append(solve(name, "--seed", seed))
+            plains.append(harness.plain_solve())
+        ratios = [
+            2 * run.seconds / sum(pair) for run, pair in zip(runs, itertools.pairwise(plains), strict=True)
+        ]
+        times = ", ".join(f"{ratios[index]:.1f}{runs[index].mark}" for index in np.argsort(ratios))
+        seconds, size = np.median([run.seconds for run in runs]), max(run.gigabytes for run in runs)
+        return name, times, f"{np.mean(plains):.2f}", f"{seconds:.1f}", f"{size:.2f}", runs[0].cost
 
-    header = "Problem", "Plain solves, three seeds", "Median (s)", "GB", "Cost"
+    header = "Problem", "Plain solves, three seeds", "Plain solve (s)", "Median (s)", "GB", "Cost"
     table("Whole process, default options", header, map(row, ("heat_source", "boundary_flux", "burgers")))
 
 
