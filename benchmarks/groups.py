@@ -18,7 +18,7 @@ import numpy as np
 
 from fem_robust.parallel.dealing import balance
 
-CUBE = harness.HERE / "workloads.py", "--quiet", "--rtol", 1e-2
+CUBE = harness.HERE / "workloads.py", "--rtol", 1e-2
 FIVE_LEVELS = *CUBE, "--set", "levels=5"
 # 105 x 105 x 105 nodes, and a cap on each rank's address space.
 MILLION, CAP = (*CUBE, "--set", "case=huge_cube", "--max-cycles", 1), 6_000_000_000
@@ -49,16 +49,24 @@ def traced(*arguments: object, ranks: int, cap: int = 0) -> Traced:
     with tempfile.TemporaryDirectory() as folder:
         script = sys.executable, harness.HERE / "traced_run.py", cap, folder
         subprocess.run(
-            list(map(str, [*launcher, *script, *arguments, "--ranks-per-solve", ranks])), check=False
+            list(map(str, [*launcher, *script, *arguments, "--quiet", "--ranks-per-solve", ranks])),
+            check=False,
         )
         return Traced(**json.loads(Path(folder, "trace.json").read_text()))
 
 
 def speed() -> None:
+    """In turns, since a machine's speed may drift."""
+
+    def row(_: int) -> tuple[str, ...]:
+        one, two = (
+            harness.solve(*FIVE_LEVELS, "--ranks-per-solve", size, ranks=size).seconds for size in (1, 2)
+        )
+        return f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"
+
     harness.solve(*CUBE)  # Compiles the forms.
-    one, two = (traced(*FIVE_LEVELS, ranks=ranks).seconds for ranks in (1, 2))
-    header = "Unknowns", "One rank (s)", "Two ranks in a group (s)", "Speed-up"
-    harness.table("Time", header, [(f"{UNKNOWNS:,}", f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}")])
+    header = "One rank (s)", "Two ranks in a group (s)", "Speed-up"
+    harness.table(f"{UNKNOWNS:,} unknowns, three times", header, map(row, range(3)))
 
 
 def memory() -> None:

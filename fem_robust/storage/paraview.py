@@ -1,7 +1,10 @@
 """Files for ParaView."""
 
-from collections.abc import Iterable, Mapping
+import base64
+from collections.abc import Callable, Iterable, Mapping
+from html import escape
 from pathlib import Path
+from typing import BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,15 +14,17 @@ from fem_robust.meshing.arrays import DIMENSIONS, Indices
 from fem_robust.meshing.layout import Layout, Picture
 from fem_robust.storage.files import atomic
 
-# meshio's name for each cell type, and VTK's order of Basix's vertices.
+Convert = Callable[[np.ndarray], np.ndarray]
+
+# VTK's number for each cell type, and its order of Basix's vertices.
 _CELLS = {
-    "number": ("vertex", [0]),
-    "vertex": ("vertex", [0]),
-    "interval": ("line", [0, 1]),
-    "triangle": ("triangle", [0, 1, 2]),
-    "quadrilateral": ("quad", [0, 1, 3, 2]),
-    "tetrahedron": ("tetra", [0, 1, 2, 3]),
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+    "number": (1, [0]),
+    "vertex": (1, [0]),
+    "interval": (3, [0, 1]),
+    "triangle": (5, [0, 1, 2]),
+    "quadrilateral": (9, [0, 1, 3, 2]),
+    "tetrahedron": (10, [0, 1, 2, 3]),
+    "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
 }
 _MIRRORS = {
     "triangle": [0, 2, 1],
@@ -28,24 +33,63 @@ _MIRRORS = {
     "hexahedron": [0, 2, 1, 3, 4, 6, 5, 7],
 }
 
-# The cells that are oriented at once, so that their corners stay in the cache.
+_TYPES = {"<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|u1": "UInt8"}
+# The rows that are converted at once, so that they stay in the cache.
 _CHUNK = 1 << 13
 
 
 def write(path: Path, pictures: list[Picture]) -> None:
-    """Write fields that share a mesh as one `.vtu` file."""
-    import meshio
+    """Write fields that share a mesh as one `.vtu` file.
 
+    It goes piece by piece. meshio would hold several copies of a large mesh, while all other ranks wait.
+    """
     layout = pictures[0].layout
-    name, order = _CELLS[layout.cell_type]
-    mesh = meshio.Mesh(
-        _three_columns(layout.points[:, :3]),
-        [(name, _oriented(layout)[:, order].astype(np.int32, copy=False))],
-        point_data={picture.name: _field(picture) for picture in pictures if not picture.on_cells},
-        cell_data={picture.name: [_field(picture)] for picture in pictures if picture.on_cells},
+    (kind, order), count = _CELLS[layout.cell_type], len(layout.cells)
+    with atomic(path) as partial, open(partial, "wb") as file:
+
+        def element(tag: str, *arrays: tuple[str, np.ndarray, str, Convert]) -> None:
+            file.write(f"<{tag}>\n".encode())
+            for array in arrays:
+                _write_array(file, *array)
+            file.write(f"</{tag}>\n".encode())
+
+        file.write(
+            '<?xml version="1.0" encoding="utf-8"?>\n'
+            '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+            "<UnstructuredGrid>\n"
+            f'<Piece NumberOfPoints="{len(layout.points)}" NumberOfCells="{count}">\n'.encode()
+        )
+        element("Points", ("Points", layout.points[:, :3], "<f8", _three_columns))
+        offsets = np.arange(1, count + 1, dtype=np.int32 if layout.cells.size < 2**31 else np.int64) * len(
+            order
+        )
+        element(
+            "Cells",
+            ("connectivity", layout.cells, "<i4", lambda cells: _oriented(layout, cells)[:, order].ravel()),
+            ("offsets", offsets, offsets.dtype.newbyteorder("<").str, np.asarray),
+            ("types", np.broadcast_to(kind, count), "|u1", np.asarray),
+        )
+        for tag, on_cells in (("PointData", False), ("CellData", True)):
+            element(
+                tag, *((own.name, own.values, "<f8", _field) for own in pictures if own.on_cells == on_cells)
+            )
+        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def _write_array(file: BinaryIO, name: str, rows: np.ndarray, dtype: str, convert: Convert) -> None:
+    """A `DataArray`: its size in bytes and its converted rows, as one text in base 64."""
+    first = convert(rows[:1]).astype(dtype)
+    components = f' NumberOfComponents="{first.shape[1]}"' if first.ndim > 1 else ""
+    file.write(
+        f'<DataArray type="{_TYPES[dtype]}" Name="{escape(name)}"{components} format="binary">\n'.encode()
     )
-    with atomic(path) as partial:
-        meshio.vtu.write(partial, mesh, compression=None)
+    pending = (first.nbytes * len(rows)).to_bytes(8, "little")
+    for start in range(0, len(rows), _CHUNK):
+        pending += convert(rows[start : start + _CHUNK]).astype(dtype, copy=False).tobytes()
+        whole = len(pending) - len(pending) % 3
+        file.write(base64.b64encode(pending[:whole]))
+        pending = pending[whole:]
+    file.write(base64.b64encode(pending) + b"\n</DataArray>\n")
 
 
 def write_series(path: Path, times: Array, frames: Iterable[list[Picture]]) -> None:
@@ -73,30 +117,22 @@ def write_curves(path: Path, times: Array, tables: Mapping[str, Array]) -> None:
         np.savetxt(partial, lines, "%.17g", ",", header=",".join(headings), comments="", encoding="utf-8")
 
 
-def _oriented(layout: Layout) -> Indices:
-    """The cells, mirrored where they are left-handed. VTK gives those a negative volume."""
-    cells, dimension = layout.cells, layout.points.shape[1]
+def _oriented(layout: Layout, cells: Indices) -> Indices:
+    """Some cells, mirrored where they are left-handed. VTK gives those a negative volume."""
+    dimension = layout.points.shape[1]
     if layout.cell_type not in _MIRRORS or DIMENSIONS[layout.cell_type] != dimension:
         return cells
     neighbours = [1, 2, 4] if layout.cell_type == "hexahedron" else [1, 2, 3][:dimension]
-    result = cells.copy()
-    for start in range(0, len(cells), _CHUNK):
-        own = result[start : start + _CHUNK]
-        origins = layout.points.take(own[:, 0], axis=0)
-        a, b, *others = (layout.points.take(own[:, corner], axis=0) - origins for corner in neighbours)
-        volumes = (
-            np.einsum("ij,ij->i", np.cross(a, b), *others)
-            if others
-            else a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-        )
-        own[volumes < 0] = own[volumes < 0][:, _MIRRORS[layout.cell_type]]
-    return result
+    origins = layout.points.take(cells[:, 0], axis=0)
+    a, b, *c = (layout.points.take(cells[:, corner], axis=0) - origins for corner in neighbours)
+    volumes = np.einsum("ij,ij->i", np.cross(a, b), *c) if c else a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+    return np.where(volumes[:, None] < 0, cells[:, _MIRRORS[layout.cell_type]], cells)
 
 
 def _three_columns(values: Array) -> Array:
     return np.pad(values, ((0, 0), (0, max(0, 3 - values.shape[1]))))
 
 
-def _field(picture: Picture) -> Array:
+def _field(values: Array) -> Array:
     # ParaView takes only fields of three components for vectors.
-    return picture.values[:, 0] if picture.values.shape[1] == 1 else _three_columns(picture.values)
+    return values[:, 0] if values.shape[1] == 1 else _three_columns(values)
