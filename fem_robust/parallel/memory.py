@@ -1,5 +1,6 @@
 """How much memory a rank may plan for."""
 
+import functools
 import os
 import re
 import resource
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from fem_robust.errors import InputError
 
+_STATUS = Path("/proc/self/statm")
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # How many ranks MPICH, Open MPI and Slurm put on this machine. Slurm lists the machines, as in "8(x2),4".
 _LOCAL_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
@@ -20,7 +22,18 @@ def available() -> float:
     # Slurm gives each task a cgroup of its own, below those of the step and the job.
     shares += [limit / (1 if name.startswith("task_") else ranks) for name, limit in _cgroup_limits()]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return min(shares if address_space == resource.RLIM_INFINITY else [*shares, address_space])
+    return min(
+        shares if address_space == resource.RLIM_INFINITY else [*shares, address_space - _mapped_at_first()]
+    )
+
+
+@functools.cache
+def _mapped_at_first() -> int:
+    """The address space that the libraries had taken when a plan was first made."""
+    try:
+        return int(_STATUS.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0
 
 
 def _local_ranks() -> int:
