@@ -152,9 +152,8 @@ class ControlSpace:
 
     def noise(self, seed: int = 0) -> Array:
         """A control with entries between -1 and 1. They are a hash (SplitMix64) of their places."""
-        bits = (self.sharing.numbers.astype(np.uint64) + np.uint64(1 + (seed << 40))) * np.uint64(
-            0x9E3779B97F4A7C15
-        )
+        places = self.sharing.numbers.astype(np.uint64) + np.uint64(1 + (seed << 40))
+        bits = places * np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
         return bits / 2.0**63 - 1
@@ -202,10 +201,8 @@ class ControlSpace:
 
     def hull_of(self, values: Array) -> Array:
         """The largest of `values` under each coarse entry, or of all under one that touches none."""
-        largest, overall = (
-            self.over_supports(np.maximum, values),
-            self.sharing.team.max(values.max(initial=-np.inf)),
-        )
+        largest = self.over_supports(np.maximum, values)
+        overall = self.sharing.team.max(values.max(initial=-np.inf))
         return np.where(largest > -np.inf, largest, overall)
 
 

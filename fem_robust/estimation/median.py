@@ -122,14 +122,11 @@ class Median:
 
     def _solve(self, level: int, control: Array) -> _Solved:
         def solve(batch: object) -> _Solved:
-            solutions, space = (
-                self.models.simulator.solve(level, control, batch, 1),
-                self.models.spaces[level],
-            )
-            totals = [(float(own.costs[0]), space.riesz(own.derivatives(None)[0])) for own in solutions]
-            return _Solved(
-                totals, [np.asarray(own.unsmoothed).item() for own in solutions], solutions[0].states
-            )
+            solutions = self.models.simulator.solve(level, control, batch, 1)
+            riesz = self.models.spaces[level].riesz
+            totals = [(float(own.costs[0]), riesz(own.derivatives(None)[0])) for own in solutions]
+            unsmoothed = [np.asarray(own.unsmoothed).item() for own in solutions]
+            return _Solved(totals, unsmoothed, solutions[0].states)
 
         return self._on(level, solve)
 

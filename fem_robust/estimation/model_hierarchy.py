@@ -86,9 +86,8 @@ class ModelHierarchy:
         self.smooth(Smoothing())
         if self.risks[0].state_weight and not self._has_state_mass():
             raise InputError("StateVariance needs an adapter whose state_space has a mass matrix.")
-        self.solve_work = self.ranks.team.everyones([float(adapter.work(level)) for level in range(top + 1)])[
-            0
-        ]
+        work = [float(adapter.work(level)) for level in range(top + 1)]
+        self.solve_work = self.ranks.team.everyones(work)[0]
         if not all(0 < work < np.inf for work in self.solve_work):
             raise InputError(f"The adapter's work must be positive on each level, not {self.solve_work}.")
 

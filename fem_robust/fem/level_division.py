@@ -52,6 +52,5 @@ class LevelDivision(Division):
     def _unknowns(self, level: int) -> float:
         """Those of the largest state, a little too many, from the coarsest level."""
         cells = self._levels.meshes.cell_count
-        return (
-            max(len(state.x.array) for state in self._levels[0].formulation.states) * cells(level) / cells(0)
-        )
+        coarsest = max(len(state.x.array) for state in self._levels[0].formulation.states)
+        return coarsest * cells(level) / cells(0)

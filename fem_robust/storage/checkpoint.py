@@ -134,9 +134,8 @@ def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> d
     adapter, space = models.adapter, models.spaces[-1]
     hull, sharing = space.hull, space.sharing
     # Away from the control itself, at which a term may vanish.
-    shifted = state.control + 1e-2 * (space.largest(state.control) or 1.0) * sharing.numbers / max(
-        1, sharing.total - 1
-    )
+    ramp = sharing.numbers / max(1, sharing.total - 1)
+    shifted = state.control + 1e-2 * (space.largest(state.control) or 1.0) * ramp
     control = models.controls(models.top, shifted if hull is None else hull.project(shifted))[0]
     probes = {"the penalty": np.array([adapter.penalty(0, control)[0]])}
     if hull is not None:

@@ -60,9 +60,8 @@ def write(path: Path, pictures: list[Picture]) -> None:
             f'<Piece NumberOfPoints="{len(layout.points)}" NumberOfCells="{count}">\n'.encode()
         )
         element("Points", ("Points", layout.points[:, :3], "<f8", _three_columns))
-        offsets = np.arange(1, count + 1, dtype=np.int32 if layout.cells.size < 2**31 else np.int64) * len(
-            order
-        )
+        wide = layout.cells.size >= 2**31
+        offsets = len(order) * np.arange(1, count + 1, dtype=np.int64 if wide else np.int32)
         element(
             "Cells",
             ("connectivity", layout.cells, "<i4", lambda cells: _oriented(layout, cells)[:, order].ravel()),

@@ -67,8 +67,5 @@ class Snes:
             self._current.clear()
         states[:, free] = matrix.read(self._x)
         self.cause = reason_name(self._snes)
-        return (
-            states
-            if self._snes.getConvergedReason() > 0 and matrix.sharing.team.all(np.isfinite(states).all())
-            else None
-        )
+        solved = self._snes.getConvergedReason() > 0 and matrix.sharing.team.all(np.isfinite(states).all())
+        return states if solved else None

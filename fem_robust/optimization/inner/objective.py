@@ -197,11 +197,9 @@ class Objective:
         limit, cheap = _HOPELESS * start.value.cost, max(self.scout.bottom, self.level - _SCOUTED_BELOW)
         # A coarser level can clear a trial, which spares a solve that all other ranks would wait for.
         if cheap < self.level:
+            coarse = self.scout.models.controls(self.level, control)[cheap]
             with contextlib.suppress(SolveError):
-                if (
-                    self.scout.evaluate(cheap, self.scout.models.controls(self.level, control)[cheap]).cost
-                    <= limit
-                ):
+                if self.scout.evaluate(cheap, coarse).cost <= limit:
                     return False
         return self.scout.evaluate(self.level, control).cost > limit
 
