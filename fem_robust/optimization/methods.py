@@ -148,7 +148,7 @@ class Method:
         if self._ratio is not None and new.estimator is not None and not new.standings:
             proposal = self._mean_field_smoother(self._ratio).propose(new.objective(), new.point, accuracy)
             if proposal is not None and math.isfinite(proposal.left):
-                return proposal.promise * max(1.0, self._ratio)
+                return proposal.promise / min(1.0, self._ratio) * max(1.0, self._ratio)
             self._ratio = None
         end = self._minimized(lambda: self._default(replace(accuracy, reduction=0.0), -1.0))
         return math.inf if end.endless else end.point.saved
@@ -231,7 +231,7 @@ class Method:
         def minimize(start: Point, accuracy: Accuracy) -> Descent:
             self._name = name
             while self._model is not None:
-                if descent := self._model.smooth(self._objective, start, accuracy, spare):
+                if descent := self._model.smooth(self._objective, start, accuracy, spare, confirming):
                     return descent
                 start, self._model = self._objective.latest or start, None
                 if ratio is not None and len(self._medians) > 1:

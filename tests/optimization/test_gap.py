@@ -67,6 +67,29 @@ def test_a_loose_tolerance_reports_its_gap_and_warns():
     assert true_gap(toy, fr.minimize(toy, initial=start, progress=False).control) < 1e-3
 
 
+def cooled_bar(level):
+    """Its scenarios are far stiffer than its median for an even source, and alike for a narrow one."""
+    V = fem.functionspace(level.mesh, ("Lagrange", 1))
+    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    cooling = level.random("cooling", fr.Scenarios([0.8, 3.0, 0.2], weights=[0.5, 0.2, 0.3]))
+    target = 1 + ufl.exp(-(((ufl.SpatialCoordinate(level.mesh)[0] - 0.4) / 0.1) ** 2)) / 4
+    return fr.Model(
+        state=y,
+        control=u,
+        residual=(10 * y.dx(0) * v.dx(0) - u * v) * ufl.dx + cooling * y * v * ufl.ds,
+        cost=(y - target) ** 2 * ufl.dx,
+        penalty=1e-8 * u**2 * ufl.dx,
+    )
+
+
+@pytest.mark.parametrize("goal", [{"gap": 1e-2}, {"gap": 3e-3}, {"gap": 1e-3}, {"rtol": 1e-2}], ids=str)
+def test_samples_that_are_stiff_in_one_direction_do_not_hide_a_saving_in_another(goal):
+    problem = fr.Problem(cooled_bar, fr.MeshHierarchy.box((16,), levels=3))
+    result, best = (fr.minimize(problem, progress=False, **own) for own in (goal, {"gap": 1e-9}))
+    assert result.converged
+    assert 1 - best.cost / result.cost <= 1.5 * result.gap
+
+
 def rod(control=1.0, state=1.0, cost=1.0, length=1.0, constant=0.0, cubic=0.0):
     """One problem, whatever the units. Its optimal cost is about 0.05 `cost`, plus the constant."""
 

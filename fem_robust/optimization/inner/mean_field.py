@@ -88,11 +88,18 @@ class MeanField:
         return Proposal(step, promise, descents[0].left / ratio)
 
     def smooth(
-        self, objective: Objective, point: Point, accuracy: Accuracy, spare: float = 0.0
+        self,
+        objective: Objective,
+        point: Point,
+        accuracy: Accuracy,
+        spare: float = 0.0,
+        confirming: float = -1.0,
     ) -> Descent | None:
         """Step until the accuracy is reached; `None` if the model stops helping before that.
 
         A first proposal that promises no more than `spare` is believed, and not tried on the samples.
+        Samples that were stiffer along one step need not be so elsewhere. So the ratio does not lower a
+        promise that would end the run, as all savings up to `confirming` do.
         """
         for count in range(_STEPS):
             if objective.norm(point) <= accuracy.norm or objective.doubtful or objective.spent(point):
@@ -101,11 +108,14 @@ class MeanField:
             if proposal is None:
                 return None
             left = proposal.promise + proposal.left
-            if left <= (accuracy.negligible(point.saved) if count else spare):
+            negligible, unscaled = left <= accuracy.negligible(point.saved), left / min(1.0, self._ratio)
+            if count and negligible and point.saved + left > confirming:
                 return Descent(point, left)
+            if (negligible and point.saved + unscaled <= confirming) if count else unscaled <= spare:
+                return Descent(point, unscaled)
             found = search(objective, point, proposal.step, 1.0, trust=True)
             if found is None:
-                return Descent(point, left) if left <= accuracy.negligible(point.saved) else None
+                return Descent(point, left) if negligible else None
             if found.ideal < (_USELESS if count else _USELESS_AT_FIRST):
                 return None
             self._learn(objective, point, found.point, found.ideal)
