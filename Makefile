@@ -13,7 +13,7 @@ test:
 	@EXTRAS=examples,dev $(RUN) python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-mpi:
-	@EXTRAS=examples,dev $(RUN) mpiexec -n 3 python -m pytest
+	@EXTRAS=examples,dev $(RUN) sh -ec 'for ranks in 2 3 4; do mpiexec -n $$ranks python -m pytest; done'
 
 lint:
 	@EXTRAS=examples,dev $(RUN) sh -c 'python -m ruff check && python -m ruff format --check && python -m mypy'

@@ -22,6 +22,8 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(config, items):
     """Put the long files first, so that workers end together. Under mpiexec, keep the tests for its size."""
     items.sort(key=lambda item: item.path.parent.name not in ("project", "parallel", "cli", "api"))
+    # Ranks that share their cores with another worker mostly wait.
+    items.sort(key=lambda item: item.path.name == "test_launches.py")
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if item.get_closest_marker(f"parallel[{MPI.COMM_WORLD.size}]")]
     elif any(item.path.name == "test_launches.py" for item in items):

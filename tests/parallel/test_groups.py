@@ -27,6 +27,8 @@ from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.team import team_of_ranks
 
+USUAL = "dirichlet control", "subdomain control", "stokes", "heat with boundary control", "wells and sensors"
+
 
 def share_all_levels(monkeypatch):
     monkeypatch.setattr(level_division, "_LARGE_LEVEL", 0)
@@ -54,7 +56,9 @@ def require_same_result(problem, size, **options):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in USUAL else pytest.mark.thorough) for name in NAMES]
+)
 def test_the_contract_holds_on_shared_levels_which_give_the_values_of_whole_ones(name):
     problem = shareable(name)
     with Ranks(WORLD) as ranks:
@@ -65,6 +69,7 @@ def test_the_contract_holds_on_shared_levels_which_give_the_values_of_whole_ones
 
 
 @pytest.mark.parallel(3)
+@pytest.mark.thorough
 def test_ranks_may_lack_any_part_of_a_model_on_several_shared_levels(monkeypatch):
     share_all_levels(monkeypatch)
     for name in ("dirichlet control", "several controls", "subdomain control", "wells and sensors"):
@@ -115,6 +120,7 @@ def test_two_groups_fit_one_risk_measure():
         (lambda: shareable("semilinear", risk=fr.StateVariance(1.0)), {"rtol": 0.02}),
     ],
 )
+@pytest.mark.thorough
 def test_groups_keep_bounds_metrics_and_risks(make, options, monkeypatch):
     share_all_levels(monkeypatch)
     require_same_result(make(), 2, **options)
@@ -135,6 +141,7 @@ def test_constraints_have_the_values_and_the_multipliers_of_whole_levels():
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.thorough
 def test_every_solver_works_in_parallel(monkeypatch):
     for options in ({"ksp_type": "gmres", "pc_type": "ilu"}, {"pc_type": "lu"}, {"snes_type": "newtonls"}):
         model = zoo.poisson(reaction=lambda y: 5 * ufl.sinh(3 * y), petsc_options=options)
@@ -170,6 +177,7 @@ def test_each_entry_has_the_number_that_it_has_on_the_whole_mesh():
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.thorough
 def test_a_large_result_stays_distributed_and_serves_as_any_other(monkeypatch, tmp_path):
     monkeypatch.setattr(outputs, "_GATHERED_ENTRIES", 0)
     folder, problem = WORLD.bcast(tmp_path), shareable("dirichlet control")
