@@ -32,6 +32,7 @@ def test_one_seed_gives_one_control_on_any_number_of_ranks():
 
 
 @pytest.mark.parallel(3)
+@pytest.mark.thorough
 def test_every_adjoint_is_exact_when_ranks_outnumber_the_samples():
     for name in ("source", "several controls", "schedules", "stages"):
         problem = zoo.problem(name)
