@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from fem_robust.adapter import Array
 from fem_robust.meshing.arrays import Indices, MeshArrays
+from fem_robust.meshing.incidence import averages
 
 # Each vertex of each child, as the vertices of the parent whose centre it is. The tetrahedra follow Bey's
 # rule, whose descendants have at most three shapes.
@@ -80,35 +80,6 @@ def with_short_diagonals(mesh: MeshArrays) -> MeshArrays:
     # The weights settle ties for the given order, whatever the rounding.
     best = np.argmin(lengths * [1, 1 + 1e-6, 1 + 2e-6], axis=1)
     return replace(mesh, cells=np.take_along_axis(mesh.cells, orders[best], axis=1))
-
-
-def averages(entities: Indices, vertex_count: int) -> sp.csr_array:
-    """The matrix that takes values at the vertices to their mean on each entity."""
-    return weighted(entities, np.full(entities.shape, 1 / entities.shape[1]), vertex_count)
-
-
-def weighted(columns: Indices, weights: Array, width: int) -> sp.csr_array:
-    """The sparse matrix whose row `i` holds `weights[i]` in `columns[i]`."""
-    rows, size = columns.shape
-    parts = (
-        weights.flatten(),
-        columns.flatten(),
-        np.arange(rows + 1, dtype=np.int32 if columns.size < 2**31 else np.int64) * size,
-    )
-    return sp.csr_array(parts, shape=(rows, width))
-
-
-def containing(points: sp.csr_array, entities: Indices) -> Indices:
-    """For each point, given by its weights on the vertices, an entity that holds it, or -1.
-
-    A point lies in an entity if all its weight is on that entity's vertices. No coordinates are involved,
-    so this is exact on any mesh, however far from the origin.
-    """
-    scores = (points @ averages(entities, points.shape[1]).T.tocsr()).tocoo()
-    inside = scores.data * entities.shape[1] > 1 - 1e-9
-    found = np.full(points.shape[0], -1)
-    found[scores.row[inside]] = scores.col[inside]
-    return found
 
 
 def typical_edge(mesh: MeshArrays) -> float:

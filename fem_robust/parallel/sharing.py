@@ -54,6 +54,15 @@ class Sharing:
         """Values, from the entries that each member owns. Collective."""
         return rows
 
+    def by_member(self, count: int = 1) -> tuple[Indices, int]:
+        """Numbers for `count` vectors as PETSc and DOLFINx want them: each member's own entries in turn.
+
+        Also gives how many are this member's. Collective.
+        """
+        own = len(self.own(self.numbers))
+        first = count * sum(self.team.everyones(own)[: self.team.rank])
+        return self.from_own(first + np.arange(count * own).reshape(count, own)), count * own
+
     def aligned(self, rows: np.ndarray) -> np.ndarray:
         """Values in which each copy is its owner's. Collective."""
         return self.from_own(self.own(rows))

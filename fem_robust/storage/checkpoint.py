@@ -16,14 +16,13 @@ from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State, Step
 from fem_robust.parallel.sharing import Sharing, from_root
 from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
-from fem_robust.storage.migrations import current_state
+from fem_robust.storage.migrations import current_state, earlier_widths
 from fem_robust.storage.result import Result, document_of
 from fem_robust.view import View
 
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
-
-# Probes smooth a maximum by the first of these. Earlier files of format 2 took that of their last cycle.
-_WIDTHS = [0.3 / 3**cycle for cycle in range(12)]
+# Probes smooth a maximum by this width, whatever the run has come to.
+_WIDTH = 0.3
 
 
 class Stored(NamedTuple):
@@ -58,7 +57,7 @@ class Checkpoint:
     def write(self, state: State, models: ModelHierarchy, result: Result, fresh: bool) -> None:
         """Replace the file, atomically, with `result` for a run that is killed. Collective in a team."""
         whole = _with_controls(state, [models.spaces[-1].sharing.gathered(own) for own in _controls(state)])
-        probes = _probes(state, models, self._view, _WIDTHS[0])
+        probes = _bounds(models) | _probes(state, models, self._view, _WIDTH)
 
         def write() -> None:
             content = {"identity": self._identity, "probes": probes, "state": asdict(whole), "fresh": fresh}
@@ -104,8 +103,12 @@ class Checkpoint:
         if size != sharing.total:
             return _with_controls(state, [split(from_root(unsplit, team, own)) for own in wholes])
         state = _with_controls(state, [from_root(sharing, team, own) for own in wholes])
-        for width in (*_WIDTHS, state.smoothing.maxima) if models.simulator.has_maxima else _WIDTHS[:1]:
-            current = _probes(state, models, self._view, width)
+        bounds = _bounds(models)
+        for width in [
+            _WIDTH,
+            *(earlier_widths(state.smoothing.maxima) if models.simulator.has_maxima else []),
+        ]:
+            current = bounds | _probes(state, models, self._view, width)
             if not (differing := team.on_root(functools.partial(_differences, self._probes, current))):
                 return state
         raise self._refusal(differing)
@@ -129,6 +132,13 @@ def _with_controls(state: State, controls: list[Array]) -> State:
     )
 
 
+def _bounds(models: ModelHierarchy) -> dict[str, Array]:
+    hull, whole = models.spaces[-1].hull, models.spaces[-1].sharing.gathered
+    return (
+        {} if hull is None else {"the lower bound": whole(hull.lower), "the upper bound": whole(hull.upper)}
+    )
+
+
 def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> dict[str, Array]:
     """Numbers that change with the forms and their constants, but not with how a release samples."""
     adapter, space = models.adapter, models.spaces[-1]
@@ -138,11 +148,6 @@ def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> d
     shifted = state.control + 1e-2 * (space.largest(state.control) or 1.0) * ramp
     control = models.controls(models.top, shifted if hull is None else hull.project(shifted))[0]
     probes = {"the penalty": np.array([adapter.penalty(0, control)[0]])}
-    if hull is not None:
-        probes |= {
-            "the lower bound": sharing.gathered(hull.lower),
-            "the upper bound": sharing.gathered(hull.upper),
-        }
     models.simulator.smooth(width)
     with contextlib.suppress(SolveError):
         solution = adapter.solve(0, control, view.fixed_sample())

@@ -5,6 +5,14 @@ from typing import Any
 Document = dict[str, Any]
 
 
+def earlier_widths(last: float) -> list[float]:
+    """The widths of a smooth maximum with which earlier files of format 2 may have been probed.
+
+    They took that of their last cycle, and the state holds that of the next.
+    """
+    return [*(0.3 / 3**cycle for cycle in range(1, 12)), last]
+
+
 def current_summary(summary: Document) -> Document:
     """That of `result.json`. Format 1 had no constraints, and no estimate of the gap or the cost's bias."""
     return {"gap": None, "cost_bias": None, "constraints": {}} | summary

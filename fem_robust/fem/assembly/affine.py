@@ -11,7 +11,7 @@ from dolfinx import fem
 from fem_robust.adapter import Array
 from fem_robust.fem.assembly.dofmaps import Mask
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import weighted
+from fem_robust.meshing.incidence import counted, weighted
 
 # A slot of a kernel with its function, the degree of freedom in it for each entity, and its element tensors.
 Probe = tuple[fem.Function, Indices, Array]
@@ -47,20 +47,17 @@ class AffineMap:
     def add_slots(self, rows: Indices, probes: Iterator[Probe]) -> None:
         """Add the linear part of a kernel."""
         # As transposed products of sparse matrices, which need no sorting.
-        used, sums = (
-            None if rows.min(initial=0) >= 0 else rows >= 0,
-            {function: matrix.T.tocsr() for function, matrix in self._matrices.items()},
-        )
+        used = None if rows.min(initial=0) >= 0 else rows >= 0
+        sums: dict[fem.Function, sp.csr_array] = {}
         for function, dofs, tensors in probes:
-            selection = weighted(dofs[:, None], np.ones((len(dofs), 1)), len(function.x.array)).T.tocsr()
             own = (
                 weighted(rows, tensors, self._size)
                 if used is None
                 else self._scattered(tensors, rows, used).T
             )
-            more = selection @ own
-            sums[function] = sums[function] + more if function in sums else more
-        self._matrices = {function: matrix.T.tocsr() for function, matrix in sums.items()}
+            _add(sums, function, counted(dofs[:, None], len(function.x.array)).T.tocsr() @ own)
+        for function, matrix in sums.items():
+            _add(self._matrices, function, matrix.T.tocsr())
 
     def add_cell_sums(self, rows: Indices, probes: Iterator[Probe], kinds: Indices) -> bool:
         """The same if only each function's sum over a cell matters, as in first-order diffusion; else false.
@@ -75,14 +72,17 @@ class AffineMap:
             firsts.setdefault(function, tensors)
             columns.setdefault(function, []).append(dofs)
         for function, tensors in firsts.items():
-            gathered = np.column_stack(columns[function])
-            sums = weighted(gathered, np.ones(gathered.shape), len(function.x.array))
+            sums = counted(np.column_stack(columns[function]), len(function.x.array))
             self._by_cells.append((function, sums, self._scattered(tensors, rows, rows >= 0)))
         return True
 
     def _scattered(self, tensors: Array, rows: Indices, kept: Mask) -> sp.csc_array:
         starts = np.append(0, np.count_nonzero(kept, axis=1).cumsum()).astype(np.int32)
         return sp.csc_array((tensors[kept], rows[kept], starts), shape=(self._size, len(rows)))
+
+
+def _add(sums: dict[fem.Function, sp.csr_array], function: fem.Function, matrix: sp.csr_array) -> None:
+    sums[function] = sums[function] + matrix if function in sums else matrix
 
 
 def _times(matrix: sp.csr_array | sp.csc_array, rows: Array) -> Array:

@@ -22,7 +22,7 @@ from fem_robust.fem.assembly.kernels import Kernel, kernels_of
 from fem_robust.fem.assembly.points import PointKernel, point_kernels
 from fem_robust.fem.modeling.measures import POINTS
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import weighted
+from fem_robust.meshing.incidence import weighted
 
 Values = dict[fem.Function, Array]
 # A derivative: one row for each realization, one for all, or the number 0.

@@ -24,9 +24,8 @@ def unrolled(space: fem.FunctionSpace) -> Indices:
     nodes, size = space.dofmap.list, space.dofmap.bs
     if size == 1:
         return nodes
-    return (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).reshape(
-        len(nodes), size * nodes.shape[1]
-    )
+    entries = size * nodes[:, :, None] + np.arange(size, dtype=np.int32)
+    return entries.reshape(len(nodes), size * nodes.shape[1])
 
 
 def field_labels(space: fem.FunctionSpace) -> Indices:

@@ -17,6 +17,7 @@ from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.points import PointKernel, point_kernels
 from fem_robust.fem.assembly.quantities import Nesting, Peak, Quantity
 from fem_robust.fem.modeling.naming import naming
+from fem_robust.meshing.incidence import counted
 from fem_robust.parallel.team import ALONE, Team
 
 # Each call gives the number of each step, with its variables, and sets the time to it. The start is step 0.
@@ -92,10 +93,7 @@ class _Slope(NamedTuple):
 
     @classmethod
     def of(cls, kernel: PointKernel, size: int) -> _Slope:
-        rows = kernel.dofs[0].ravel()
-        return cls(
-            kernel, sp.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (size, len(rows)))
-        )
+        return cls(kernel, counted(kernel.dofs[0].reshape(-1, 1), size).T.tocsr())
 
     def weighted(self, values: Values, shares: Array) -> Array:
         slopes = self.kernel.tensors(values).reshape(-1, *self.kernel.dofs[0].shape)

@@ -22,15 +22,9 @@ _PACKAGE = "pc_factor_mat_solver_type"
 
 
 def _numbered(sharing: Sharing, count: int, team: Team) -> tuple[Indices, int]:
-    """PETSc's number for each entry of `count` vectors, and how many this member owns.
-
-    The first member owns all of a level that is whole.
-    """
-    if sharing.team is ALONE:
-        return np.arange(count * sharing.size).reshape(count, -1), 0 if team.rank else count * sharing.size
-    own = len(sharing.own(sharing.numbers))
-    first = count * sum(team.everyones(own)[: team.rank])
-    return sharing.from_own(first + np.arange(count * own).reshape(count, own)), count * own
+    """`Sharing.by_member`, where the first member owns all of a level that is whole."""
+    numbers, own = sharing.by_member(count)
+    return numbers, 0 if sharing.team is ALONE and team.rank else own
 
 
 class SharedMatrix:
@@ -38,7 +32,7 @@ class SharedMatrix:
 
     def __init__(self, pattern: sp.csr_array, sharing: Sharing, count: int) -> None:
         self._team = team = sharing.team
-        numbers, own = _numbered(sharing, count, team)
+        numbers, own = sharing.by_member(count)
         rows, columns = (
             numbers.astype(PETSc.IntType)[:, places].ravel() for places in pattern.tocoo().coords
         )

@@ -25,7 +25,7 @@ from fem_robust.fem.modeling.locating import Locator
 from fem_robust.fem.partition.mesh_part import MeshPart, boundary_facets, team_of
 from fem_robust.fem.partition.subdomains import Subdomain
 from fem_robust.meshing.arrays import Group, Indices, MeshArrays
-from fem_robust.meshing.refinement import averages, containing
+from fem_robust.meshing.incidence import averages, containing
 
 # A name, a tag, a function of `x`, or a list of those.
 Region = str | int | Callable[[Array], ArrayLike] | Collection["Region"]

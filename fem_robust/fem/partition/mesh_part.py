@@ -78,9 +78,8 @@ class MeshPart(Mesh):
 
 def _index_map(sharing: Spread) -> IndexMap:
     """That of entries of which the own come first."""
-    team, count = sharing.team, len(sharing.own(sharing.numbers))
-    numbers = sharing.from_own(sum(team.everyones(count)[: team.rank]) + np.arange(count))
-    return IndexMap(team.comm, count, numbers[count:], sharing.owners[count:].astype(np.int32), 0)
+    (numbers,), count = sharing.by_member()
+    return IndexMap(sharing.team.comm, count, numbers[count:], sharing.owners[count:].astype(np.int32), 0)
 
 
 def team_of(mesh: Mesh) -> Team:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from fem_robust.adapter import Array
 from fem_robust.meshing.arrays import Indices, MeshArrays
+from fem_robust.meshing.incidence import compacted
 from fem_robust.meshing.refinement import refine_with_keys
 from fem_robust.parallel.routes import Directory
 from fem_robust.parallel.team import Team
@@ -64,11 +65,9 @@ class Subdomain:
         touched[arrays.cells[own]] = True
         others = np.flatnonzero(~own)
         others = others[touched[arrays.cells[others]].sum(axis=1) >= arrays.dimension]
-        touched[arrays.cells[others]] = True
-        kept, vertices = np.concatenate([np.flatnonzero(own), others]), np.flatnonzero(touched)
-        part = MeshArrays(
-            arrays.cell_type, arrays.points[vertices], (touched.cumsum() - 1)[arrays.cells[kept]]
-        )
+        kept = np.concatenate([np.flatnonzero(own), others])
+        vertices, cells = compacted(arrays.cells[kept])
+        part = MeshArrays(arrays.cell_type, arrays.points[vertices], cells)
         numbers = self.vertices[vertices], self.cells[kept], self.owners[kept]
         return Subdomain(self.team, part, *numbers, self.vertex_total), vertices
 

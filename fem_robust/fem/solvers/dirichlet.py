@@ -21,7 +21,7 @@ from fem_robust.fem.modeling.model import Condition, CopyingCondition, Dirichlet
 from fem_robust.fem.partition.mesh_part import team_of
 from fem_robust.fem.spaces.nodal_values import LinearValues, NodalValues, nodal_values
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import weighted
+from fem_robust.meshing.incidence import weighted
 
 
 class _DolfinxValues(NodalValues):

@@ -19,7 +19,7 @@ from fem_robust.adapter import Array
 from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.spaces.moments import values_matrix
 from fem_robust.fem.spaces.nodes import Component, components, pieces
-from fem_robust.meshing.refinement import weighted
+from fem_robust.meshing.incidence import weighted
 
 
 class Embedding:

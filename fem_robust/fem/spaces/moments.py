@@ -15,7 +15,7 @@ from fem_robust.adapter import Array
 from fem_robust.fem.assembly.orientation import basis_change, orientations
 from fem_robust.fem.spaces.nodes import Component, Nodes, pieces
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import weighted
+from fem_robust.meshing.incidence import weighted
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from fem_robust.fem.spaces.moments import Interpolation
 from fem_robust.fem.spaces.nodes import Component, Nodes, components, pieces
 from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import containing, weighted
+from fem_robust.meshing.incidence import containing, weighted
 from fem_robust.parallel.sharing import Sharing
 from fem_robust.parallel.team import ALONE
 

@@ -17,7 +17,7 @@ from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.modeling.meshes import cell_vertices
 from fem_robust.fem.partition.mesh_part import MeshPart
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import weighted
+from fem_robust.meshing.incidence import weighted
 
 
 class Nodes(NamedTuple):

@@ -16,7 +16,7 @@ from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.modeling.locating import NEIGHBOURING, Locator
 from fem_robust.fem.spaces.nodes import Component, components
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import weighted
+from fem_robust.meshing.incidence import weighted
 
 # Where the source jumps, a node takes the cell that lies this far towards the centre of its own.
 _INWARD = 1e-4

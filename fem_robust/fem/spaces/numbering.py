@@ -16,6 +16,7 @@ from fem_robust.fem.modeling.meshes import cell_vertices
 from fem_robust.fem.partition.mesh_part import MeshPart, team_of
 from fem_robust.fem.spaces.nodes import Component, pieces
 from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.incidence import compacted
 from fem_robust.parallel.routes import Directory
 from fem_robust.parallel.sharing import Sharing, Spread
 
@@ -51,9 +52,8 @@ def _keys(space: fem.FunctionSpace, mesh: MeshPart) -> Indices:
     twin = _twin(space, np.sort(corners, axis=1) if on_facets else corners)
     dofs = unrolled(twin)
     firsts = np.searchsorted(np.maximum.accumulate(dofs.max(axis=1)), np.arange(space_size(twin)))
-    of_twin = (
-        numbers[order][firsts] * dofs.shape[1] + np.arange(len(firsts)) - np.searchsorted(firsts, firsts)
-    )
+    turns = np.arange(len(firsts)) - np.searchsorted(firsts, firsts)
+    of_twin = numbers[order][firsts] * dofs.shape[1] + turns
     if not on_facets:
         keys[unrolled(space)[: len(order)]] = of_twin[dofs]
         return keys
@@ -64,16 +64,10 @@ def _keys(space: fem.FunctionSpace, mesh: MeshPart) -> Indices:
 
 
 def _twin(space: fem.FunctionSpace, corners: Indices) -> fem.FunctionSpace:
-    used = np.zeros(corners.max() + 1, bool)
-    used[corners] = True
-    points, element = (
-        np.zeros((used.sum(), space.mesh.geometry.dim)),
-        space.mesh.ufl_domain().ufl_coordinate_element(),
-    )
-    mesh = internals.ordered_mesh(
-        space.mesh.topology.cell_name(), points, (used.cumsum() - 1)[corners], element
-    )
-    return fem.functionspace(mesh, space.ufl_element())
+    mesh, (vertices, cells) = space.mesh, compacted(corners)
+    points, element = np.zeros((len(vertices), mesh.geometry.dim)), mesh.ufl_domain().ufl_coordinate_element()
+    twin = internals.ordered_mesh(mesh.topology.cell_name(), points, cells, element)
+    return fem.functionspace(twin, space.ufl_element())
 
 
 def _by_place(part: Component) -> Indices:

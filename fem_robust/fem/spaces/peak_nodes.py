@@ -71,30 +71,20 @@ def _nodes(
     space = fem.functionspace(mesh.mesh, ("Lagrange", degree))
     element = space.ufl_element().basix_element
     places = np.array(element.entity_closure_dofs[dimension])[local]
-    if estimate_total_polynomial_degree(expression) == 0 and not extract_type(
-        expression, classes.Conditional
-    ):
+    switched = extract_type(expression, classes.Conditional)
+    if estimate_total_polynomial_degree(expression) == 0 and not switched:
         places = places[:, :1]
     weights = np.repeat(_sizes(mesh, dimension, cells, local), places.shape[1])
-    cells, local, places = (
-        np.repeat(cells, places.shape[1]),
-        np.repeat(local, places.shape[1]),
-        places.ravel(),
-    )
+    cells, local, places = cells.repeat(places.shape[1]), local.repeat(places.shape[1]), places.ravel()
     dofs = space.dofmap.list[cells, places]
     if _is_continuous(expression):
         dofs, first, merged = np.unique(dofs, return_index=True, return_inverse=True)
-        cells, local, places, weights = (
-            cells[first],
-            local[first],
-            places[first],
-            np.bincount(merged, weights),
-        )
+        cells, local, places = cells[first], local[first], places[first]
+        weights = np.bincount(merged, weights)
     coordinates = space.tabulate_dof_coordinates()[dofs, : mesh.arrays.points.shape[1]]
     facets = local if dimension < mesh.dimension else np.full(len(cells), -1)
-    return Points(coordinates, cells, element.points[places], facets), weights / mesh.team.sum(
-        float(weights.sum())
-    )
+    total = mesh.team.sum(float(weights.sum()))
+    return Points(coordinates, cells, element.points[places], facets), weights / total
 
 
 def _sizes(mesh: LevelMesh, dimension: int, cells: Indices, local: Indices) -> Array:

@@ -17,7 +17,7 @@ from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.spaces import nonnested
 from fem_robust.fem.spaces.nodes import Component, components
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.refinement import averages, containing
+from fem_robust.meshing.incidence import averages, containing
 
 
 def prolongation(
@@ -35,13 +35,8 @@ def prolongation(
     if fine.mesh.topology.dim == fine.mesh.geometry.dim:
         parents = _parents(coarse.mesh, fine.mesh)
     else:
-        parents = _located(
-            sources[0],
-            targets[0],
-            interpolation,
-            name,
-            _cells(fine) == _cells(coarse) << fine.mesh.topology.dim,
-        )
+        complete = _cells(fine) == _cells(coarse) << fine.mesh.topology.dim
+        parents = _located(sources[0], targets[0], interpolation, name, complete)
     rows, blocks = [], []
     for source, target in zip(sources, targets, strict=True):
         nodes = target.nodes()

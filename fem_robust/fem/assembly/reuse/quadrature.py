@@ -67,7 +67,8 @@ def without_powers(form: ufl.Form) -> ufl.Form:
 class Ladder(Assembler):
     """For a vector or a number: rules of rising degree until two agree, and else the form's own.
 
-    A fixed form of the coordinates alone takes the lower of the two that agreed on the coarser level.
+    A fixed form of the coordinates alone takes the lower of the two that agreed on the coarser level. The
+    members of a team each climb on their own cells, so the rules may differ where both are exact enough.
     """
 
     def __init__(self, form: ufl.Form, compiler: FormCompiler, rungs: list[int]) -> None:
