@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 from fem_robust.constraints import limits_in_words
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.optimization.state import CycleRecord
+from fem_robust.parallel.launchers import prints_to_terminal
 from fem_robust.storage.result import Result
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class Progress:
         self._activity, self._share, self._estimate = "setting up", 0.0, ""
 
     def __enter__(self) -> Self:
-        if self._verbose and sys.stdout.isatty():
+        if self._verbose and prints_to_terminal():
             from rich import progress
 
             columns = (

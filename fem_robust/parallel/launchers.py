@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from typing import TYPE_CHECKING
 
 from fem_robust.errors import InputError
@@ -28,6 +29,11 @@ def world(serial: bool = False) -> MPI.Intracomm | None:
     if (comm is None or comm.size == 1) and not serial and not _in_slurm_shell():
         _refuse_foreign_launcher()
     return comm
+
+
+def prints_to_terminal() -> bool:
+    """Whether someone watches the output. Open MPI gives each rank a terminal even if it goes to a file."""
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
 
 
 def _in_slurm_shell() -> bool:

@@ -33,13 +33,15 @@ def test_a_run_on_two_ranks_prints_plain_lines_once_and_fills_its_folder(tmp_pat
         assert np.abs(control["points"][control["values"].argmax()] - 0.5).max() < 0.25
 
 
-def test_a_terminal_gets_a_progress_bar():
+@pytest.mark.parametrize(("launcher", "bar"), [({}, True), ({"OMPI_COMM_WORLD_SIZE": "1"}, False)])
+def test_a_terminal_gets_a_progress_bar_unless_it_is_open_mpis_stand_in(launcher, bar):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "fem_robust", "solve", SUPPORT / "faulty.py", "--tol", "1e-3"]
-    subprocess.run(command, stdout=theirs, env=ENVIRONMENT | {"TERM": "xterm"}, timeout=100, check=True)
+    variables = ENVIRONMENT | {"TERM": "xterm"} | launcher
+    subprocess.run(command, stdout=theirs, env=variables, timeout=100, check=True)
     shown = os.read(ours, 1 << 16).decode(errors="replace")
-    assert "setting up" in shown
-    assert "\x1b[" in shown
+    assert "Converged" in shown
+    assert ("setting up" in shown) == ("\x1b[" in shown) == bar
 
 
 def test_default_folders_never_collide_and_rtol_replaces_the_files_tolerance(tmp_path, capsys):
