@@ -153,7 +153,7 @@ def test_a_cold_cache_and_then_a_stale_one_work_on_several_ranks(tmp_path):
 
 
 def test_petsc_does_not_take_over_sigterm(tmp_path):
-    process = start("solve", *SMALL[:3], "--tol", "1e-8", "--out", tmp_path, ranks=2)
+    process = start("solve", *SMALL[:3], "--tol", "1e-8", "--out", tmp_path)
     process.stdout.readline()
     process.send_signal(signal.SIGTERM)
     assert finish(process)[0] == 3

@@ -12,6 +12,8 @@ from ufl import dx, grad, inner
 import fem_robust as fr
 from fem_robust.fem.linear.inverse import Inverse
 from fem_robust.fem.linear.systems import LinearSystem
+from fem_robust.fem.linear.unknowns import Fields
+from fem_robust.fem.solvers.prediction import Predictor
 from fem_robust.fem.solvers.starts import Starts
 
 
@@ -101,3 +103,25 @@ def test_a_start_that_leads_nowhere_gives_way_to_the_first_guess(monkeypatch):
     monkeypatch.setattr(Starts, "nearby", lambda self, batch, values, guess: guess + np.nan)
     found = outcome(problem, 0, 1.0, coarse)
     assert_as_cold(found, monkeypatch, lambda: outcome(problem, 0, 1.0, coarse))
+
+
+def predictions(changes, labels):
+    predictor = Predictor(Fields(labels))
+    return np.array([predictor.following(change) for change in changes[:-1]])
+
+
+def test_a_few_modes_are_predicted_for_each_field_in_any_units_even_if_they_flip():
+    labels, generator = np.arange(60) % 3, np.random.default_rng(0)
+    rates = np.array([[0.9, -1.0, 0.5], [1.1, -0.8, 0.7], [1.0, 1.0, 1.0]])[labels]
+    units = np.array([1e-9, 1e12, 0.0])[labels]
+    shapes = generator.normal(size=(2, 60, 3))
+    changes = np.array([units * (shapes * rates**step).sum(axis=2) for step in range(12)])
+    assert np.all(np.abs(predictions(changes, labels) - changes[1:])[5:] <= 1e-9 * units)
+
+
+def test_after_a_jump_the_prediction_is_a_straight_line():
+    changes = np.array([np.cos(np.arange(20.0) + step / 3)[None] for step in range(12)])
+    changes[8:] += np.linspace(20, 50, 20)
+    predicted = predictions(changes, np.zeros(20, int))
+    np.testing.assert_allclose(predicted[6], changes[7], atol=1e-9)
+    np.testing.assert_array_equal(predicted[8], changes[8])

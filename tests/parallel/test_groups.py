@@ -167,7 +167,8 @@ def test_each_entry_has_the_number_that_it_has_on_the_whole_mesh():
         ):
             cell = meshes[0].basix_cell()
             parts = [basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("DG", cell, 1)]
-            for element in (("P", 1), ("P", 3), ("DG", 0), basix.ufl.mixed_element(parts)):
+            reals = [basix.ufl.real_element(cell, (2,))] if meshes[0] is setups[0].mesh else []
+            for element in (("P", 1), ("P", 3), ("DG", 0), basix.ufl.mixed_element(parts), *reals):
                 spaces = [fem.functionspace(mesh, element) for mesh in meshes]
                 theirs, ours = (
                     dof_points(space, own.level_mesh.arrays.points)

@@ -47,6 +47,13 @@ class Fields:
         highest, lowest = self._reduce(np.maximum, rows), self._reduce(np.minimum, rows)
         return np.maximum(highest, -lowest), highest - lowest
 
+    def products(self, tables: Array) -> Array:
+        """Those of the rows of each table with each other, as an array (tables, fields, rows, rows)."""
+        if self.count == 1:
+            return (tables @ tables.mT)[:, None]
+        parts = np.split(tables.take(self._order, axis=2), self._starts[1:], axis=2)
+        return np.stack([part @ part.mT for part in parts], axis=1)[:, : self.count]
+
     def _reduce(self, operation: np.ufunc, rows: Array) -> Array:
         grouped = rows if self.count == 1 else rows.take(self._order, axis=1)
         return operation.reduceat(grouped, self._starts, axis=1)
@@ -79,6 +86,13 @@ class SharedFields(Fields):
         own = self.sharing.own(rows)
         highest, opposite = np.split(self._highest(np.vstack([own, -own])), 2)
         return np.maximum(highest, opposite), highest + opposite
+
+    def products(self, tables: Array) -> Array:
+        """See `Fields`."""
+        count, rows, _ = tables.shape
+        products = np.zeros((count, self.count, rows, rows))
+        products[:, self._present] = self._own.products(self.sharing.own(tables))
+        return self.sharing.team.sum(products)
 
     def _highest(self, own: Array) -> Array:
         highest = np.full((len(own), self.count), -np.inf)

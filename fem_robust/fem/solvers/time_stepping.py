@@ -16,6 +16,7 @@ from fem_robust.fem.modeling.model import Evolution
 from fem_robust.fem.solvers.dirichlet import DirichletConditions
 from fem_robust.fem.solvers.equation import Equation
 from fem_robust.fem.solvers.pool import Realizations
+from fem_robust.fem.solvers.prediction import Predictor
 from fem_robust.fem.spaces.nodal_values import NodalValues
 
 if TYPE_CHECKING:
@@ -121,14 +122,16 @@ class TimeStepper:
             for side, weight in self._rule[step].items():
                 costs[:] += weight * self._running(values | self._controls.at(control, side))
 
-        ends = [first, first]
+        ends, predictor = [first, first], Predictor(self._equation.jacobian.fields)
 
         def advance(step: int, previous: Array) -> Array:
             # The initial value need not fit the equation, so the first step tells nothing of the second.
             follows = previous is ends[1] and step > 2 and not self._equation.linear
-            extrapolated = 2 * previous - ends[0] if follows else None
+            if not follows:
+                predictor.restart()
+            nearby = previous + predictor.following(previous - ends[0]) if follows else None
             values = self._at(step, control, given, previous, previous)
-            ends[:] = previous, self._equation.solve(batch, values, previous, extrapolated)
+            ends[:] = previous, self._equation.solve(batch, values, previous, nearby)
             return ends[1]
 
         def advance_and_add(step: int, previous: Array) -> Array:
