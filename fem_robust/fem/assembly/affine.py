@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
 from fem_robust.adapter import Array
-from fem_robust.fem.assembly.dofmaps import Mask
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.incidence import counted, weighted
 
@@ -17,12 +17,14 @@ from fem_robust.meshing.incidence import counted, weighted
 Probe = tuple[fem.Function, Indices, Array]
 # Tensors that differ by this share of the largest of their kind are equal but for rounding.
 _EQUAL = 1e-14
+# With fewer entries, calling a product takes about as long as doing it.
+_FEW_ENTRIES = 50_000
 
 
 class AffineMap:
     """A constant, plus products of sparse matrices with the variables.
 
-    The `rows` that its methods take say where each entry of each element tensor goes, or are -1.
+    Add all before the first call. The `rows` say where each entry of each element tensor goes, or are -1.
     """
 
     def __init__(self, size: int) -> None:
@@ -32,12 +34,22 @@ class AffineMap:
         self._by_cells: list[tuple[fem.Function, sp.csr_array, sp.csc_array]] = []
 
     def __call__(self, values: Mapping[fem.Function, Array]) -> Array:
-        result = self._constant
-        for function, matrix in self._matrices.items():
-            result = result + _times(matrix, values[function])
+        result, arrays = self._constant, [values[function] for function in self._matrices]
+        if self._joined is not None and sum(array.size for array in arrays) == self._joined.shape[1]:
+            result = result + self._joined @ np.concatenate(arrays, axis=None)
+        else:
+            for matrix, array in zip(self._matrices.values(), arrays, strict=True):
+                result = result + _times(matrix, array)
         for function, sums, tensors in self._by_cells:
             result = result + _times(tensors, _times(sums, values[function]))
         return result
+
+    @cached_property
+    def _joined(self) -> sp.csr_array | None:
+        """Several small matrices side by side, for one realization."""
+        matrices = list(self._matrices.values())
+        small = len(matrices) > 1 and sum(matrix.nnz for matrix in matrices) < _FEW_ENTRIES
+        return sp.hstack(matrices, format="csr") if small else None
 
     def add_constant(self, rows: Indices, tensors: Array) -> None:
         """Add element tensors that no variable multiplies."""
@@ -47,15 +59,10 @@ class AffineMap:
     def add_slots(self, rows: Indices, probes: Iterator[Probe]) -> None:
         """Add the linear part of a kernel."""
         # As transposed products of sparse matrices, which need no sorting.
-        used = None if rows.min(initial=0) >= 0 else rows >= 0
         sums: dict[fem.Function, sp.csr_array] = {}
         for function, dofs, tensors in probes:
-            own = (
-                weighted(rows, tensors, self._size)
-                if used is None
-                else self._scattered(tensors, rows, used).T
-            )
-            _add(sums, function, counted(dofs[:, None], len(function.x.array)).T.tocsr() @ own)
+            selection = counted(dofs[:, None], len(function.x.array)).T.tocsr()
+            _add(sums, function, selection @ self._by_entity(rows, tensors))
         for function, matrix in sums.items():
             _add(self._matrices, function, matrix.T.tocsr())
 
@@ -73,12 +80,16 @@ class AffineMap:
             columns.setdefault(function, []).append(dofs)
         for function, tensors in firsts.items():
             sums = counted(np.column_stack(columns[function]), len(function.x.array))
-            self._by_cells.append((function, sums, self._scattered(tensors, rows, rows >= 0)))
+            self._by_cells.append((function, sums, self._by_entity(rows, tensors).T))
         return True
 
-    def _scattered(self, tensors: Array, rows: Indices, kept: Mask) -> sp.csc_array:
+    def _by_entity(self, rows: Indices, tensors: Array) -> sp.csr_array:
+        """The matrix that has each entity's tensor in a row."""
+        if rows.min(initial=0) >= 0:
+            return weighted(rows, tensors, self._size)
+        kept = rows >= 0
         starts = np.append(0, np.count_nonzero(kept, axis=1).cumsum()).astype(np.int32)
-        return sp.csc_array((tensors[kept], rows[kept], starts), shape=(self._size, len(rows)))
+        return sp.csr_array((tensors[kept], rows[kept], starts), shape=(len(rows), self._size))
 
 
 def _add(sums: dict[fem.Function, sp.csr_array], function: fem.Function, matrix: sp.csr_array) -> None:

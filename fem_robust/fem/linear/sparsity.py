@@ -51,8 +51,12 @@ def affine_parts(assemble: Assembler, typical: Values) -> list[sp.csr_array]:
 def significant(parts: list[sp.csr_array], fields: Fields) -> sp.csr_array:
     """The pattern of the entries that are more than rounding in any of some matrices of one pattern."""
     kept = np.zeros(parts[0].nnz, bool)
+    rows, columns = parts[0].tocoo().coords
+    sides = _groups(rows, columns, fields), _groups(columns, rows, fields)
     for part in parts:
-        kept |= ~(np.abs(part.data) <= _NO_ENTRY * _neighbours(part, fields))
+        sizes = np.abs(part.data)
+        neighbours = np.minimum(*(_largest(groups, sizes, fields).take(groups) for groups in sides))
+        kept |= ~(sizes <= _NO_ENTRY * neighbours)
     pattern = with_entries(parts[0], kept.astype(float)).copy()
     pattern.eliminate_zeros()
     return pattern
@@ -63,24 +67,21 @@ def is_symmetric(block: sp.csr_array, fields: Fields) -> bool:
     difference = (block - block.T).tocoo()
     rows, columns = difference.coords
     entries = block.tocoo()
-    largest = _largest_by_field(entries.row, entries.col, entries.data, fields)
-    scales = np.maximum(largest[rows, fields.labels[columns]], largest[columns, fields.labels[rows]])
+    largest = _largest(_groups(entries.row, entries.col, fields), np.abs(entries.data), fields)
+    scales = np.maximum(largest[_groups(rows, columns, fields)], largest[_groups(columns, rows, fields)])
     return bool(np.all(np.abs(difference.data) <= _NO_ASYMMETRY * scales))
 
 
-def _neighbours(matrix: sp.csr_array, fields: Fields) -> Array:
-    """For each entry, the largest of its pair of fields in its row or in its column, whichever is smaller."""
-    rows, columns = matrix.tocoo().coords
-    in_rows = _largest_by_field(rows, columns, matrix.data, fields)
-    in_columns = _largest_by_field(columns, rows, matrix.data, fields)
-    return np.minimum(in_rows[rows, fields.labels[columns]], in_columns[columns, fields.labels[rows]])
+def _groups(rows: Indices, columns: Indices, fields: Fields) -> Indices:
+    """A number for the row of each entry together with the field of its column."""
+    return rows * np.int64(fields.count) + fields.labels.take(columns)
 
 
-def _largest_by_field(rows: Indices, columns: Indices, entries: Array, fields: Fields) -> Array:
-    """The largest entry of each row in the columns of each field."""
+def _largest(groups: Indices, sizes: Array, fields: Fields) -> Array:
+    """The largest of the entries in each such group."""
     largest = np.zeros(len(fields.labels) * fields.count)
-    np.fmax.at(largest, rows * np.int64(fields.count) + fields.labels[columns], np.abs(entries))
-    return largest.reshape(len(fields.labels), fields.count)
+    np.fmax.at(largest, groups, sizes)
+    return largest
 
 
 def fill_reducing_order(block: sp.csr_array, dimension: int) -> Indices:
