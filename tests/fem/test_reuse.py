@@ -11,7 +11,7 @@ from small_meshes import setup_of
 from ufl import dx, exp, grad, inner, sin
 
 import fem_robust as fr
-from fem_robust.fem.assembly import assemblers, functionals, symbolic
+from fem_robust.fem.assembly import functionals, probing, symbolic
 from fem_robust.fem.assembly.assemblers import assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Functional
@@ -129,8 +129,8 @@ def test_a_high_degree_that_each_sample_pays_for_is_named():
 
 @pytest.mark.parametrize(("reaction", "kernels"), [(0.0, 0), (1e-30, 1)])
 def test_a_huge_matrix_is_mapped_only_if_sums_over_cells_decide_it(reaction, kernels, runs, monkeypatch):
-    monkeypatch.setattr(assemblers, "_FEW_PROBED", 0)
-    monkeypatch.setattr(assemblers, "_MOST_PROBED", 0)
+    monkeypatch.setattr(probing, "_FEW_PROBED", 0)
+    monkeypatch.setattr(probing, "_MOST_PROBED", 0)
     s = Square()
     W = fem.functionspace(s.setup.mesh, ("Lagrange", 1, (2,)))
     w, v = ufl.TrialFunction(W), ufl.TestFunction(W)
@@ -216,3 +216,26 @@ def test_fixed_data_takes_a_lower_degree_only_if_the_coarser_level_has_proved_it
     np.testing.assert_allclose(ours, exact, rtol=0, atol=1e-9 * np.abs(exact).max())
     degrees = [degree() for degree in problem._multilevel[1].simulation.compiler.lowest_degrees.values()]
     assert (max(degrees) == 6) == inherited
+
+
+@pytest.mark.parametrize(
+    ("make", "reused"),
+    [
+        (lambda w, v, x: -3e-9 * inner(w, v) + 1e-9 * x[0] * v[1], True),
+        (lambda w, v, x: (1 + 1e-11 * x[0]) * inner(w, v), False),
+        (lambda w, v, x: w[0] * v[0] + 2 * w[1] * v[1], False),
+        # The second field may be in units that make up for this.
+        (lambda w, v, x: inner(w, v) + 1e-30 * w[1] * v[0], False),
+    ],
+)
+def test_a_known_matrix_serves_its_multiples_and_nothing_else(make, reused):
+    s = Square()
+    V = fem.functionspace(s.setup.mesh, ("Lagrange", 2, (2,)))
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    tuned, plain = (FormCompiler(s.setup, [w], None, flag) for flag in (True, False))
+    vector_assembler(symbolic.prepared(inner(w, v) * dx, s.setup), tuned)
+    form = symbolic.prepared(make(w, v, s.x) * dx, s.setup)
+    rows = np.random.default_rng(1).uniform(size=(2, len(w.x.array) // 2, 2)) * [[[1, 1]], [[1, 1e30]]]
+    values = {w: rows.reshape(2, -1)}
+    np.testing.assert_allclose(vector_assembler(form, tuned)(values), assembler(form, plain)(values), 1e-10)
+    assert len(tuned.matrices) == (1 if reused else 2)

@@ -15,8 +15,8 @@ from fem_robust.meshing.incidence import counted, weighted
 
 # A slot of a kernel with its function, the degree of freedom in it for each entity, and its element tensors.
 Probe = tuple[fem.Function, Indices, Array]
-# Tensors that differ by this share of the largest of their kind are equal but for rounding.
-_EQUAL = 1e-14
+# Entries that differ by this share of the largest of their kind are equal but for rounding.
+EQUAL = 1e-14
 # With fewer entries, calling a product takes about as long as doing it.
 _FEW_ENTRIES = 50_000
 
@@ -56,15 +56,21 @@ class AffineMap:
         if tensors.any():
             self._constant += np.bincount(rows.ravel() + 1, tensors.ravel(), self._size + 1)[1:]
 
-    def add_slots(self, rows: Indices, probes: Iterator[Probe]) -> None:
-        """Add the linear part of a kernel."""
+    def add_matrix(self, function: fem.Function, matrix: sp.csr_array) -> None:
+        """Add a product with a variable."""
+        _add(self._matrices, function, matrix)
+
+    def add_slots(self, rows: Indices, probes: Iterator[Probe]) -> list[sp.csr_array]:
+        """Add the linear part of a kernel. Returns its matrices."""
         # As transposed products of sparse matrices, which need no sorting.
         sums: dict[fem.Function, sp.csr_array] = {}
         for function, dofs, tensors in probes:
             selection = counted(dofs[:, None], len(function.x.array)).T.tocsr()
             _add(sums, function, selection @ self._by_entity(rows, tensors))
-        for function, matrix in sums.items():
-            _add(self._matrices, function, matrix.T.tocsr())
+        for function in sums:
+            sums[function] = sums[function].T.tocsr()
+            self.add_matrix(function, sums[function])
+        return list(sums.values())
 
     def add_cell_sums(self, rows: Indices, probes: Iterator[Probe], kinds: Indices) -> bool:
         """The same if only each function's sum over a cell matters, as in first-order diffusion; else false.
@@ -106,4 +112,4 @@ def _equal(first: Array, second: Array, kinds: Indices) -> bool:
     largest = np.zeros(kinds.max() + 1)
     np.maximum.at(largest, kinds, np.abs(first).max(axis=0))
     second -= first
-    return bool(np.all(np.abs(second, out=second) <= _EQUAL * largest[kinds]))
+    return bool(np.all(np.abs(second, out=second) <= EQUAL * largest[kinds]))

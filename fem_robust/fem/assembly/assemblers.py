@@ -6,8 +6,7 @@ each realization, or a single one that all share. Results have one row if no var
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,11 +14,12 @@ import ufl
 from dolfinx import fem, la
 
 from fem_robust.adapter import Array
-from fem_robust.fem.assembly.affine import AffineMap, Probe
+from fem_robust.fem.assembly.affine import AffineMap
 from fem_robust.fem.assembly.compiler import FormCompiler
-from fem_robust.fem.assembly.dofmaps import Mask, field_labels, space_size
+from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.assembly.kernels import Kernel, kernels_of
 from fem_robust.fem.assembly.points import PointKernel, point_kernels
+from fem_robust.fem.assembly.probing import Prober, Term
 from fem_robust.fem.modeling.measures import POINTS
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.incidence import weighted
@@ -27,11 +27,6 @@ from fem_robust.meshing.incidence import weighted
 Values = dict[fem.Function, Array]
 # A derivative: one row for each realization, one for all, or the number 0.
 Rows = Array | float
-
-# Past this many probed numbers, the map of a matrix takes longer to build than its few uses would save.
-_MOST_PROBED = 2_500_000
-# A map by the sums over cells is quicker to build from the first of these on, and fits up to the second.
-_FEW_PROBED, _MOST_BY_CELLS = 200_000, 40_000_000
 
 
 class Assembler:
@@ -120,34 +115,20 @@ def _numbered(matrix: la.MatrixCSR) -> sp.csr_array:
     return sp.csr_array(matrix.to_scipy()).astype(np.int64)
 
 
-@dataclass
-class _Term:
-    """A kernel, with its form's functions and compilation, and where its tensors' entries go."""
-
-    kernel: Kernel
-    functions: list[fem.Function]
-    compiled: fem.Form
-    scatter: Indices
-    constants: Array | None = None
-
-    def packed(self) -> Array:
-        """The form's constants, as they are now unless they have been fixed."""
-        return fem.pack_constants(self.compiled) if self.constants is None else self.constants
-
-
 class BatchAssembler(Assembler):
     """The form's kernels in one loop over the batch, or for an affine form one sparse product."""
 
     def __init__(self, form: ufl.Form, compiler: FormCompiler) -> None:
         super().__init__(form, compiler)
         self._variable_set, self._timed = set(self.variables), compiler.depends_on_time(form)
-        self._terms: list[_Term] = []
+        self._terms: list[Term] = []
         for part in compiler.compile(form):
             for kernel in kernels_of(part, compiler.setup):
                 scatter = kernel.dofs[0] if self._shape else np.zeros(kernel.count, np.int32)
-                self._terms.append(_Term(kernel, part.form.coefficients(), part.compiled, scatter))
+                self._terms.append(Term(kernel, part.form.coefficients(), part.compiled, scatter))
         self._map: AffineMap | None = None
         self._shared = compiler.team.size > 1
+        self._known = compiler.matrices
         self._selected: tuple[Indices, Indices] | None = None
 
     def __call__(self, values: Values) -> Array:
@@ -185,45 +166,8 @@ class BatchAssembler(Assembler):
             for term in self._terms:
                 term.constants = term.packed()
         if self.affine and self._map is None:
-            self._map = AffineMap(self.size)
-            self._terms = [term for term in self._terms if not self._take_into(self._map, term)]
-
-    def _take_into(self, products: AffineMap, term: _Term) -> bool:
-        kernel, slots = term.kernel, self._variable_slots(term)
-        rows, entries = term.scatter.reshape(kernel.count, -1), kernel.count * kernel.size
-        probed = entries * slots.sum() if len(self._shape) == 2 else 0
-        by_cells = probed > _FEW_PROBED and entries <= _MOST_BY_CELLS and self._first_order
-        if not by_cells and probed > _MOST_PROBED:
-            return False
-        arrays, constants = [function.x.array for function in term.functions], term.packed()
-        constant = kernel.probe(arrays, constants, slots)
-
-        def probes() -> Iterator[Probe]:
-            for slot in np.flatnonzero(slots).tolist():
-                tensors = kernel.slope(arrays, constants, slots, slot, constant)
-                yield term.functions[kernel.owners[slot] - 1], kernel.gather[:, slot], tensors
-
-        if not (by_cells and products.add_cell_sums(rows, probes(), self._pairs_of_fields(kernel))):
-            if probed > _MOST_PROBED:
-                return False
-            products.add_slots(rows, probes())
-        products.add_constant(rows, constant)
-        return True
-
-    @property
-    def _first_order(self) -> bool:
-        simplices = all(space.mesh.ufl_cell().is_simplex for space in self._spaces)
-        return simplices and all(space.ufl_element().embedded_superdegree == 1 for space in self._spaces)
-
-    def _pairs_of_fields(self, kernel: Kernel) -> Indices:
-        """A number for the fields of the row and the column of each entry of an element matrix."""
-        labels = [field_labels(space)[dofs[0]] for space, dofs in zip(self._spaces, kernel.dofs, strict=True)]
-        rows, columns = (np.unique(own, return_inverse=True)[1] for own in labels)
-        return (rows[:, None] * len(columns) + columns).ravel()
-
-    def _variable_slots(self, term: _Term) -> Mask:
-        is_variable = np.array([False, *(function in self._variable_set for function in term.functions)])
-        return is_variable[term.kernel.owners]
+            prober = Prober(self.size, self._spaces, self._variable_set, self._known)
+            self._map, self._terms = prober.products, [term for term in self._terms if not prober.take(term)]
 
 
 class PointAssembler(Assembler):

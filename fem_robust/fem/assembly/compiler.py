@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
@@ -39,6 +40,7 @@ class FormCompiler:
         dear_degrees: The quadrature degrees that take needlessly long, each with one that would do.
         lowest_degrees: For each fixed form with dear data, what tells the lowest degree that is exact enough.
         coarser_degrees: Those of the level that this one refines.
+        matrices: Those that affine vectors have been turned into.
     """
 
     setup: LevelSetup
@@ -50,6 +52,7 @@ class FormCompiler:
     dear_degrees: dict[int, int] = field(default_factory=dict)
     lowest_degrees: dict[Hashable, Callable[[], int]] = field(default_factory=dict)
     coarser_degrees: Mapping[Hashable, Callable[[], int]] = field(default_factory=dict)
+    matrices: list[sp.csr_array] = field(default_factory=list)
 
     @property
     def team(self) -> Team:

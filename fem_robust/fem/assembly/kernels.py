@@ -126,6 +126,16 @@ class Kernel:
         self._run(self._structure(owners), [*arrays, _PROBE], constants, None, out)
         return out.reshape(self.count, self.size)
 
+    def add_linear(
+        self, arrays: list[Array], constants: Array, scatter: Indices, out: Array, index: int
+    ) -> None:
+        """Like `add`, but only the part that is linear in the function of an index."""
+        before, rows, after = arrays[:index], arrays[index], arrays[index + 1 :]
+        huge, at_zero = np.zeros(out.shape), np.zeros((1, out.shape[1]))
+        self.add([*before, _PROBE * rows, *after], constants, scatter, huge)
+        self.add([*before, _ZERO, *after], constants, scatter, at_zero)
+        out += (huge - at_zero) / _PROBE
+
     def slope(
         self, arrays: list[Array], constants: Array, variable: Mask, slot: int, at_zero: Array
     ) -> Array:
