@@ -125,3 +125,21 @@ def test_after_a_jump_the_prediction_is_a_straight_line():
     predicted = predictions(changes, np.zeros(20, int))
     np.testing.assert_allclose(predicted[6], changes[7], atol=1e-9)
     np.testing.assert_array_equal(predicted[8], changes[8])
+
+
+@pytest.mark.parametrize("heating", [[-6, 0, 0], [0, 0, -20, 0, 0], [-1, -2, -4, -8, -16, 0, 0]])
+def test_a_long_time_step_stays_on_the_branch_of_the_last_one(heating):
+    """Both fields are uniform. The first has stable states at -1 and 1, and a step of 5 has three roots."""
+
+    def model(level):
+        V = fem.functionspace(level.mesh, ("Lagrange", 1, (2,)))
+        y, old, v, u = fem.Function(V), fem.Function(V), ufl.TestFunction(V), fem.Constant(level.mesh, 0.0)
+        residual = (inner(y - old, v) / 5 + inner(grad(y), grad(v)) + (y[0] ** 3 - y[0] - u) * v[0]) * dx
+        evolution = fr.Evolution(old, ufl.as_vector([-1.0, ufl.pi]), 5.0, len(heating))
+        return fr.Model(y, fr.Schedule(u), residual, y[0] * y[1] * dx, None, [], evolution)
+
+    expected = -1.0
+    for u in heating:
+        expected = min(root.real for root in np.roots([1, 0, -0.8, -expected / 5 - u]) if not root.imag)
+    found = fr.evaluate(fr.Problem(model, fr.MeshHierarchy.box(4, 1)), [float(u) for u in heating])
+    assert found.cost == pytest.approx(np.pi * expected, rel=1e-9)

@@ -34,6 +34,8 @@ _INHERITED_CONTRACTION = 0.1
 _FINEST, _ROUGHEST = 1e-5, 1e-2
 # The share of a step that tells rounding from curvature.
 _PROBE = 1e-3
+# A prediction that is off by less than this share of the way that it has come is no coincidence.
+_HIT = 0.01
 _TINY = np.finfo(float).tiny
 
 
@@ -96,6 +98,24 @@ def iterate(
     except SolveError as failure:
         error = failure
     return Outcome(iteration.states, iteration.converged, error)
+
+
+def leads_to(equations: NonlinearSystem, guess: Array, start: Array, states: Array) -> Mask:
+    """Whether `guess` would have led to the solutions that were found from a predicted `start`.
+
+    A prediction may overshoot to another solution, but not hit one. Failing a hit, a step from `guess` with
+    the factors at hand must contract towards the solution.
+    """
+    fields, count = equations.jacobian.fields, len(states)
+    ways, misses = fields.largest(np.concatenate([states - guess, states - start])).reshape(2, count, -1)
+    hit = misses <= _HIT * ways
+    if _all(hit):
+        return hit[:, 0]
+    left = fields.largest(guess + equations.correction(guess, equations.residual(guess), _ROUGHEST) - states)
+    allowed = ways / 2 + _HARMLESS * _sizes(*fields.extents(states))
+    if not _all(left <= allowed):
+        allowed += 10 * fields.largest(equations.rounding(states))
+    return hit.all(axis=1) | (left <= allowed).all(axis=1)
 
 
 class _Iteration:
@@ -166,7 +186,7 @@ class _Iteration:
         cancelled = largest < _CANCELLED * lengths * before
         if np.count_nonzero(cancelled):
             x[cancelled[:, fields.labels]] = 0
-        sizes = np.maximum(ranges, _LEAST_RANGE * largest + _TINY)
+        sizes = _sizes(largest, ranges)
         residual, enough = self._equations.residual(x), self._forcing(before, sizes)
         correction = self._equations.correction(x, residual, enough)
         return _Trial(x, residual, correction, sizes, before, fields.largest(correction), enough)
@@ -232,6 +252,10 @@ class _Iteration:
 def _all(mask: Mask) -> bool:
     """`mask.all()`, which on a coarse mesh would take as long as the arithmetic."""
     return np.count_nonzero(mask) == mask.size
+
+
+def _sizes(largest: Array, ranges: Array) -> Array:
+    return np.maximum(ranges, _LEAST_RANGE * largest + _TINY)
 
 
 def _moving(trial: _Trial) -> Mask:

@@ -68,7 +68,7 @@ class Equation:
         )
         self._newton = None
         if self._residual is not None and not self.linear:
-            self._newton = Newton(self._residual, self.jacobian, self.conditions)
+            self._newton = Newton(self._residual, self.jacobian, self.conditions, stepping=steps > 0)
         lagrangian = ufl.replace(residual, {residual.arguments()[0]: adjoint})
         self._partials = Derivatives(lagrangian, by, compiler)
         self.sources = {*self._partials.assemblers, *self.conditions.sources}

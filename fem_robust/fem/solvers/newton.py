@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import weakref
 from typing import NamedTuple
@@ -11,9 +12,10 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.fem.assembly.assemblers import Assembler, Values
+from fem_robust.fem.assembly.dofmaps import Mask
 from fem_robust.fem.linear.plain_system import PlainSystem
 from fem_robust.fem.linear.systems import LinearSystem
-from fem_robust.fem.solvers.damped_newton import Outcome, Strategy, iterate
+from fem_robust.fem.solvers.damped_newton import Outcome, Strategy, iterate, leads_to
 from fem_robust.fem.solvers.dirichlet import DirichletConditions
 from fem_robust.fem.solvers.jacobian import Jacobian
 from fem_robust.fem.solvers.nonlinear import NonlinearSystem
@@ -46,11 +48,15 @@ class _Path(NamedTuple):
 class Newton:
     """Solves a nonlinear equation for each realization of a batch.
 
-    The fallbacks depend only on the realization and on the arguments, never on an earlier solve.
+    It is `stepping` if the equation is a time step. The fallbacks depend only on the realization and on the
+    arguments, never on an earlier solve.
     """
 
-    def __init__(self, residual: Assembler, jacobian: Jacobian, conditions: DirichletConditions) -> None:
+    def __init__(
+        self, residual: Assembler, jacobian: Jacobian, conditions: DirichletConditions, stepping: bool
+    ) -> None:
         self._residual, self._jacobian, self._conditions = residual, jacobian, conditions
+        self._stepping = stepping
         self._by_snes = any(name.startswith(SNES_PREFIXES) for name in jacobian.options)
         self._snes: weakref.WeakKeyDictionary[LinearSystem, Snes] = weakref.WeakKeyDictionary()
         self._starts = Starts(jacobian, self._solve_alone)
@@ -58,10 +64,9 @@ class Newton:
     def solve(self, batch: Realizations, values: Values, guess: Array, nearby: Array | None) -> Array:
         """The whole states, from one `guess` for all, or in a time step from a row for each."""
         with np.errstate(all="ignore"):
-            stepping = guess.ndim == 2
             if self._by_snes:
                 nearby = None
-            elif not stepping:
+            elif not self._stepping:
                 nearby = self._starts.nearby(batch, values, guess)
             equations = self._equations(batch, values)
             outcome = self._full_steps(equations, guess, nearby, equations.system.continues(batch.visit))
@@ -73,7 +78,7 @@ class Newton:
             states[:, self._jacobian.fixed] = equations.prescribed
             if isinstance(equations.system, PlainSystem):
                 return _polished(equations, equations.system, states)
-        if not stepping:
+        if not self._stepping:
             self._starts.note(batch, states)
         return states
 
@@ -85,9 +90,12 @@ class Newton:
         start = _rows(guess, count)
         if nearby is not None:
             outcome = iterate(equations, _rows(nearby, count), _WARM, inherit=inherit)
-            if outcome.converged.all():
+            found = outcome.converged
+            if self._stepping:
+                found = found & _continuous(equations, start, nearby, outcome)
+            if found.all():
                 return outcome
-            start, inherit = np.where(outcome.converged[:, None], outcome.states, start), False
+            start, inherit = np.where(found[:, None], outcome.states, start), False
         return iterate(equations, self._snes_or(equations, start), _FULL_STEPS, inherit=inherit)
 
     def _equations(self, batch: Realizations, values: Values) -> NonlinearSystem:
@@ -144,11 +152,20 @@ class Newton:
         return _continued(self._alone(values), guess[None], first=1.0).states
 
     def _failure(self, cause: str) -> SolveError:
+        remedy = "Take shorter time steps" if self._stepping else "Give the state a better first guess"
         return SolveError(
             f"Newton's method diverged on level {self._jacobian.compiler.setup.index} ({cause}). "
-            "Give the state a better first guess, or start from another control."
+            f"{remedy}, or start from another control."
             f"{self._jacobian.solvers[0].blame}"
         )
+
+
+def _continuous(equations: NonlinearSystem, previous: Array, predicted: Array, outcome: Outcome) -> Mask:
+    """The realizations whose time step has stayed on the branch of the `previous` one."""
+    if outcome.error is None:
+        with contextlib.suppress(SolveError):
+            return leads_to(equations, previous, predicted, outcome.states)
+    return np.zeros(len(previous), bool)
 
 
 def _continued(equations: NonlinearSystem, start: Array, first: float) -> _Path:

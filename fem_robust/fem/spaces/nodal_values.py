@@ -257,12 +257,16 @@ def _at_points(
     if isinstance(expression, fem.Function) and compiler.setup.holds(expression) and _is_nodal(expression):
         matrix = _evaluation(name, expression.function_space, mesh, nodes, weights)
         return LinearValues(dofs, matrix, expression, by)
-    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
+    domains = ufl.domain.extract_domains(expression)
+    if any(domain != mesh.ufl_domain() for domain in domains):
         raise InputError(
             f"{name} must be an expression on level.mesh, or a boundary_space function by itself."
         )
     if isinstance(expression, ufl.classes.Zero):
         return ConstantValues(dofs, np.zeros(len(dofs)))
+    if not domains and not symbolic.terminals(expression):
+        numbers = [float(expression[index](())) for index in np.ndindex(expression.ufl_shape)]
+        return ConstantValues(dofs, np.repeat(numbers, [len(own.dofs) for own in nodes]))
     return ExpressionValues(parts, nodes, expression, compiler, by)
 
 
