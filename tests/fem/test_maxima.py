@@ -135,7 +135,7 @@ def test_a_run_resumes_after_its_maxima_have_been_sharpened(width, tmp_path, mon
     problem, options = fr.Problem(model, zoo.line()), {"gap": 1e-5, "progress": False}
     with monkeypatch.context() as patch:
         if width is not None:  # As in earlier files of format 2.
-            patch.setattr(checkpoint, "_WIDTHS", [width])
+            patch.setattr(checkpoint, "_WIDTH", width)
         fr.minimize(problem, max_cycles=2, out=tmp_path, **options)
     resumed = fr.minimize(problem, max_cycles=3, out=tmp_path, resume=True, **options)
     np.testing.assert_allclose(

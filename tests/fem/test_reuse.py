@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -239,3 +240,11 @@ def test_a_known_matrix_serves_its_multiples_and_nothing_else(make, reused):
     values = {w: rows.reshape(2, -1)}
     np.testing.assert_allclose(vector_assembler(form, tuned)(values), assembler(form, plain)(values), 1e-10)
     assert len(tuned.matrices) == (1 if reused else 2)
+
+
+def test_matrices_of_one_row_are_not_all_multiples_of_each_other():
+    s = Square()
+    v = ufl.TestFunction(fem.functionspace(s.setup.mesh, basix.ufl.real_element("triangle", ())))
+    for weight in (1, s.x[0]):
+        form = symbolic.prepared(weight * s.y * v * dx, s.setup)
+        s.assert_equal(vector_assembler(form, s.tuned), form)

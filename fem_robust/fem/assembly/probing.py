@@ -59,9 +59,8 @@ class Prober:
     def take(self, term: Term) -> bool:
         """Whether the term has been moved. One of a huge matrix may have to keep its kernel."""
         kernel, products = term.kernel, self.products
-        slots = np.array([False, *(function in self._variables for function in term.functions)])[
-            kernel.owners
-        ]
+        is_variable = np.array([False, *(function in self._variables for function in term.functions)])
+        slots = is_variable[kernel.owners]
         rows, entries = term.scatter.reshape(kernel.count, -1), kernel.count * kernel.size
         probed = entries * slots.sum() if len(self._spaces) == 2 else 0
         by_cells = probed > _FEW_PROBED and entries <= _MOST_BY_CELLS and self._first_order
@@ -97,7 +96,9 @@ class Prober:
             return out
 
         known = [matrix for matrix in self._known if matrix.shape == (self._size, len(function.x.array))]
-        matrix = _multiple(known, field_labels(function.function_space), linear) if known else None
+        matrix = (
+            _multiple(known, field_labels(function.function_space), linear) if known and self._size else None
+        )
         if matrix is not None:
             self.products.add_matrix(function, matrix)
         return matrix is not None
@@ -119,15 +120,16 @@ def _multiple(
 ) -> sp.csr_array | None:
     """A `linear` map of rows, if it is a multiple of a known matrix, as a penalty's is of a source term's.
 
-    Random vectors tell (Freivalds, 1977). Each field of the `labels` has its own, so that none hides another.
+    One random vector gives the factor, and others test it (Freivalds, 1977): one for each field of the
+    `labels`, so that none hides another.
     """
-    generic = np.random.default_rng(0).uniform(1, 2, len(labels)) * (labels == np.unique(labels)[:, None])
+    supports = np.vstack([np.ones(len(labels)), labels == np.unique(labels)[:, None]])
+    generic = np.random.default_rng(0).uniform(1, 2, supports.shape) * supports
     wanted = linear(generic).T
     for matrix in known:
         found = matrix @ generic.T
-        if found.any():
-            largest = np.abs(found).argmax()
-            factor = wanted.flat[largest] / found.flat[largest]
+        if found[largest := np.abs(found[:, 0]).argmax(), 0]:
+            factor = wanted[largest, 0] / found[largest, 0]
             if np.all(np.abs(wanted - factor * found) <= EQUAL * abs(factor) * (abs(matrix) @ generic.T)):
                 return factor * matrix
     return None
