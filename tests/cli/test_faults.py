@@ -10,6 +10,7 @@ import pytest
 from commands import SUPPORT, finish, run, start
 
 import fem_robust as fr
+from fem_robust.cli import main
 
 FAULTY = SUPPORT / "faulty.py"
 SMALL = ("heat_source", "--set", "levels=2", "--tol", "3e-4")
@@ -24,8 +25,8 @@ def undisturbed(tmp_path_factory):
 
 
 def assert_resumes(folder, undisturbed, ranks=1):
-    status, _, err = run("solve", FAULTY, "--out", folder, "--resume", ranks=ranks)
-    assert status == 0, err
+    arguments = ["solve", str(FAULTY), "--out", str(folder), "--resume"]
+    assert (main(arguments) if ranks == 1 else run(*arguments, ranks=ranks)[0]) == 0
     np.testing.assert_allclose(fr.load(folder).control, fr.load(undisturbed).control, rtol=1e-6)
 
 
@@ -36,12 +37,8 @@ KILLS = [f"SIGKILL:{count}" for count in np.random.default_rng(0).integers([5, 1
     ("fault", "before", "after"), [(KILLS[0], 1, 3), (KILLS[1], 2, 1), ("killed in a write:2", 1, 2)]
 )
 def test_a_killed_run_resumes_on_other_ranks_to_the_same_control(fault, before, after, tmp_path, undisturbed):
-    assert run("solve", FAULTY, "--out", tmp_path, "--resume", ranks=before, FAULT=fault)[0] not in (
-        0,
-        1,
-        2,
-        3,
-    )
+    status, _, _ = run("solve", FAULTY, "--out", tmp_path, "--resume", ranks=before, FAULT=fault)
+    assert status not in range(4)
     assert_resumes(tmp_path, undisturbed, after)
 
 
@@ -85,9 +82,9 @@ def test_a_folder_in_use_is_refused_and_a_signal_to_the_launcher_stops_its_run(t
     assert ("killed" if MPI.get_vendor()[0] == "Open MPI" else "SIGTERM") in fr.load(tmp_path).message
 
 
-@pytest.mark.parametrize("limit", [("--max-cycles", 1), ("--max-seconds", 0)])
+@pytest.mark.parametrize("limit", [("--max-cycles", "1"), ("--max-seconds", "0")])
 def test_a_limit_saves_the_best_control_with_status_3(limit, tmp_path, undisturbed):
-    assert run("solve", FAULTY, "--out", tmp_path, *limit)[0] == 3
+    assert main(["solve", str(FAULTY), "--out", str(tmp_path), *limit]) == 3
     result = fr.load(tmp_path)
     assert "limit" in result.message
     assert (result.cost < 0.1) == (limit[0] == "--max-cycles")

@@ -1,17 +1,16 @@
 """Follow docs/tutorial.md as a reader would."""
 
 import json
-import os
 import re
 import shlex
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import meshio
 import numpy as np
 import pytest
+from commands import ENVIRONMENT
 
 ROOT = Path(__file__).parents[2]
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```$", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.M | re.S)
@@ -30,15 +29,12 @@ def printed(folder):
     """The output of all the commands. Each must succeed."""
     for name, text in FILES.items():
         (folder / name).write_text(text, "utf-8")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     output = ""
     for words in map(shlex.split, COMMANDS):
-        if words[0] == "gmsh" and not shutil.which("gmsh", path=path):
+        if words[0] == "gmsh" and not shutil.which("gmsh", path=ENVIRONMENT["PATH"]):
             shutil.copy(ROOT / "meshes/plate.msh", folder)
             continue
-        done = subprocess.run(
-            words, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True, timeout=300
-        )
+        done = subprocess.run(words, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, timeout=300)
         assert done.returncode == 0, f"{words}\n{done.stdout}{done.stderr}"
         output += done.stdout
     return output
