@@ -104,10 +104,8 @@ class Checkpoint:
             return _with_controls(state, [split(from_root(unsplit, team, own)) for own in wholes])
         state = _with_controls(state, [from_root(sharing, team, own) for own in wholes])
         bounds = _bounds(models)
-        for width in [
-            _WIDTH,
-            *(earlier_widths(state.smoothing.maxima) if models.simulator.has_maxima else []),
-        ]:
+        earlier = earlier_widths(state.smoothing.maxima) if models.simulator.has_maxima else []
+        for width in (_WIDTH, *earlier):
             current = bounds | _probes(state, models, self._view, width)
             if not (differing := team.on_root(functools.partial(_differences, self._probes, current))):
                 return state
@@ -134,9 +132,9 @@ def _with_controls(state: State, controls: list[Array]) -> State:
 
 def _bounds(models: ModelHierarchy) -> dict[str, Array]:
     hull, whole = models.spaces[-1].hull, models.spaces[-1].sharing.gathered
-    return (
-        {} if hull is None else {"the lower bound": whole(hull.lower), "the upper bound": whole(hull.upper)}
-    )
+    if hull is None:
+        return {}
+    return {"the lower bound": whole(hull.lower), "the upper bound": whole(hull.upper)}
 
 
 def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> dict[str, Array]:
