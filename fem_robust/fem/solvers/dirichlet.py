@@ -21,7 +21,7 @@ from fem_robust.fem.modeling.model import Condition, CopyingCondition, Dirichlet
 from fem_robust.fem.partition.mesh_part import team_of
 from fem_robust.fem.spaces.nodal_values import LinearValues, NodalValues, nodal_values
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.incidence import weighted
+from fem_robust.meshing.incidence import counted
 
 
 class _DolfinxValues(NodalValues):
@@ -113,4 +113,4 @@ def _selection(condition: _DolfinxValues, source: Array) -> sp.csr_array:
     source[:] = np.arange(len(saved))
     columns = condition({}).astype(np.int64)[:, None]
     source[:] = saved
-    return weighted(columns, np.ones(columns.shape), len(saved))
+    return counted(columns, len(saved))

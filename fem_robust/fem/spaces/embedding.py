@@ -19,7 +19,7 @@ from fem_robust.adapter import Array
 from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.spaces.moments import values_matrix
 from fem_robust.fem.spaces.nodes import Component, components, pieces
-from fem_robust.meshing.incidence import weighted
+from fem_robust.meshing.incidence import counted
 
 
 class Embedding:
@@ -73,7 +73,7 @@ def _matrix(space: fem.FunctionSpace, nodal: fem.FunctionSpace) -> sp.csr_array:
         rows.append(nodes.dofs)
         if _is_kept(piece):
             same = piece.dofs[nodes.cells, nodes.places, None]
-            blocks.append(weighted(same, np.ones(same.shape), size))
+            blocks.append(counted(same, size))
         else:
             points = target.element.points[nodes.places]
             blocks.append(values_matrix(space, piece, nodes.cells, points, index, size))
