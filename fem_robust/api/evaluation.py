@@ -25,7 +25,8 @@ from fem_robust.estimation.risk_weights import ForwardStatistic
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.estimation.sweeps.group_sums import merge
-from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed, unseen_tail
+from fem_robust.estimation.tails import unseen_tail
+from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed
 from fem_robust.optimization import feasibility
 from fem_robust.optimization.inner.multipliers import estimated_multipliers
 from fem_robust.optimization.inner.objective import Objective

@@ -13,7 +13,8 @@ from fem_robust.adapter import Array
 from fem_robust.api.outputs import Outputs
 from fem_robust.api.sparse_controls import Unsplit
 from fem_robust.errors import SolveError
-from fem_robust.estimation.unsmoothed import Unsmoothed, unseen_tail
+from fem_robust.estimation.tails import unseen_tail
+from fem_robust.estimation.unsmoothed import Unsmoothed
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.driver import Driver
 from fem_robust.optimization.gain import gain_over_median_design

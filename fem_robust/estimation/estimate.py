@@ -65,6 +65,14 @@ class Value:
     sums: list[GroupSums] = field(default_factory=list, kw_only=True, repr=False)
 
 
+class Overlap(NamedTuple):
+    """For each group of a term, its deviations from the mean: squared, and multiplied by each other."""
+
+    difference: Array
+    coarse: Array
+    both: Array
+
+
 @dataclass(frozen=True)
 class Term:
     """One level of the telescoping sum: its difference from the next coarser level.
@@ -77,6 +85,7 @@ class Term:
         cost_variance: `samples` times the squared standard error of `cost`.
         gradient_variance: The same for `gradient`, in the L2 norm.
         fine_variance: The same for the gradient of the fine member alone.
+        cost_overlap, gradient_overlap: How the difference goes with the coarse member.
     """
 
     samples: int
@@ -86,6 +95,8 @@ class Term:
     cost_variance: float
     gradient_variance: float
     fine_variance: float = 0.0
+    cost_overlap: Overlap | None = None
+    gradient_overlap: Overlap | None = None
 
 
 class Luck(NamedTuple):
@@ -105,7 +116,8 @@ class Estimate(Value):
         smoothing: What the library's smoothing adds to `cost`.
         readings: The constraints, without it.
         luck: How much the cost varies, if anything is random.
-        spreads: For each term, by how much each group's gradient exceeds the mean.
+        spreads: For each term, by how much each group's part in the gradient exceeds the mean.
+        base_weight: That of the first term in `cost`.
     """
 
     terms: tuple[Term, ...]
@@ -117,6 +129,7 @@ class Estimate(Value):
     readings: tuple[Reading, ...] = ()
     luck: Luck | None = None
     spreads: tuple[Array, ...] = field(default=(), repr=False)
+    base_weight: float = 1.0
 
     @property
     def samples(self) -> list[int]:

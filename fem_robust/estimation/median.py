@@ -116,7 +116,7 @@ class Median:
             *(models.top, control, value.cost, value.gradient, tuple(terms), 0.0, 0.0),
             moments=None if states is None else (states[0], np.zeros_like(states[0])),
             smoothing=cost - exact[0],
-            readings=models.readings(value, list(map(certain_reading, constraints, exact[1:]))),
+            readings=models.readings(control, list(map(certain_reading, constraints, exact[1:]))),
             constraints=value.constraints,
         )
 

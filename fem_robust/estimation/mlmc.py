@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.estimation import telescoping
+from fem_robust.estimation import tails, telescoping
 from fem_robust.estimation.estimate import Estimate, Luck, Reading, Value
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.risk_weights import RiskWeights, fit_risks, forward_statistics
@@ -18,6 +18,7 @@ from fem_robust.estimation.sampling_plan import Budget, SamplingPlan
 from fem_robust.estimation.statistics import ObjectiveStatistic, octave_count
 from fem_robust.estimation.sweeps.group_sums import GroupSums, base_of, merge
 from fem_robust.estimation.unsmoothed import Unsmoothed
+from fem_robust.estimation.weighting import Weighting
 
 # The lowest cost of this many samples is near the first per cent of all.
 _LUCKIEST_OF = 128
@@ -30,6 +31,10 @@ class Estimator:
         samples: The sample set.
         offsets: For each quantity, see `RiskWeights`. They matter only to measures of it.
         multipliers: Those of the constraints. The gradient's error is that of the Lagrangian.
+
+    Attributes:
+        weighting: That of the last estimate's gradient. All later values have it too, and a constant that
+            makes them one function with the estimate.
     """
 
     def __init__(
@@ -39,6 +44,7 @@ class Estimator:
         quantities, names = len(self.models.risks), list(self.models.simulator.constraints)
         self.offsets = np.zeros((quantities, self.models.top + 1)) if offsets is None else offsets
         given = np.zeros(len(names)) if multipliers is None else multipliers
+        self.weighting, self._constants = Weighting.plain(self.models.top + 1), [0.0] * quantities
         self._weights = np.array([1.0, *(given[names.index(name)] for name in self.models.simulator.random)])
 
     @classmethod
@@ -77,12 +83,18 @@ class Estimator:
             sums, control, counts, lambda own, term, member: own["octaves", term, member][: rows[term]]
         )
 
+    def reread(self, other: Estimate) -> Value:
+        """`value`, from the sums of another estimate on the same samples."""
+        return self._total(other.sums, other.control, other.samples)
+
     def estimate(
         self,
         control: Array,
         rmse: Callable[[Estimate], float],
         budget: Budget | None = None,
         value_errors: Callable[[Estimate], Sequence[float]] | None = None,
+        *,
+        weighted: bool = False,
     ) -> Estimate:
         """Add samples, from the warm-up on, until the standard errors are small enough.
 
@@ -91,10 +103,11 @@ class Estimator:
             rmse: Gives the wanted error of the gradient, for the estimate so far.
             budget: Limits on the samples.
             value_errors: Gives those of the cost and of each constraint, if they matter.
+            weighted: Whether to fit a `Weighting`. Risk measures fit thresholds, and keep the plain sum.
         """
         models = self.models
         controls = models.controls(models.top, control)
-        plan = SamplingPlan(self.samples.design, models, Budget() if budget is None else budget)
+        plan = SamplingPlan(self.samples.design, models, budget or Budget(), weighted and models.neutral)
         done, states = [0] * len(controls), models.simulator.has_states
         sums, forward = ([GroupSums() for _ in models.risks] for _ in range(2))
         while True:
@@ -124,20 +137,21 @@ class Estimator:
         self, sums: list[GroupSums], control: Array, plan: SamplingPlan, fit: RiskWeights | None
     ) -> Estimate:
         models, counts, design = self.models, plan.counts, self.samples.design
-        value, base = self._total(sums, control, counts), base_of(counts)
+        base = base_of(counts)
         pairs = [
             telescoping.term(models.spaces, counts, level, sums, self._weights)
             for level in range(len(counts))
         ]
         terms, spreads = zip(*pairs, strict=True)
-        readings = models.readings(
-            value,
-            [
-                self._reading(name, own, counts)
-                for name, own in zip(models.simulator.random, sums[1:], strict=True)
-            ],
+        named = zip(models.simulator.random, sums[1:], strict=True)
+        readings = models.readings(control, [self._reading(name, own, counts) for name, own in named])
+        shortfalls = tails.shortfalls(sums[0], counts, design.width)
+        gradient_error, cost_error, *errors = plan.errors(terms, readings, shortfalls)
+        self._adopt(*plan.weightings, sums=sums, counts=counts)
+        value = self._total(sums, control, counts)
+        by_term = zip(
+            spreads, models.spaces, self.weighting.weights(len(counts)), self.weighting.factors, strict=True
         )
-        gradient_error, cost_error, *errors = plan.errors(terms, readings)
         smoothing = 0.0
         if models.simulator.has_maxima or any(measure.automatic for measure in models.risks[0].of_cost):
             smoothed = Unsmoothed(sums[0], design, counts, "values").measure(
@@ -150,7 +164,8 @@ class Estimator:
             moments=telescoping.state_moments(models.simulator, counts, sums[0]),
             threshold=None if fit is None else fit.value_at_risk,
             luck=Luck(terms[base].cost - self.offsets[0, base], lowest),
-            spreads=spreads[base:],
+            spreads=tuple(spread.weighted(*own) for spread, *own in by_term)[base:],
+            base_weight=plan.weightings[1].weights(len(counts))[base],
             smoothing=smoothing,
             readings=tuple(
                 replace(reading, error=error) for reading, error in zip(readings, errors, strict=True)
@@ -159,12 +174,27 @@ class Estimator:
             sums=sums,
         )
 
+    def _adopt(
+        self, of_gradient: Weighting, of_cost: Weighting, *, sums: list[GroupSums], counts: Sequence[int]
+    ) -> None:
+        """Weigh as for the gradient, with constants that give the cost its own sum and others the plain."""
+        wanted = [of_cost, *[Weighting.plain(len(counts))] * (len(sums) - 1)]
+        self.weighting = of_gradient
+        self._constants = [
+            telescoping.cost(own, counts, weighting) - telescoping.cost(own, counts, of_gradient)
+            for own, weighting in zip(sums, wanted, strict=True)
+        ]
+
     def _reading(self, name: str, sums: GroupSums, counts: Sequence[int]) -> Reading:
         simulator = self.models.simulator
         constraint, samples = simulator.constraints[name], Unsmoothed(sums, self.samples.design, counts)
-        if constraint.probability is None:
-            return samples.measure(simulator.risks[1 + simulator.random.index(name)])
-        return samples.chance(constraint)
+        if constraint.probability is not None:
+            return samples.chance(constraint)
+        own = samples.measure(simulator.risks[1 + simulator.random.index(name)])
+        assert own.variances is not None
+        return replace(
+            own, variances=own.variances * tails.shortfalls(sums, counts, self.samples.design.width)
+        )
 
     def _total(
         self,
@@ -173,5 +203,10 @@ class Estimator:
         counts: Sequence[int],
         rows: Callable[[GroupSums, int, int], Array] = lambda own, term, member: own["groups", term, member],
     ) -> Value:
-        totals = [telescoping.total(self.models.spaces, counts, functools.partial(rows, own)) for own in sums]
+        totals = []
+        for own, constant in zip(sums, self._constants, strict=True):
+            value, gradient = telescoping.total(
+                self.models.spaces, counts, self.weighting, functools.partial(rows, own)
+            )
+            totals.append((value + constant, gradient))
         return replace(self.models.value(len(counts) - 1, control, totals), sums=sums)

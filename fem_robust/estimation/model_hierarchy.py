@@ -146,11 +146,11 @@ class ModelHierarchy:
             lambda: self.adapter.doubts(level, control, max(estimate.samples))
         )
 
-    def readings(self, value: Value, random: Sequence[Reading]) -> tuple[Reading, ...]:
-        """Those of all constraints, given those of the random ones."""
+    def readings(self, control: Array, random: Sequence[Reading]) -> tuple[Reading, ...]:
+        """Those of all constraints at a control of the finest level, given those of the random ones."""
         simulator, known = self.simulator, dict(zip(self.simulator.random, random, strict=True))
         for name in (name for name in simulator.constraints if name not in known):
-            unsmoothed = self._certain(name, value.level, value.control)[2]
+            unsmoothed = self._certain(name, self.top, control)[2]
             known[name] = certain_reading(simulator.constraints[name], unsmoothed)
         return tuple(known[name] for name in simulator.constraints)
 

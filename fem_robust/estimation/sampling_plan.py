@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fem_robust.adapter import Array
 from fem_robust.estimation import allocation
 from fem_robust.estimation.estimate import Reading, Term
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.sweeps.designs import Design
+from fem_robust.estimation.weighting import Weighting
 
 # Aiming this much below the wanted error saves a last round for a handful of samples. A round of a measure
 # that solves every sample again is worth more.
@@ -36,9 +38,14 @@ class Budget:
 
 
 class SamplingPlan:
-    """Chooses the counts of each round from the variances of the last."""
+    """Chooses the counts of each round from the variances of the last.
 
-    def __init__(self, design: Design, models: ModelHierarchy, budget: Budget) -> None:
+    Attributes:
+        weightings: Those of the gradient and of the cost in the last round. They are fitted if `weighted`.
+    """
+
+    def __init__(self, design: Design, models: ModelHierarchy, budget: Budget, weighted: bool) -> None:
+        self._weighted, self.weightings = weighted, [Weighting.plain(models.top + 1)] * 2
         self._design, self._tail, self._most = design, models.tail, budget.most_work
         self._margin = _WIDE_MARGIN if models.risks[0].state_weight else _MARGIN
         self._base, self._work = budget.base, models.sample_work(budget.base)[budget.base :]
@@ -58,12 +65,22 @@ class SamplingPlan:
         """The samples of each level after the coming round."""
         return [0] * self._base + self._counts
 
-    def errors(self, terms: Sequence[Term], readings: Sequence[Reading]) -> list[float]:
-        """Take in a round. Returns the standard errors of the gradient, the cost, and each constraint."""
+    def errors(self, terms: Sequence[Term], readings: Sequence[Reading], shortfalls: Array) -> list[float]:
+        """Take in a round. Returns the standard errors of the gradient, the cost, and each constraint.
+
+        The `shortfalls` multiply the variances of the cost.
+        """
         rows = [[term.gradient_variance for term in terms], [term.cost_variance for term in terms]]
         rows += [[0.0] * len(terms) if own.variances is None else list(own.variances) for own in readings]
         self._rounds.append(allocation.Round(self._counts, np.transpose(rows)[self._base :]))
         self._variances = allocation.variances(self._rounds, self._design, self._tail)
+        if self._weighted:
+            overlaps = zip(*((term.gradient_overlap, term.cost_overlap) for term in terms), strict=True)
+            for aim, own in enumerate(overlaps):
+                plain = np.concatenate([np.zeros(self._base), self._variances[aim]])
+                self.weightings[aim] = Weighting.fitted(own, plain / np.maximum(1, self.counts))
+                self._variances[aim] = self.weightings[aim].variances(plain)[self._base :]
+        self._variances[1] *= shortfalls[self._base :]
         self._errors = np.sqrt((self._variances / self._counts).sum(axis=1))
         return self._errors.tolist()
 

@@ -1,12 +1,13 @@
 """Reading the telescoping sum, its terms and the state's moments from the sums of a sweep."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.control_space import ControlSpace
-from fem_robust.estimation.estimate import Term
+from fem_robust.estimation.estimate import Overlap, Term
 from fem_robust.estimation.sweeps.group_sums import (
     GroupSums,
     base_of,
@@ -16,31 +17,56 @@ from fem_robust.estimation.sweeps.group_sums import (
     squared_error,
 )
 from fem_robust.estimation.sweeps.simulator import Simulator
+from fem_robust.estimation.weighting import Weighting
 
 
 def total(
-    spaces: Sequence[ControlSpace], counts: Sequence[int], rows: Callable[[int, int], Array]
+    spaces: Sequence[ControlSpace],
+    counts: Sequence[int],
+    weighting: Weighting,
+    rows: Callable[[int, int], Array],
 ) -> tuple[float, Array]:
     """The value and the gradient, from the rows of each term and member. Each level takes one Riesz map."""
     means = [np.zeros(space.size + 1) for space in spaces[: len(counts)]]
     for term, member in members(counts):
-        means[member] += (1 if member == term else -1) * mean(rows(term, member))
+        means[member] += weighting.coefficient(len(counts), term, member) * mean(rows(term, member))
     gradient = spaces[0].riesz(means[0][:-1])
     for space, own in zip(spaces[1:], means[1:], strict=False):
         gradient = space.prolong(gradient) + space.riesz(own[:-1])
     return float(sum(own[-1] for own in means)), gradient
 
 
+def cost(sums: GroupSums, counts: Sequence[int], weighting: Weighting) -> float:
+    """The value alone."""
+    return sum(
+        weighting.coefficient(len(counts), *key) * float(mean(sums["groups", *key][:, -2:])[0])
+        for key in members(counts)
+    )
+
+
+class Spread(NamedTuple):
+    """By how much each group's gradient exceeds the mean: of a difference, and of its coarse member."""
+
+    difference: Array
+    coarse: Array | None = None
+
+    def weighted(self, space: ControlSpace, weight: float, factor: float) -> Array:
+        """That of the term with a weight, and a factor on its coarse member."""
+        if factor == 1 or self.coarse is None:
+            return self.difference if weight == 1 else weight * self.difference
+        return weight * (self.difference - (factor - 1) * space.prolong(self.coarse))
+
+
 def term(
     spaces: Sequence[ControlSpace], counts: Sequence[int], level: int, sums: list[GroupSums], weights: Array
-) -> tuple[Term, Array]:
+) -> tuple[Term, Spread]:
     """One term of the sum, and the spread of its groups' gradients.
 
     Its cost is that of the first quantity, and its gradient that of all of them with these `weights`.
     """
     space, count, base = spaces[level], counts[level], base_of(counts)
     if level < base:
-        return Term(0, 0, 0.0, np.zeros(space.size), 0.0, 0.0), np.empty((0, space.size))
+        return Term(0, 0, 0.0, np.zeros(space.size), 0.0, 0.0), Spread(np.empty((0, space.size)))
 
     def member(index: int) -> tuple[Array, Array]:
         """The mean, followed by each group's deviation from it: of the cost, and of the gradient."""
@@ -51,18 +77,30 @@ def term(
     def variance(square_sum: float) -> float:
         return count * squared_error(square_sum, len(costs) - 1)
 
+    def overlap(inner: Callable[[Array, Array], float], difference: Array, coarse: Array) -> Overlap:
+        pairs = (difference, difference), (coarse, coarse), (difference, coarse)
+        return Overlap(*(np.array(list(map(inner, *pair))) for pair in pairs))
+
     costs, gradients = member(level)
     alone = variance(space.inner(gradients[1:], gradients[1:]))
+    overlaps: tuple[Overlap | None, Overlap | None] = None, None
+    coarse_spread = None
     if level > base:
-        coarse = member(level - 1)
-        costs, gradients = costs - coarse[0], gradients - space.prolong(coarse[1])
+        coarse_costs, coarse = member(level - 1)
+        coarse_spread, coarse = coarse[1:], space.prolong(coarse)
+        costs, gradients = costs - coarse_costs, gradients - coarse
+        overlaps = (
+            overlap(np.dot, costs[1:], coarse_costs[1:]),
+            overlap(space.inner, gradients[1:], coarse[1:]),
+        )
     shifts = (
         weight * _threshold_shifts(spaces, own, level, base)
         for weight, own in zip(weights, sums, strict=True)
     )
     spread = gradients[1:] - sum(shifts)
     variances = variance(float(costs[1:] @ costs[1:])), variance(space.inner(spread, spread)), alone
-    return Term(count, len(costs) - 1, float(costs[0]), gradients[0].copy(), *variances), spread
+    own = Term(count, len(costs) - 1, float(costs[0]), gradients[0].copy(), *variances, *overlaps)
+    return own, Spread(spread, coarse_spread)
 
 
 def _threshold_shifts(

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.constraints import Constraint
-from fem_robust.estimation.estimate import Estimate, Reading
+from fem_robust.estimation.estimate import Reading
 from fem_robust.estimation.fitting import Distribution, Fitted
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.group_sums import GroupSums, base_of, deviations, rows_of, squared_error
@@ -19,10 +19,6 @@ from fem_robust.risk import Quantile, Risk, quantiles
 PERCENTILES = np.arange(1, 100) / 100
 # A width in standard deviations that is as good as none, and one that suits an estimate of a density.
 _SHARP, _BROAD = 1e-9, 0.5
-# A Pareto tail of the first shape has no variance, and samples cannot tell one beyond the second from it.
-_NO_VARIANCE, _HEAVIEST = 0.5, 0.9
-# The fewest samples of a tail that give it a shape.
-_SHORTEST_TAIL = 5
 # A value that lies on a limit, as a boundary value may, misses it by less than this share.
 _ROUNDING = 1e-12
 
@@ -107,32 +103,3 @@ def certain_reading(constraint: Constraint, unsmoothed: float) -> Reading:
         return Reading(unsmoothed, unsmoothed)
     distance = float(distance_beyond(constraint, np.array(unsmoothed)))
     return Reading(float(_within(constraint, np.array(unsmoothed))), distance, 0.0)
-
-
-def unseen_tail(estimate: Estimate) -> float:
-    """What realizations rarer than any sample may add to the cost, beyond what its standard error covers.
-
-    Past the largest of n samples, a Pareto tail of shape k holds `k / (1 - k)` times that sample's own part
-    in the mean. The shape is fitted as in the diagnostic of Vehtari, Simpson, Gelman, Yao and Gabry (2024).
-    """
-    if not estimate.sums or not estimate.cost_error:
-        return 0.0
-    values, weights = estimate.sums[0]["unsmoothed", estimate.base, estimate.base].T
-    parts = np.sort(np.abs(values - np.median(values)) * weights / weights.sum())
-    count = int(min(len(parts) / 5, 3 * np.sqrt(len(parts))))
-    excesses = parts[len(parts) - count :] - parts[-count - 1]
-    if count < _SHORTEST_TAIL or not excesses[0]:  # Ties come from a law with few values.
-        return 0.0
-    shape = np.clip(_pareto_shape(excesses), _NO_VARIANCE, _HEAVIEST)
-    return float(parts[-1] * (shape / (1 - shape) - 1))
-
-
-def _pareto_shape(excesses: Array) -> float:
-    """That of a generalized Pareto law, from ascending samples (Zhang and Stephens, 2009)."""
-    count, grid = len(excesses), 30 + int(np.sqrt(len(excesses)))
-    quartile = excesses[int(count / 4 + 0.5) - 1]
-    rates = 1 / excesses[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * excesses).mean(axis=1)
-    likelihoods = count * (np.log(-rates / shapes) - shapes - 1)
-    rate = np.average(rates, weights=np.exp(likelihoods - likelihoods.max()))
-    return float(np.log1p(-rate * excesses).mean())

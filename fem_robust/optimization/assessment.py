@@ -183,7 +183,7 @@ class Assessor:
         try:
             same = Budget(0, samples, base=base_of(samples))
             earlier = self.draw(step.start, lambda new: math.inf, same, refuted=True)
-            if ours.objective().point(earlier.estimate).cost < ours.point.cost:
+            if ours.objective().point(ours.estimator.reread(earlier.estimate)).cost < ours.point.cost:
                 ours = earlier
         except SolveError:
             pass
@@ -259,7 +259,8 @@ class Assessor:
             wanted = may_grow and base == budget.base
             return [math.inf, *(own.wanted_error if wanted else math.inf for own in self.latest.standings)]
 
-        estimator.estimate(control, judge, budget, value_errors)
+        weighted = bool(state.cycles) and not self._settings.paper
+        estimator.estimate(control, judge, budget, value_errors, weighted=weighted)
         assert self.latest is not None
         if base > budget.base:
             return self.draw(control, wanted_error, replace(budget, base=base), refuted)

@@ -49,7 +49,9 @@ def gain_over_median_design(new: Assessment) -> Gain:
     variance = 0.0
     for term in range(ours.base, ours.level + 1):
         spread = sum(
-            (1 if member == term else -1) * sign * deviations(value.sums[0]["groups", term, member])[:, -1]
+            estimator.weighting.coefficient(ours.level + 1, term, member)
+            * sign
+            * deviations(value.sums[0]["groups", term, member])[:, -1]
             for sign, value in ((1, theirs), (-1, ours))
             for member in range(max(ours.base, term - 1), term + 1)
         )

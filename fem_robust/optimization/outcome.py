@@ -14,7 +14,7 @@ from fem_robust.errors import SolveError
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.estimation.sweeps.group_sums import base_of
-from fem_robust.estimation.unsmoothed import unseen_tail
+from fem_robust.estimation.tails import unseen_tail
 from fem_robust.optimization import feasibility
 from fem_robust.optimization.assessment import Assessment, Assessor
 from fem_robust.optimization.inner.lagrangian import Lagrangian

@@ -4,9 +4,10 @@ import numpy as np
 from formula import Formula
 from sampled import estimator
 from scipy.stats import norm
+from toy import Locking
 
 from fem_robust.estimation.sampling_plan import Budget
-from fem_robust.estimation.unsmoothed import unseen_tail
+from fem_robust.estimation.tails import unseen_tail
 
 
 def estimates(law, seeds):
@@ -27,3 +28,13 @@ def test_the_unseen_tail_mends_the_error_bars_of_a_pareto_law():
 
 def test_a_light_tail_adds_nothing():
     assert not any(unseen_tail(own) for own in estimates(lambda z: 10 + z, 20))
+
+
+def test_skewed_differences_between_levels_are_covered():
+    problem = Locking(levels=3, locking=2.0)
+    control = 8 * np.sin(np.pi * problem.points[-1])
+    cost, covered = problem.exact(control)[0], []
+    for seed in range(200):
+        own = estimator(problem, "qmc", seed).estimate(control, lambda _: np.inf, Budget(0, [1024, 64, 16]))
+        covered.append(abs(own.cost - cost) <= 2 * own.cost_error)
+    assert 0.9 <= np.mean(covered) <= 0.99

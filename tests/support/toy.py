@@ -58,3 +58,27 @@ class Toy(fr.Adapter):
 
     def norm(self, vector):
         return np.sqrt(vector @ vector / self.cells[-1])
+
+
+class Locking(Toy):
+    """Coarse levels are too stiff, as in bending. Each level adds modes to the random stiffness."""
+
+    def __init__(self, sigma=0.35, levels=4, locking=0.6):
+        super().__init__(sigma, levels=levels, cells=4)
+        self.softness = 1 / (1 + locking / 3.3 ** np.arange(levels))
+        self.softness /= self.softness[-1]
+        modes = 1 / np.arange(1, self.dimension(levels - 1) + 1)
+        self.modes = sigma * modes / np.linalg.norm(modes)
+
+    def dimension(self, level):
+        return 8 * 4**level
+
+    def work(self, level):
+        return 8.0**level
+
+    def realize(self, level, normals):
+        def compliance(own):
+            seen = self.dimension(own)
+            return self.softness[own] * np.exp(-normals[:, :seen] @ self.modes[:seen, None])
+
+        return compliance(level), compliance(level - 1) if level else None
