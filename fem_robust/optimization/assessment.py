@@ -125,6 +125,17 @@ class Assessment:
             self.point if self.state.multipliers is None else self._plain.ordinary(self.point)
         )
 
+    @cached_property
+    def slope(self) -> float:
+        """That of the cost at the end of the last cycle's step, along the whole of it."""
+        step, space = self.state.step, self.median.models.spaces[-1]
+        return 0.0 if step is None else space.inner(self.point.gradient, self.estimate.control - step.start)
+
+    @property
+    def overshot(self) -> bool:
+        """Whether that step was too long: steeper at its end than if it had followed nothing but noise."""
+        return self.state.step is not None and self.slope > 2 * self.state.step.saving
+
     def free(self, vector: Array) -> Array:
         """A vector, zero wherever a bound holds the control."""
         return self._plain.free(self.point, vector)
@@ -204,11 +215,10 @@ class Assessor:
         estimate, last, gap = ours.estimate, self._state.cycles[-1], self._settings.gap or DEFAULT_GAP
         if ours.standings and not final:
             return False
-        slope = self._median.models.spaces[-1].inner(ours.point.gradient, estimate.control - step.start)
         noise = 2 * math.sqrt(2) * min(estimate.cost_error, last.cost_error)
         rise = -math.inf if ours.standings else estimate.cost - estimate.smoothing - last.cost_start - noise
         aim = ours.scale.aim(estimate)
-        return rise > gap * aim or slope - step.saving > (gap if final else _SMALL_RISE) * aim
+        return rise > gap * aim or ours.slope - step.saving > (gap if final else _SMALL_RISE) * aim
 
     def _base_misleads(self, estimate: Estimate) -> bool:
         """Whether a nonlinear problem has been hard, and the next mesh changes its cost by more than all.

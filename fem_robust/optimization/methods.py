@@ -44,6 +44,7 @@ _RADIUS = 4.0
 # A promise of the model that no sample has tested counts this many times.
 _CAUTION = 1.5
 # Without the model a cycle takes several times the steps, so its blend has this many times fewer samples.
+# Not so after a step that was too long, which shows that so few had missed the curvature.
 _THINNING = 3.0
 # After the first cycle, a blend that saves this share of the cost has been fitted to its few samples.
 _BLEND_SHARE = 0.25
@@ -192,7 +193,7 @@ class Method:
             return self._constrained(self._cycles(QuasiNewton(self._metric)), accuracy)
         if not self._objective.doubtful and self._cycles_work():
             with contextlib.suppress(SolveError, Unbounded, Infeasible):
-                thinning = _THINNING if self._ratio is None else 1.0
+                thinning = _THINNING if self._ratio is None and not new.overshot else 1.0
                 if blend := Blend.of(new.estimator, new.median, new.estimate, new.fraction, thinning):
                     radius, self._objective = self._objective.radius, Objective.finest(blend, new.lagrangian)
                     self._start = self._objective.match(
