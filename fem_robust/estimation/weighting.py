@@ -20,7 +20,7 @@ from fem_robust.estimation.sweeps.group_sums import squared_error
 _LARGEST_FACTOR = 4.0
 # With one group left out, fewer lie too close to a line by chance.
 _FEWEST_GROUPS = 4
-# A factor must leave less than this share of its term's variance. Skewed samples fake smaller gains.
+# The coarse member must explain all but this share of a term's variance. Skewed samples fake smaller gains.
 _CLEAR_SHARE = 0.5
 
 
@@ -43,7 +43,7 @@ class Weighting(NamedTuple):
         for level, (own, square) in enumerate(zip(overlaps, squared_errors, strict=True)):
             if below and own is not None and len(own.coarse) >= _FEWEST_GROUPS and own.difference.any():
                 factor, share = _fit(own, below)
-                if share < _CLEAR_SHARE and share * square + factor**2 * below < square + below:
+                if share * square + factor**2 * below < square + below:
                     factors[level], shares[level] = factor, share
             below = shares[level] * square + factors[level] ** 2 * below
         return cls(factors, shares)
@@ -64,15 +64,22 @@ class Weighting(NamedTuple):
 def _fit(own: Overlap, below: float) -> tuple[float, float]:
     """The best factor if the level below has that squared error, and the share of the variance that is left.
 
-    Each group is judged by the factor that the others give. One rare sample would otherwise explain itself.
+    Each group is judged by the slope that the others give. One rare sample would otherwise explain itself.
     """
     groups = len(own.coarse)
+    both, coarse = (row.sum() - groups / (groups - 1) * row for row in (own.both, own.coarse))
+    if coarse.min() <= 0:
+        return 1.0, 1.0
 
-    def excess(both: Array, coarse: Array) -> Array:
-        best = (squared_error(both, groups) - below) / (squared_error(np.maximum(coarse, 0), groups) + below)
-        return np.clip(best, -1, _LARGEST_FACTOR - 1)
+    def share(factors: Array) -> float:
+        excess = np.clip(factors, 0, _LARGEST_FACTOR) - 1
+        left = np.sum(own.difference - 2 * excess * own.both + excess**2 * own.coarse)
+        return max(0.0, left) / own.difference.sum()
 
-    of_all = excess(own.both.sum(keepdims=True), own.coarse.sum(keepdims=True))
-    of_others = excess(*(row.sum() - groups / (groups - 1) * row for row in (own.both, own.coarse)))
-    left = np.sum(own.difference - 2 * of_others * own.both + of_others**2 * own.coarse)
-    return 1 + of_all.item(), max(0.0, left) / own.difference.sum()
+    slopes = 1 + both / coarse
+    if share(slopes) >= _CLEAR_SHARE:
+        return 1.0, 1.0
+    # The less the level below knows beside these samples, the less it is leant on.
+    trust = 1 / (1 + below / squared_error(own.coarse.sum(), groups))
+    factor = trust * (1 + own.both.sum() / own.coarse.sum())
+    return float(np.clip(factor, 0, _LARGEST_FACTOR)), share(trust * slopes)

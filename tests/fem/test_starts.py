@@ -143,3 +143,14 @@ def test_a_long_time_step_stays_on_the_branch_of_the_last_one(heating):
         expected = min(root.real for root in np.roots([1, 0, -0.8, -expected / 5 - u]) if not root.imag)
     found = fr.evaluate(fr.Problem(model, fr.MeshHierarchy.box(4, 1)), [float(u) for u in heating])
     assert found.cost == pytest.approx(np.pi * expected, rel=1e-9)
+
+
+def test_a_time_step_without_a_solution_is_named():
+    def model(level):
+        V = fem.functionspace(level.mesh, ("Lagrange", 1))
+        y, old, v, u = fem.Function(V), fem.Function(V), ufl.TestFunction(V), fem.Constant(level.mesh, 0.0)
+        residual = ((y - old - y**2 - u) * v + inner(grad(y), grad(v))) * dx
+        return fr.Model(y, fr.Schedule(u), residual, y * dx, None, [], fr.Evolution(old, 0.0, 1.0, 5))
+
+    with pytest.raises(fr.SolveError, match="time step 4 of 5"):
+        fr.evaluate(fr.Problem(model, fr.MeshHierarchy.box(4, 1)), [0.01, 0.01, 0.01, 1.0, 0.0])

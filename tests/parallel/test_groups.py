@@ -20,6 +20,7 @@ from fem_robust.api import outputs
 from fem_robust.api.groups import grouped
 from fem_robust.fem import level_division
 from fem_robust.fem.linear import selection
+from fem_robust.fem.linear.unknowns import fields_of
 from fem_robust.fem.modeling.hierarchy import SharedMeshes, level_meshes
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.spaces.nodes import dof_points
@@ -153,6 +154,18 @@ def test_every_solver_works_in_parallel(monkeypatch):
         problem = shareable(name, 3)
         require_same_evaluation(problem, tolerance=1e-6)
         assert next(iter(problem._shared.values()))[2].simulation.jacobians[0].multigrid, name
+
+
+@pytest.mark.parallel([2, 3])
+def test_shared_fields_have_the_products_of_whole_ones():
+    meshes = SharedMeshes(level_meshes(zoo.square(3, 2)), team_of_ranks(WORLD, WORLD.size), 1)
+    sharing = entries_of_space(fem.functionspace(LevelSetup(meshes[1], 1).mesh, ("P", 2)))
+    # The last field has a single entry, so that some rank has none of it.
+    labels = np.append(np.arange(sharing.total - 1) % 2, 2)
+    tables = np.random.default_rng(0).normal(size=(2, 4, sharing.total))
+    shared = fields_of(labels[sharing.numbers], sharing).products(tables[..., sharing.numbers])
+    expected = np.einsum("bin,bjn,fn->bfij", tables, tables, labels == np.arange(3)[:, None])
+    np.testing.assert_allclose(shared, expected, atol=1e-12)
 
 
 @pytest.mark.parallel([2, 3])

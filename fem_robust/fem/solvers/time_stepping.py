@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fem_robust.adapter import Array
+from fem_robust.errors import SolveError
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.quantities import Quantity
@@ -131,7 +132,10 @@ class TimeStepper:
                 predictor.restart()
             nearby = previous + predictor.following(previous - ends[0]) if follows else None
             values = self._at(step, control, given, previous, previous)
-            ends[:] = previous, self._equation.solve(batch, values, previous, nearby)
+            try:
+                ends[:] = previous, self._equation.solve(batch, values, previous, nearby)
+            except SolveError as error:
+                raise SolveError(f"{error} It was in time step {step} of {steps}.") from error
             return ends[1]
 
         def advance_and_add(step: int, previous: Array) -> Array:

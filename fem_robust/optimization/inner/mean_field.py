@@ -109,10 +109,14 @@ class MeanField:
                 return None
             left = proposal.promise + proposal.left
             negligible, unscaled = left <= accuracy.negligible(point.saved), left / min(1.0, self._ratio)
-            if count and negligible and point.saved + left > confirming:
-                return Descent(point, left)
-            if (negligible and point.saved + unscaled <= confirming) if count else unscaled <= spare:
-                return Descent(point, unscaled)
+            if not count:
+                if unscaled <= spare:
+                    return Descent(point, unscaled)
+            elif negligible:
+                if point.saved + left > confirming:  # The run goes on either way.
+                    return Descent(point, left)
+                if point.saved + unscaled <= confirming:
+                    return Descent(point, unscaled)
             found = search(objective, point, proposal.step, 1.0, trust=True)
             if found is None:
                 return Descent(point, left) if negligible else None
