@@ -47,7 +47,8 @@ class Blend:
 
         counts = [kept_of(level, count) for level, count in enumerate(estimate.samples)]
         shares = np.cumsum(counts * models.sample_work(base)) / models.work(estimate.samples)
-        variances = [term.gradient_variance for term in estimate.terms]
+        weights = estimator.weighting.weights(len(counts))
+        variances = [term.gradient_variance for term in estimate.terms] * weights**2
         kept = max(base + 1, int(np.sum(shares <= _WANTED_WORK)))
         # A term whose noise is not small does not behave like the median problem's difference.
         while kept < len(counts) and variances[kept] > variances[base] / 4:
