@@ -41,13 +41,14 @@ class Round(NamedTuple):
     variances: Array
 
 
-def variances(rounds: Sequence[Round], design: Design, tail: float) -> Array:
+def variances(rounds: Sequence[Round], design: Design, tail: float, squared_means: Array) -> Array:
     """The variances to rely on: an array (aims, terms).
 
     Args:
         rounds: Each round of sampling, from the warm-up on.
         design: How they were sampled.
         tail: The share of the samples that the risk measures look at.
+        squared_means: Those of the terms in the last round, laid out like its variances; 0 where unknown.
     """
     counts, measured = map(np.array, zip(*rounds, strict=True))
     result, trend = measured[-1].copy(), np.maximum(measured[0], measured[-1])
@@ -63,7 +64,11 @@ def variances(rounds: Sequence[Round], design: Design, tail: float) -> Array:
             # Too few samples to stand alone: no less than the coarser levels' trend allows.
             ratio = trend[level - 1] / np.maximum(trend[level - 2], np.finfo(float).tiny ** 0.5)
             decay = np.clip(ratio, 1 / 16, 1 / 2) if level > 2 else 1 / 4
-            result[level] = trend[level] = np.maximum(result[level], decay * trend[level - 1])
+            # Far from convergence the differences do not shrink. Each then spreads by a like share of itself.
+            squares = squared_means[level - 1] + trend[level - 1] / design.width
+            share = trend[level - 1] / np.maximum(squares, np.finfo(float).tiny)
+            floor = np.maximum(decay * trend[level - 1], share * squared_means[level])
+            result[level] = trend[level] = np.maximum(result[level], floor)
             if design.group_count(count) == 1:
                 result[level] *= _UNMEASURED
     return result.T

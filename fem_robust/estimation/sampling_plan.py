@@ -47,6 +47,7 @@ class SamplingPlan:
     def __init__(self, design: Design, models: ModelHierarchy, budget: Budget, weighted: bool) -> None:
         self._weighted, self.weightings = weighted, [Weighting.plain(models.top + 1)] * 2
         self._design, self._tail, self._most = design, models.tail, budget.most_work
+        self._spaces = models.spaces
         self._margin = _WIDE_MARGIN if models.risks[0].state_weight else _MARGIN
         self._base, self._work = budget.base, models.sample_work(budget.base)[budget.base :]
         tail = models.tail
@@ -70,17 +71,25 @@ class SamplingPlan:
 
         The `shortfalls` multiply the variances of the cost.
         """
-        rows = [[term.gradient_variance for term in terms], [term.cost_variance for term in terms]]
+        rows = [
+            [term.gradient_variance for term in terms],
+            list(shortfalls * [term.cost_variance for term in terms]),
+        ]
         rows += [[0.0] * len(terms) if own.variances is None else list(own.variances) for own in readings]
         self._rounds.append(allocation.Round(self._counts, np.transpose(rows)[self._base :]))
-        self._variances = allocation.variances(self._rounds, self._design, self._tail)
+        means = np.zeros((len(terms), len(rows)))
+        means[:, :2] = [
+            (space.norm(term.gradient), term.cost) for term, space in zip(terms, self._spaces, strict=True)
+        ]
+        self._variances = allocation.variances(
+            self._rounds, self._design, self._tail, means[self._base :] ** 2
+        )
         if self._weighted:
             overlaps = zip(*((term.gradient_overlap, term.cost_overlap) for term in terms), strict=True)
             for aim, own in enumerate(overlaps):
                 plain = np.concatenate([np.zeros(self._base), self._variances[aim]])
-                self.weightings[aim] = Weighting.fitted(own, plain / np.maximum(1, self.counts))
+                self.weightings[aim] = Weighting.fitted(own, plain / np.maximum(1, self.counts), shortfalls)
                 self._variances[aim] = self.weightings[aim].variances(plain)[self._base :]
-        self._variances[1] *= shortfalls[self._base :]
         self._errors = np.sqrt((self._variances / self._counts).sum(axis=1))
         return self._errors.tolist()
 

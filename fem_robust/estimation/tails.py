@@ -14,8 +14,8 @@ _NO_VARIANCE, _HEAVIEST = 0.5, 0.9
 _SHORTEST_TAIL = 5
 # Fewer units than this get their variance from the coarser levels.
 _FEWEST_UNITS = 4
-# Only a part of a difference's variance comes from the tail of its members, so its error at most doubles.
-_LARGEST_SHORTFALL = 4.0
+# Only a part of a difference's variance goes with that of its members, so a chance low of theirs is capped.
+_LARGEST_SHORTFALL = 16.0
 
 
 def shortfalls(sums: GroupSums, counts: Sequence[int], width: int) -> Array:

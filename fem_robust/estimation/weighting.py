@@ -16,7 +16,7 @@ from fem_robust.adapter import Array
 from fem_robust.estimation.estimate import Overlap
 from fem_robust.estimation.sweeps.group_sums import squared_error
 
-# A mesh that needs a larger factor tells too little of the next one to be leant on so heavily.
+# A mesh that needs a larger factor is too unlike the next one to be leant on: its few samples decide all.
 _LARGEST_FACTOR = 4.0
 # With one group left out, fewer lie too close to a line by chance.
 _FEWEST_GROUPS = 4
@@ -36,13 +36,18 @@ class Weighting(NamedTuple):
         return cls(np.ones(levels), np.ones(levels))
 
     @classmethod
-    def fitted(cls, overlaps: Sequence[Overlap | None], squared_errors: Array) -> Weighting:
-        """The factors of least variance, given the squared standard error of each plain term."""
+    def fitted(
+        cls, overlaps: Sequence[Overlap | None], squared_errors: Array, shortfalls: Array
+    ) -> Weighting:
+        """The factors of least variance, given the squared standard error of each plain term.
+
+        A term that has `tails.shortfalls` only seems to know its coarse member well.
+        """
         factors, shares = cls.plain(len(overlaps))
         below = 0.0
         for level, (own, square) in enumerate(zip(overlaps, squared_errors, strict=True)):
             if below and own is not None and len(own.coarse) >= _FEWEST_GROUPS and own.difference.any():
-                factor, share = _fit(own, below)
+                factor, share = _fit(own, below / shortfalls[level])
                 if share * square + factor**2 * below < square + below:
                     factors[level], shares[level] = factor, share
             below = shares[level] * square + factors[level] ** 2 * below
@@ -77,7 +82,7 @@ def _fit(own: Overlap, below: float) -> tuple[float, float]:
         return max(0.0, left) / own.difference.sum()
 
     slopes = 1 + both / coarse
-    if share(slopes) >= _CLEAR_SHARE:
+    if share(slopes) >= _CLEAR_SHARE or slopes.mean() > _LARGEST_FACTOR:
         return 1.0, 1.0
     # The less the level below knows beside these samples, the less it is leant on.
     trust = 1 / (1 + below / squared_error(own.coarse.sum(), groups))

@@ -65,7 +65,9 @@ def test_the_allocation_is_the_papers_formula_and_respects_samples_already_taken
 
 def test_few_samples_cannot_claim_a_variance_below_the_trend():
     terms = allocation.Round([64, 32, 8, 2], np.array([[1], [0.1], [0.025], [0.0]]))
-    assert allocation.variances([terms], Design("mc"), 1.0)[:, 3] == pytest.approx(0.025 / 4)
+    assert allocation.variances([terms], Design("mc"), 1.0, np.zeros((4, 1)))[:, 3] == pytest.approx(
+        0.025 / 4
+    )
 
 
 def test_the_bias_sums_the_differences_still_to_come():

@@ -1,6 +1,7 @@
 """Error bars where rare realizations carry much of the cost."""
 
 import numpy as np
+import pytest
 from formula import Formula
 from sampled import estimator
 from scipy.stats import norm
@@ -38,3 +39,15 @@ def test_skewed_differences_between_levels_are_covered():
         own = estimator(problem, "qmc", seed).estimate(control, lambda _: np.inf, Budget(0, [1024, 64, 16]))
         covered.append(abs(own.cost - cost) <= 2 * own.cost_error)
     assert 0.9 <= np.mean(covered) <= 0.99
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_single_pair_is_not_taken_for_exact_where_the_differences_still_grow(weighted):
+    problem = Locking(0.15, locking=80.0)
+    control = -24 * np.sin(np.pi * problem.points[-1])
+    cost, misses = problem.exact(control)[0], []
+    for seed in range(100):
+        sampler = estimator(problem, "qmc", seed)
+        own = sampler.estimate(control, lambda _: np.inf, Budget(0, [64, 16, 8, 2]), weighted=weighted)
+        misses.append(abs(own.cost - cost) / own.cost_error)
+    assert np.mean(np.less(misses, 2)) >= 0.9

@@ -24,7 +24,7 @@ def fitted(fine, coarse, below):
     difference, coarse = fine - coarse - np.mean(fine - coarse), coarse - coarse.mean()
     square = difference.var(ddof=1) / len(coarse)
     overlap = Overlap(difference**2, coarse**2, difference * coarse)
-    return Weighting.fitted([None, overlap], np.array([below, square]))
+    return Weighting.fitted([None, overlap], np.array([below, square]), np.ones(2))
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
