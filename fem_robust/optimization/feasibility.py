@@ -143,7 +143,9 @@ def multiplier_ranges(standings: list[Standing]) -> tuple[Array, Array]:
             if own.reading.error
             else 0.0
         )
-        near = _SLACK * error + max(own.tolerance, _SMOOTHED * own.size)
+        # That run may have left it so far off by its own samples, and these samples err too.
+        near = _SLACK * error + _VIOLATION * own.reading.level_error
+        near += max(own.tolerance, _SMOOTHED * own.size)
         lower[index], upper[index] = (
             -np.inf if level <= low + near else 0.0,
             np.inf if level >= high - near else 0.0,
