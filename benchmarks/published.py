@@ -13,8 +13,9 @@ import harness
 import numpy as np
 import scipy.stats
 import ufl
+from collection.designs import mbb_beam
 from dolfinx import fem, mesh
-from ufl import cos, div, dx, grad, inner, pi, sin, sym
+from ufl import cos, dx, grad, inner, pi, sin
 from ufl.core.expr import Expr
 
 import fem_robust as fr
@@ -116,32 +117,6 @@ def milz_ulbrich() -> None:
     cases = [("All numbers zero", semilinear(3, random=False), 0.496206), ("Random", semilinear(3), 0.478937)]
     header = ["Case", "J*", "Published", "L2 norm (4.030)", "L1 norm (2.149)", "Zeros", "CPU seconds"]
     harness.table("Milz and Ulbrich's sparse control", header, (row(*case) for case in cases))
-
-
-def mbb_beam() -> fr.Problem:
-    """Half the beam on 60 x 20 squares, with the Helmholtz filter that matches a cone of radius 2.4."""
-
-    def model(level: fr.Level) -> fr.Model:
-        V, Q = (fem.functionspace(level.mesh, ("Lagrange", 1, shape)) for shape in ((2,), None))
-        cells = fem.functionspace(level.mesh, ("DG", 0))
-        y, v, smooth, q = fem.Function(V), ufl.TestFunction(V), fem.Function(Q), ufl.TestFunction(Q)
-        u, rho, w = fem.Function(cells), fem.Function(cells), ufl.TestFunction(cells)
-        u.x.array[:] = 0.5
-        stages = [
-            fr.Stage(smooth, (2.4**2 / 12 * inner(grad(smooth), grad(q)) + (smooth - u) * q) * dx),
-            fr.Stage(rho, (rho - smooth) * w * dx),
-        ]
-        stress = (1e-9 + rho**3 * (1 - 1e-9)) / 1.3 * (sym(grad(y)) + 0.3 / 0.7 * div(y) * ufl.Identity(2))
-        bcs = [
-            level.dirichlet(V.sub(0), 0.0, on=lambda x: np.isclose(x[0], 0)),
-            level.dirichlet(V.sub(1), 0.0, on=lambda x: np.isclose(x[0], 60) & np.isclose(x[1], 0)),
-        ]
-        load, volume = level.dP((0.0, 20.0)), fr.Constraint(rho / 1200 * dx, upper=0.5)
-        residual = inner(stress, sym(grad(v))) * dx(degree=2) + v[1] * load
-        return fr.Model(y, u, residual, -y[1] * load, bcs=bcs, stages=stages, constraints={"volume": volume})
-
-    sheet = mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), (60, 20)], (60, 20), mesh.CellType.quadrilateral)
-    return fr.Problem(model, fr.MeshHierarchy(sheet, 1), bounds=(0, 1))
 
 
 def moving_asymptotes(problem: fr.Problem) -> tuple[float, float, int]:

@@ -1,0 +1,1 @@
+"""A collection of problems on which the optimizer is measured. Run `python -m benchmarks.collection`."""
