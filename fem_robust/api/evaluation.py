@@ -28,8 +28,8 @@ from fem_robust.estimation.sweeps.group_sums import merge
 from fem_robust.estimation.tails import unseen_tail
 from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed
 from fem_robust.optimization import feasibility
-from fem_robust.optimization.inner.multipliers import estimated_multipliers
-from fem_robust.optimization.inner.objective import Objective
+from fem_robust.optimization.descent.objective import Limits, Objective
+from fem_robust.optimization.descent.subproblem import least_squares_multipliers
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.view import view_of
 
@@ -161,11 +161,11 @@ def _judge(
         estimate = estimator.estimate(control, lambda estimate: target or np.inf, None, value_errors)
     else:
         estimate = median.estimate(control, differences=False)
-    objective, standings = Objective.finest(median), feasibility.standings(models, estimate)
-    point = objective.point(estimate)
-    multipliers = estimated_multipliers(objective, point, *feasibility.multiplier_ranges(standings))
-    if standings:
-        point = replace(point, gradient=point.gradient + multipliers @ point.constraints.gradients)
+    standings, space = feasibility.standings(models, estimate), models.spaces[-1]
+    inside = 1.0 if space.hull is None else (space.hull.lower < control) & (control < space.hull.upper)
+    ranges = feasibility.multiplier_ranges(standings)
+    multipliers = least_squares_multipliers(space, inside * estimate.gradients, *ranges)
+    norm = Objective.finest(median, Limits()).norm(control, np.append(1.0, multipliers) @ estimate.gradients)
     costs = [
         {name: table for name, table in own.items() if name[0] == "unsmoothed"} for own in estimate.sums[:1]
     ]
@@ -178,7 +178,7 @@ def _judge(
         quantiles=_percentiles(models, estimate, key, afresh=False) + penalty
         if costs and models.ranks.team.size > 1
         else None,
-        norm=objective.norm(point),
+        norm=norm,
         penalty=penalty,
         constraints=feasibility.figures(models, standings, multipliers),
         notes=_notes(models, estimate, target),

@@ -10,7 +10,7 @@ from fem_robust.api.forecast import Forecast
 from fem_robust.api.progress import duration
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.optimization import stalls
-from fem_robust.optimization.driver import Driver
+from fem_robust.optimization.choice import driver_for
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State
 
@@ -41,7 +41,7 @@ class Pilot:
     def run(cls, models: ModelHierarchy, settings: Settings, start: Array) -> Pilot:
         """Do the cycles."""
         observer, started = _Observer(), time.perf_counter()
-        driver = Driver(models, replace(settings, max_cycles=_CYCLES), State(start, models.top), observer)
+        driver = driver_for(models, replace(settings, max_cycles=_CYCLES), State(start, models.top), observer)
         outcome = driver.run()
         work, seconds, trouble = models.meter.work, time.perf_counter() - started, None
         fails = not outcome.converged and len(driver.state.cycles) < _CYCLES

@@ -25,6 +25,7 @@ from fem_robust.estimation.control_space import transferred
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, WorkMeter
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.optimization.assessment import Assessment
+from fem_robust.optimization.choice import driver_for
 from fem_robust.optimization.driver import Driver
 from fem_robust.optimization.outcome import Outcome
 from fem_robust.optimization.settings import Settings
@@ -101,7 +102,7 @@ class Run:
             coarsest = models.controls(models.top, state.control)[0]
             if faults := ranks.team.on_root(lambda: models.adapter.discrepancies(0, coarsest)):
                 raise SolveError(" ".join(faults))
-            driver = Driver(models, self._settings, state, self)
+            driver = driver_for(models, self._settings, state, self)
             self._interim = lambda: interim(summary(driver, driver.interim()))
             outcome = driver.run()
             if outcome.interrupted and self._file is not None and self._fresh:

@@ -1,6 +1,6 @@
 """An exact L1 term, by splitting a control into its positive and its negative part.
 
-Both parts have a lower bound of zero, on which the term is linear. So the smoothers need to know nothing of
+Both parts have a lower bound of zero, on which the term is linear. So the descent needs to know nothing of
 the kink, and a control is exactly zero wherever that bound holds both.
 """
 

@@ -15,8 +15,6 @@ from fem_robust.estimation.sweeps.designs import Design
 TRUSTED_GROUPS = 8
 # A variance that is only extrapolated counts this many times, so that a level which matters is measured.
 _UNMEASURED = 2.0
-# Variances from 16 groups err by a third, so a sum moves to a finer base only below this share of the error.
-_CLEARLY = 0.8
 
 
 def warm_up(design: Design, work: Array, boost: float, neutral: bool) -> list[int]:
@@ -106,7 +104,7 @@ def best_base(terms: Sequence[Term], solve_work: Sequence[float], base: int, tai
         # A finer level that seems to vary less may be a chance low among few groups.
         spread = max(np.sqrt(term.fine_variance), spread)
         known = term.groups >= TRUSTED_GROUPS / 2 and not _thin(term.samples, tail)
-        if known and spread * np.sqrt(solve_work[level]) < _CLEARLY * cost:
+        if known and spread * np.sqrt(solve_work[level]) < cost:
             best, cost = level, spread * np.sqrt(solve_work[level])
     return best
 

@@ -135,8 +135,12 @@ class ControlSpace:
         return control if self.hull is None else self.hull.project(control)
 
     def products(self, rows: Array, control: Array) -> Array:
-        """The L2 product of each row with a control."""
-        return self.summed(rows @ self.dual(control))
+        """The L2 product of each row with a control, or with each of several."""
+        return self.summed(rows @ self.dual(control).T)
+
+    def squares(self, rows: Array) -> Array:
+        """The squared L2 norm of each row."""
+        return self.summed(np.einsum("ij,ij->i", rows, self.dual(rows)))
 
     def pair(self, derivative: Array, control: Array) -> float:
         """Partial derivatives, such as those of `dual`, applied to a control."""
@@ -173,7 +177,7 @@ class ControlSpace:
     def restrict(self, fine: Array) -> Array:
         """The adjoint of `prolong` in the two L2 products."""
         assert self.coarser is not None
-        derivative = self._transpose @ self.dual(fine)
+        derivative = (self._transpose @ self.dual(fine).T).T
         if self.coarser.sharing.team is ALONE:  # Derivatives on a whole level are complete on each member.
             derivative = self.sharing.team.sum(derivative)
         return self.coarser.riesz(derivative)

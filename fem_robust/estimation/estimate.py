@@ -64,6 +64,23 @@ class Value:
     constraints: Constraints = field(default=NO_CONSTRAINTS, kw_only=True, repr=False)
     sums: list[GroupSums] = field(default_factory=list, kw_only=True, repr=False)
 
+    @property
+    def values(self) -> Array:
+        """The cost, followed by the constraints."""
+        return np.append(self.cost, self.constraints.values)
+
+    @property
+    def gradients(self) -> Array:
+        """Their gradients, as rows."""
+        return np.array([self.gradient, *self.constraints.gradients])
+
+    def with_rows(self, values: Array, gradients: Array) -> Value:
+        """The same control and sums, with other `values` and `gradients`."""
+        constraints = Constraints(values[1:], gradients[1:])
+        return Value(
+            self.level, self.control, float(values[0]), gradients[0], constraints=constraints, sums=self.sums
+        )
+
 
 class Overlap(NamedTuple):
     """For each group of a term, its deviations from the mean: squared, and multiplied by each other."""

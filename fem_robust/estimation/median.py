@@ -44,6 +44,10 @@ class Median:
         self._inputs: dict[int, object] = {}
         self._last: dict[int, tuple[float, Value]] = {}
 
+    def work(self, level: int) -> float:
+        """That of one evaluation."""
+        return self.models.solve_work[level]
+
     def evaluate(self, level: int, control: Array) -> Value:
         """The cost, the constraints, and their gradients."""
         if not self._knows(level, control):
@@ -68,10 +72,6 @@ class Median:
 
         if not self._knows(level, control):
             self.models.solver.errand = Errand(job, self.models.solve_work[level])
-
-    def restricted(self, value: Value) -> Value | None:
-        """Nothing of the coarser level's value comes free."""
-        return None
 
     def offsets(self, control: Array) -> Array:
         """For each quantity, by how much its value on each level falls short of the finest one's."""

@@ -1,1 +1,1 @@
-"""The MG/OPT cycle, its smoothers and line searches, and the outer loop."""
+"""The optimizer. docs/method.md has it on one page."""

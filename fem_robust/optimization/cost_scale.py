@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
-from fem_robust.estimation.estimate import Estimate, Value
+from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
 from fem_robust.optimization.state import State
 
@@ -35,8 +35,7 @@ class CostScale:
             state.multipliers,
             state.cycles[0].cost_start if state.cycles else 0.0,
         )
-        models, step = median.models, state.step
-        self._turns_negative = False
+        models = median.models
         self._effect, self._median_cost = np.inf, np.inf
         with contextlib.suppress(SolveError):
             coarse, space = models.controls(models.top, control)[0], models.spaces[0]
@@ -46,9 +45,6 @@ class CostScale:
             ray = (near.control - coarse) / _CHANGE
             curvature = space.inner(near.gradient - here.gradient, ray) / _CHANGE
             self._effect = abs(space.inner(here.gradient, ray)) + abs(curvature) / 2
-            if models.random and (not here.cost or (step is not None and step.doubtful)):
-                earlier = None if step is None else models.controls(models.top, step.start)[0]
-                self._turns_negative = _turns_negative(median, here, earlier)
         self._penalty = models.penalty(models.top, control)[0]
 
     def size(self, estimate: Estimate) -> float:
@@ -75,7 +71,7 @@ class CostScale:
         if self._multipliers is not None:
             explained += _LUCK * float(np.abs(self._multipliers) @ [own.spread for own in estimate.readings])
         explained *= _ALLOWANCE
-        if self.positive(estimate):
+        if estimate.luck is not None and min(estimate.luck.best, self._penalty) >= 0:
             explained = min(explained, cost)
         rest = (
             cost
@@ -84,21 +80,3 @@ class CostScale:
         )
         rounding = np.finfo(float).eps * max(cost, abs(self._start_cost))
         return max(explained, rest, rounding, np.finfo(float).tiny)
-
-    def positive(self, estimate: Estimate) -> bool:
-        """Whether no realization that has been looked at has a negative cost."""
-        seen = -1.0 if estimate.luck is None or self._turns_negative else estimate.luck.best
-        return min(seen, self._penalty) >= 0
-
-
-def _turns_negative(median: Median, here: Value, earlier: Array | None) -> bool:
-    """Whether the coarsest median cost is negative where its slope, or the last step, would make it so."""
-    space, slope = median.models.spaces[0], here.gradient
-    if space.hull is not None:
-        slope = np.where(space.hull.binding(here.control, slope), 0.0, slope)
-    square = space.inner(slope, slope)
-    if here.cost <= 0:
-        return here.cost < 0 or square > 0
-    steps = [-2 * here.cost / square * slope] if square else []
-    steps += [] if earlier is None else [here.control - earlier]
-    return any(median.evaluate(0, space.feasible(here.control + step)).cost < 0 for step in steps)

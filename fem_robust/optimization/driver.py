@@ -1,34 +1,35 @@
-"""The outer loop: Algorithm 2 of Van Barel and Vandewalle, with the gap as a second stopping rule.
-
-Each pass draws new samples at the current control. They judge the last cycle, and either confirm convergence
-or become the samples of the next cycle, so no estimate is thrown away.
-"""
+"""What every run does: one round after another, with records, checkpoints, and an honest end."""
 
 from __future__ import annotations
 
 import contextlib
 import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
+import numpy as np
+
+from fem_robust.errors import SolveError
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
-from fem_robust.optimization import stalls
+from fem_robust.estimation.sampling_plan import Budget
+from fem_robust.estimation.sweeps.group_sums import base_of
+from fem_robust.optimization import feasibility, gap, stalls
 from fem_robust.optimization.assessment import Assessment, Assessor
-from fem_robust.optimization.bookkeeping import Books
-from fem_robust.optimization.escape import escaped
-from fem_robust.optimization.goals import Goals
-from fem_robust.optimization.methods import Method
-from fem_robust.optimization.outcome import Outcome, last_look, unseen
-from fem_robust.optimization.settings import DEFAULT_GAP, Settings
-from fem_robust.optimization.state import CycleRecord, State
+from fem_robust.optimization.descent.status import Descent, Status
+from fem_robust.optimization.outcome import Outcome
+from fem_robust.optimization.restoration import escaped, restored
+from fem_robust.optimization.settings import Settings
+from fem_robust.optimization.sharpening import sharpened
+from fem_robust.optimization.state import CycleRecord, State, Step
 from fem_robust.parallel.failures import Stopped
 
-# The work of a cycle's samples over the last one's. All cycles before the last then take a seventh of its
-# time, and a run that is stopped has a control from at least an eighth of the samples that it could afford.
-_GROWTH = 8.0
-# A stopped run may spend this long on an estimate at its last control.
-_GRACE_SECONDS = 3.0
+# A stopped run may spend this long on an estimate at its last control, and starts from this share of the
+# usual first samples.
+_GRACE_SECONDS, _GLANCE = 3.0, 0.25
 
 
 class Observer(Protocol):
@@ -41,10 +42,10 @@ class Observer(Protocol):
         """The new samples have grown, on the run's way to an error."""
 
     def minimizing(self, number: int) -> None:
-        """A cycle begins."""
+        """A round's descent begins."""
 
     def cycle(self, record: CycleRecord) -> None:
-        """A cycle has ended."""
+        """A round has ended."""
 
     def checkpoint(self, state: State, models: ModelHierarchy) -> None:
         """The run could be resumed from `state`."""
@@ -53,99 +54,124 @@ class Observer(Protocol):
         """The run has been stopped, and needs this long to end well."""
 
 
-class Driver:
-    """Runs the cycles from a state."""
+class Driver(ABC):
+    """Runs rounds from a state. A subclass says what a round is."""
 
     def __init__(self, models: ModelHierarchy, settings: Settings, state: State, observer: Observer) -> None:
         self.settings, self.state, self.median = settings, state, Median(models)
-        self._observer, self._books = observer, Books(state, models.meter, settings.gap or DEFAULT_GAP)
+        self._observer, self._origin = observer, time.perf_counter() - state.seconds
+        self._assessor = Assessor(self.median, settings, state)
+
+    @abstractmethod
+    def _round(self) -> Outcome | None:
+        """Draw new samples. Either end the run, or minimize on them and `_advance`."""
 
     def run(self) -> Outcome:
         """Iterate until new samples confirm convergence, or something stops the run."""
         self._observer.checkpoint(self.state, self.median.models)
         if not self.state.cycles and self.settings.max_cycles != 0:
-            with contextlib.suppress(Stopped):  # The first pass hears of it again.
+            with contextlib.suppress(Stopped):  # The first round hears of it again.
                 self.state = replace(self.state, control=escaped(self.median, self.state.control))
-        while True:
-            assessor = Assessor(self.median, self.settings, self.state)
-            try:
-                outcome = self._pass(assessor)
-            except Stopped as stop:
-                outcome = self._stopped(str(stop), self.state, assessor.latest)
-            if outcome is not None:
-                return outcome
-            self._observer.checkpoint(self.state, self.median.models)
-            self._observer.cycle(self.state.cycles[-1])
+        try:
+            while (outcome := self._round()) is None:
+                self._observer.checkpoint(self.state, self.median.models)
+                self._observer.cycle(self.state.cycles[-1])
+        except Stopped as stop:
+            return replace(self._last_look(f"Not converged: {stop}."), interrupted=True)
+        return outcome
 
     def interim(self) -> Outcome:
         """What is known without new samples, in case the run is killed."""
-        return unseen(self.median, self.state, "Not converged: the run was killed, or is still going.")
+        return Outcome.unseen(
+            self.median, self.state, "Not converged: the run was killed, or is still going."
+        )
 
-    def _pass(self, assessor: Assessor) -> Outcome | None:
-        """Assess the control, and either end the run or do a cycle on the same samples."""
-        settings, state = self.settings, self.state
-        goals = Goals(settings, state, self.median.models.adapter.levels)
-        last_pass = settings.max_cycles is not None and len(state.cycles) >= settings.max_cycles
-        new = self._assess(assessor, goals, last_pass)
-        self.state = state = self._books.opened(state, new)
-        method = Method(settings, state, new)
-        if goals.gradient is not None and goals.gradient.confirmed(new):
-            return Outcome.of(new, True, "Converged: new samples confirm the tolerance.", method.promise())
-        confirming = -1.0 if goals.gap is None else goals.gap.confirming_saving(new)
-        cycles = "1 cycle" if settings.max_cycles == 1 else f"{settings.max_cycles} cycles"
-        limit = f"Not converged: stopped at the limit of {cycles}."
-        if last_pass and (promise := method.promise()) > confirming:
-            return Outcome.of(new, False, limit, promise)
+    def _assess(
+        self, error: Callable[[Assessment], float], final_error: Callable[[Assessment], float], budget: Budget
+    ) -> Assessment:
+        """Draw samples until the gradient has `error`. The run will need `final_error` in the end."""
 
-        self._observer.minimizing(len(state.cycles) + 1)
-        try:
-            end = method.run(goals.accuracy(new), confirming)
-        except Stopped as stop:
-            if (end_so_far := method.so_far()) is None:
-                return self._stopped(str(stop), state, new)
-            return self._stopped(str(stop), self._books.after(state, new, end_so_far), None)
-        if goals.gap is not None and goals.gap.confirmed(
-            new, end.potential, new.noise(end.direction, end.curvature)
-        ):
-            return Outcome.of(
-                new, True, "Converged: new samples confirm the gap.", end.potential, end.lagrangian
-            )
-        if last_pass:
-            return Outcome.of(new, False, limit, max(promise, end.point.saved))
+        def reported(new: Assessment) -> float:
+            self._observer.sampled(new, final_error(new), self.state)
+            return error(new)
 
-        following = self._books.after(state, new, end)
-        if reason := stalls.reason(following, new, end.conflicts):
-            return Outcome.of(
-                new, False, f"Not converged: {reason}", math.inf if end.endless else method.promise()
-            )
-        self.state = self._refined(following) if state.cycles and goals.too_coarse(new) else following
+        self._assessor = Assessor(self.median, self.settings, self.state)
+        self._observer.sampling(self.state, self.median.models)
+        new = self._assessor.assess(reported, budget)
+        self.state = replace(self.state, start_norm=new.start_norm)
+        return new
+
+    @property
+    def _at_limit(self) -> bool:
+        return self.settings.max_cycles is not None and len(self.state.cycles) >= self.settings.max_cycles
+
+    def _ended_at_limit(self, new: Assessment, saving: float) -> Outcome:
+        cycles = "1 cycle" if self.settings.max_cycles == 1 else f"{self.settings.max_cycles} cycles"
+        return Outcome.of(new, False, f"Not converged: stopped at the limit of {cycles}.", saving)
+
+    def _following(self, new: Assessment, end: Descent, optimism: float | None = None) -> State:
+        """The state after a descent on new samples. One that has failed is not followed."""
+        state, estimate, models = self.state, new.estimate, self.median.models
+        seconds, failed = time.perf_counter() - self._origin, end.failed
+        multipliers = new.multipliers if failed else end.weights[1:]
+        end = replace(end, point=end.start) if failed else end
+        record = CycleRecord(
+            cycle=len(state.cycles) + 1,
+            level=state.level,
+            smoother=self.settings.smoother,
+            rmse=estimate.gradient_error,
+            samples=estimate.samples,
+            cost_start=estimate.cost - estimate.smoothing,
+            cost_error=estimate.cost_error,
+            cost=estimate.cost - estimate.smoothing - (end.start.cost - end.point.cost),
+            gradient_norm_start=new.norm,
+            gradient_norm=end.norm,
+            fine_solves=(models.meter.work - sum(state.work)) / models.solve_work[-1],
+            seconds=seconds - state.seconds,
+            gap=new.scale.share(estimate, math.inf if failed else max(0.0, end.saved)),
+            constraints=feasibility.figures(models, new.standings, multipliers) or None,
+        )
+        failures = failed * (1 if state.step is None else state.step.failures + 1)
+        # A start may be best but for the constraints. So `rtol` refers to their share of its gradient too.
+        pull = 0.0 if state.cycles else models.spaces[-1].norm(multipliers @ estimate.gradients[1:])
+        return replace(
+            state,
+            start_norm=max(new.start_norm, pull),
+            control=end.start.control if failed else restored(end.objective, end.point.control),
+            cycles=[*state.cycles, record],
+            draws=state.draws + 1,
+            step=Step(estimate.control, end.saved, optimism, end.status is Status.SOLVED, failures),
+            work=list(models.meter.levels),
+            seconds=seconds,
+            multipliers=multipliers if np.size(multipliers) else None,
+            smoothing=sharpened(new),
+        )
+
+    def _advance(self, following: State, new: Assessment, end: Descent) -> Outcome | None:
+        """Go on from the following state, on a finer level if need be, unless that would be useless."""
+        if reason := stalls.reason(following, new, end):
+            return Outcome.of(new, False, f"Not converged: {reason}", math.inf)
+        if new.too_coarse and self.state.cycles:
+            coarse = self.median.models
+            self.median = Median(ModelHierarchy(coarse.solver, coarse.top + 1, coarse.meter))
+            space = self.median.models.spaces[-1]
+            control = space.feasible(space.prolong(following.control))
+            secants = {name: kept for name, kept in following.secants.items() if name != "surrogate"}
+            following = replace(following, control=control, level=coarse.top + 1, step=None, secants=secants)
+        self.state = following
         return None
 
-    def _assess(self, assessor: Assessor, goals: Goals, last_pass: bool) -> Assessment:
-        def wanted_error(new: Assessment) -> float:
-            self._observer.sampled(new, goals.final_error(new), self.state)
-            return goals.error(new)
-
-        most = math.inf
-        if self.state.cycles and (last_pass or not self.settings.paper):
-            most = (_GROWTH / 4 if last_pass else _GROWTH) * self.median.models.work(
-                self.state.cycles[-1].samples
-            )
-        self._observer.sampling(self.state, self.median.models)
-        return assessor.assess(wanted_error, assessor.budget(most), last_pass)
-
-    def _refined(self, state: State) -> State:
-        coarse = self.median.models
-        self.median = Median(ModelHierarchy(coarse.solver, state.level + 1, coarse.meter))
-        space = self.median.models.spaces[-1]
-        control = space.prolong(state.control)
-        return replace(state, control=space.feasible(control), level=state.level + 1, step=None)
-
-    def _stopped(self, reason: str, state: State, seen: Assessment | None) -> Outcome:
+    def _last_look(self, message: str) -> Outcome:
+        """The outcome of a run that was stopped: from the new samples so far, or from a few more."""
         self._observer.extend(_GRACE_SECONDS)
-        message = f"Not converged: {reason}."
-        try:
-            outcome = last_look(self.median, self.settings, state, seen, message)
-        except Stopped:
-            outcome = unseen(self.median, state, message)
-        return replace(outcome, interrupted=True)
+        state, seen = self.state, self._assessor.latest
+        if seen is None or len(seen.state.cycles) < len(state.cycles):
+            last = state.cycles[-1] if state.cycles else None
+            assessor = Assessor(self.median, self.settings, state)
+            with contextlib.suppress(Stopped, SolveError):
+                budget = Budget(_GLANCE, base=base_of(last.samples) if last else 0)
+                assessor.assess(lambda new: (last and last.rmse) or math.inf, budget)
+            seen = assessor.latest
+        if seen is None:
+            return Outcome.unseen(self.median, state, message)
+        return Outcome.of(seen, False, message, gap.rough(seen))

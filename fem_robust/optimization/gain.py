@@ -9,12 +9,11 @@ from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation.sweeps.group_sums import deviations, squared_error
 from fem_robust.optimization.assessment import Assessment
-from fem_robust.optimization.inner.descent import Accuracy
-from fem_robust.optimization.methods import Method
+from fem_robust.optimization.descent.mgopt import MgOpt
+from fem_robust.optimization.descent.objective import Objective
+from fem_robust.optimization.descent.preconditioner import Preconditioner
+from fem_robust.optimization.descent.status import Accuracy
 from fem_robust.optimization.settings import DEFAULT_GAP, Settings
-
-# Each of these is a dozen cycles.
-_DESCENTS = 4
 
 
 class Gain(NamedTuple):
@@ -26,19 +25,14 @@ class Gain(NamedTuple):
 
 def median_design(new: Assessment) -> Array:
     """Minimize the median problem under the constraints, from an assessed control."""
+    median, control = new.median, new.estimate.control
+    exact = replace(new, estimator=None, estimate=median.estimate(control, differences=False))
+    descent = MgOpt(Preconditioner(median, control, Settings(), new.state.secants), visits=1)
     accuracy = Accuracy(saving=DEFAULT_GAP * new.scale.aim(new.estimate))
-    state = replace(new.state, control=new.estimate.control, step=None)
-    for _ in range(_DESCENTS):
-        exact = Assessment(new.median, None, new.median.estimate(state.control), new.scale, state)
-        end = Method(Settings(), state, exact).run(accuracy, -1.0)
-        if end.endless:
-            raise SolveError("the median problem has no minimum within the constraints.")
-        state = replace(state, control=end.point.control)
-        if end.lagrangian is not None:
-            state = replace(state, multipliers=end.lagrangian.multipliers, penalties=end.lagrangian.penalties)
-        if not end.point.saved or end.left <= accuracy.saving:
-            break
-    return state.control
+    end = descent.minimize(Objective.finest(median, exact.limits), exact.estimate, accuracy)
+    if end.failed:
+        raise SolveError("the median problem has no minimum within the constraints.")
+    return end.point.control
 
 
 def gain_over_median_design(new: Assessment) -> Gain:
@@ -59,8 +53,10 @@ def gain_over_median_design(new: Assessment) -> Gain:
     names, random = new.median.models.simulator.constraints, new.median.models.simulator.random
     broken = [
         name
-        for name, own, value in zip(names, new.standings, theirs.constraints.values.tolist(), strict=True)
-        if name in random and own.breaks(value)
+        for name, standing, value in zip(
+            names, new.standings, theirs.constraints.values.tolist(), strict=True
+        )
+        if name in random and standing.breaks(value)
     ]
     gain, error = theirs.cost - ours.cost, float(np.sqrt(variance))
     return Gain({"median_cost": theirs.cost, "gain": gain, "gain_error": error}, broken)

@@ -47,6 +47,11 @@ class Settings:
         return self.tol is not None or self.rtol is not None
 
     @property
+    def wanted_gap(self) -> float:
+        """The gap that smoothing and slack are measured against, even in a run to a gradient norm."""
+        return self.gap or DEFAULT_GAP
+
+    @property
     def paper(self) -> bool:
         """Whether the run is the paper's algorithm or its baseline, with their rule for the samples."""
         return self.smoother == "ncg" and self.gap is None

@@ -14,20 +14,20 @@ _SECOND_ORDER = 20.0
 _SAMPLED_MAXIMA = 0.03
 
 
-def is_sharp(new: Assessment, gap: float) -> bool:
+def is_sharp(new: Assessment) -> bool:
     """Whether the widths cost no more than the gap.
 
     Without sampling error, maxima are sharpened in every cycle, so the saving that confirms a gap includes
     what the last step costs.
     """
-    models = new.median.models
+    models, gap = new.median.models, new.settings.wanted_gap
     maxima = not models.simulator.has_maxima or models.smoothing.maxima <= np.sqrt(gap)
     return maxima and _tails_are_sharp(new, gap)
 
 
-def sharpened(new: Assessment, gap: float) -> Smoothing:
+def sharpened(new: Assessment) -> Smoothing:
     """The widths for the cycle after the one on these samples."""
-    tails, maxima = new.median.models.smoothing
+    (tails, maxima), gap = new.median.models.smoothing, new.settings.wanted_gap
     if not _tails_are_sharp(new, gap):
         # The variance between the levels grows as the width shrinks, so it stops at one that may do.
         tails = max(tails / 2, _widest(gap)) if tails > _widest(gap) else tails / 2
@@ -41,16 +41,13 @@ def _widest(gap: float) -> float:
 
 
 def _tails_are_sharp(new: Assessment, gap: float) -> bool:
-    models, estimate = new.median.models, new.estimate
+    models, change = new.median.models, abs(new.estimate.smoothing)
     if new.estimator is None or not any(
         measure.automatic for risk in models.risks for measure in risk.of_cost
     ):
         return True
+    narrow = models.smoothing.tails <= np.sqrt(gap)
     if new.estimator.samples.design.exact:  # A table of scenarios has no density, and no noise to fear.
-        return models.smoothing.tails <= np.sqrt(gap) and abs(estimate.smoothing) <= gap * new.scale.aim(
-            estimate
-        )
-    small = models.simulator.has_maxima or abs(estimate.smoothing) <= _SECOND_ORDER * gap * new.scale.aim(
-        estimate
-    )
-    return models.smoothing.tails <= _widest(gap) and (small or models.smoothing.tails <= np.sqrt(gap))
+        return narrow and change <= new.permitted
+    small = models.simulator.has_maxima or change <= _SECOND_ORDER * new.permitted
+    return models.smoothing.tails <= _widest(gap) and (small or narrow)

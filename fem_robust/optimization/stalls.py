@@ -1,10 +1,13 @@
 """Telling that further cycles are useless, and why."""
 
 import contextlib
+import itertools
 import math
+import sys
 
 from fem_robust.errors import SolveError
 from fem_robust.optimization.assessment import Assessment
+from fem_robust.optimization.descent.status import Descent, Status
 from fem_robust.optimization.state import CycleRecord, State
 
 # The cycles that may pass without progress: with samples, whose noise can hide it, and without.
@@ -22,32 +25,43 @@ _FUTILE_GROWTH, _FUTILE_GROWTH_UNSUSPECTED = 16, 1000
 _LONG, _SHORT, _KINK = 1e-2, 1e-5, 0.03
 # Gradients that have fallen by this factor are at the mercy of the solvers.
 _SOLVER_NOISE = 1e-8
+_NO_MINIMUM = (
+    "the objective has no minimum: it falls without end as the control grows. "
+    "Add a penalty or bounds, or check the signs in the cost."
+)
 _UNKNOWN_CAUSE = "The tolerance may be below the solvers' accuracy, or the problem may need a larger penalty."
 
 
-def reason(state: State, new: Assessment, conflicts: list[int]) -> str | None:
+def reason(state: State, new: Assessment, end: Descent) -> str | None:
     """Why the run should end with the cycle that has led from `new` to `state`, if it should."""
     assert state.step is not None
-    exact = new.exact
+    exact, conflicts = new.exact, end.status is Status.INFEASIBLE
     blurred = new.median.models.simulator.has_maxima and new.state.smoothing.maxima > _SHARP_MAXIMA
-    if state.step.endless >= (1 if exact else _ENDLESS_CYCLES) and not (conflicts and blurred):
+    if state.step.failures >= (1 if exact else _ENDLESS_CYCLES) and not (conflicts and blurred):
         if conflicts:
-            return _conflict(
-                [list(new.median.models.simulator.constraints)[index] for index in conflicts], new
-            )
-        return (
-            "the objective has no minimum: it falls without end as the control grows. "
-            "Add a penalty or bounds, or check the signs in the cost."
-        )
+            limits = end.objective.limits
+            involved = (end.objective.violated(end.point) | (end.multipliers > 0)) @ abs(limits.sides)
+            return _conflict(list(itertools.compress(new.median.models.simulator.constraints, involved)), new)
+        return _NO_MINIMUM
+    first, last = state.cycles[0], state.cycles[-1]
+    if 0 < max(abs(first.cost_start), abs(first.cost)) < -last.cost * sys.float_info.epsilon:
+        return _NO_MINIMUM
     records = [record for record in state.cycles if record.level == state.level]
     if _no_variance(records[1:], new):
         causes = new.median.models.adapter.suspect_inputs() or ["Some realizations may be nearly singular."]
         return " ".join(["more samples do not lower the error, so the cost may have no mean.", *causes])
     patience = _EXACT_PATIENCE if exact else _PATIENCE
-    if len(records) > patience and not _progress(records[:-patience], records[-patience:], new):
+    sharpening = state.smoothing != new.state.smoothing
+    if (
+        len(records) > patience
+        and not sharpening
+        and not _progress(records[:-patience], records[-patience:], new)
+    ):
         stalled = f"the run stalled. In {patience} cycles neither the cost nor the gradient fell."
         names = new.median.models.simulator.constraints
-        if broken := [name for name, own in zip(names, new.standings, strict=True) if not own.satisfied]:
+        if broken := [
+            name for name, standing in zip(names, new.standings, strict=True) if not standing.satisfied
+        ]:
             stalled += f" These constraints do not hold: {', '.join(map(repr, broken))}."
         return f"{stalled} {cause(state, new) or _UNKNOWN_CAUSE}"
     return None
@@ -93,12 +107,12 @@ def cause(state: State, new: Assessment) -> str | None:
 
 def _roughness(new: Assessment) -> str | None:
     """What two short steps along the gradient show of the median problem."""
-    objective, control, space = new.objective(), new.estimate.control, new.median.models.spaces[-1]
+    control, space = new.estimate.control, new.median.models.spaces[-1]
     if not new.norm or not (size := space.norm(control)):
         return None
-    ray = -size / new.norm * new.free(new.point.gradient)
+    ray = -size / new.norm * new.gradient
     here, long, short = (
-        new.median.evaluate(objective.level, objective.project(control + step * ray))
+        new.median.evaluate(new.estimate.level, space.feasible(control + step * ray))
         for step in (0, _LONG, _SHORT)
     )
     if space.norm(short.gradient - here.gradient) > _KINK * space.norm(long.gradient - here.gradient):

@@ -5,6 +5,7 @@ from typing import Any
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.model_hierarchy import Smoothing
+from fem_robust.optimization.descent.lbfgs import Secants
 
 
 @dataclass(frozen=True)
@@ -33,46 +34,40 @@ class CycleRecord:
 
 @dataclass(frozen=True)
 class Step:
-    """What the last cycle did, for new samples to judge.
+    """What the last round did, for new samples to judge.
 
     Attributes:
         start: The control that it began with.
-        saving: What it saved on its own samples.
-        curvature: The change in slope along it, on those.
+        saving: What it saved on its samples.
+        optimism: The part of that which their error explains, if it is known.
         solved: Whether it reached their minimum.
-        doubtful: Whether they called for more than can be true, or refuted the step before.
-        endless: How many cycles in a row have found no minimum.
-        ratio: Its saving over what the median problem had promised; `None` once that has been of no help.
-        sensitivity: The saving that a squared error of the gradient fakes, once two cycles have shown it.
-        left: What it could still have saved on them, if it could tell, and no constraint has a part in it.
+        failures: How many rounds in a row have found no minimum, or no feasible control.
     """
 
     start: Array
     saving: float
-    curvature: float
+    optimism: float | None
     solved: bool
-    doubtful: bool
-    endless: int
-    ratio: float | None
-    sensitivity: float | None
-    left: float
+    failures: int
 
 
 @dataclass(frozen=True)
 class State:
-    """All that a run knows between two cycles.
+    """All that a run knows between two rounds.
 
     Attributes:
         control: The current control, on `level`.
         level: The finest level in use.
-        cycles: One record for each finished cycle.
+        cycles: One record for each finished round.
         draws: How many sample sets were used up. It keys the next one.
         start_norm: The gradient norm at the start of the run.
-        step: The last cycle's, unless the level has changed since.
+        step: The last round's, unless the level has changed since.
         work: The work so far on each level, in the adapter's unit.
         seconds: The time so far.
-        multipliers, penalties: Those of the constraints' Lagrangian, after the first cycle.
-        smoothing: The widths for the next cycle.
+        multipliers: Those of the constraints, after the first round.
+        smoothing: The widths for the next round.
+        secants: The curvature that the descent has learnt, by problem.
+        surrogate_samples: The fewest that the surrogate must have on the finest level, after a setback.
     """
 
     control: Array
@@ -84,5 +79,6 @@ class State:
     work: list[float] = field(default_factory=list)
     seconds: float = 0.0
     multipliers: Array | None = None
-    penalties: Array | None = None
     smoothing: Smoothing = field(default_factory=Smoothing)
+    secants: dict[str, Secants] = field(default_factory=dict)
+    surrogate_samples: int = 0

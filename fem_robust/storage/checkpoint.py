@@ -12,6 +12,7 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
+from fem_robust.optimization.descent.lbfgs import Secants
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State, Step
 from fem_robust.parallel.sharing import Sharing, from_root
@@ -49,14 +50,14 @@ class Checkpoint:
 
     def __init__(self, path: Path, description: dict[str, str], settings: Settings, view: View) -> None:
         self.path, self._view = path, view
-        self._unclaimed: list[Array] = []
+        self._unclaimed: State | None = None
         self._stored: Stored
         self._probes: dict[str, Array] = {}
         self._identity = description | {name: str(getattr(settings, name)) for name in _FIXED_SETTINGS}
 
     def write(self, state: State, models: ModelHierarchy, result: Result, fresh: bool) -> None:
         """Replace the file, atomically, with `result` for a run that is killed. Collective in a team."""
-        whole = _with_controls(state, [models.spaces[-1].sharing.gathered(own) for own in _controls(state)])
+        whole = _mapped(state, lambda level, vector: models.spaces[level].sharing.gathered(vector))
         probes = _bounds(models) | _probes(state, models, self._view, _WIDTH)
 
         def write() -> None:
@@ -85,8 +86,8 @@ class Checkpoint:
         ]
         if differences:
             raise self._refusal(differences)
-        self._unclaimed = _controls(state)
-        self._stored = Stored(_with_controls(state, [np.empty(0)] * 2), bool(content.get("fresh")))
+        self._unclaimed = state
+        self._stored = Stored(_mapped(state, lambda level, vector: np.empty(0)), bool(content.get("fresh")))
         return self._stored
 
     def restored(self, models: ModelHierarchy, unsplit: Sharing, split: Callable[[Array], Array]) -> State:
@@ -96,13 +97,14 @@ class Checkpoint:
         a control with an L1 term, which was held as `unsplit` is. Its probes do not apply.
         """
         team, sharing = models.ranks.team, models.spaces[-1].sharing
-        state, size = team.on_root(lambda: (self._stored.state, len(self._unclaimed[0])))
+        whole, self._unclaimed = self._unclaimed, None
+        state, size = team.on_root(lambda: (self._stored.state, len(whole.control) if whole else 0))
+        state = whole or state
         if size not in (sharing.total, unsplit.total):
             raise self._refusal([f"the control had {size} entries and now has {sharing.total}"])
-        wholes, self._unclaimed = [None] * len(_controls(state)) if team.rank else self._unclaimed, []
         if size != sharing.total:
-            return _with_controls(state, [split(from_root(unsplit, team, own)) for own in wholes])
-        state = _with_controls(state, [from_root(sharing, team, own) for own in wholes])
+            return _mapped(state, lambda level, vector: split(from_root(unsplit, team, vector)))
+        state = _mapped(state, lambda level, vector: from_root(models.spaces[level].sharing, team, vector))
         bounds = _bounds(models)
         earlier = earlier_widths(state.smoothing.maxima) if models.simulator.has_maxima else []
         for width in (_WIDTH, *earlier):
@@ -118,16 +120,16 @@ class Checkpoint:
         )
 
 
-def _controls(state: State) -> list[Array]:
-    return [state.control] if state.step is None else [state.control, state.step.start]
-
-
-def _with_controls(state: State, controls: list[Array]) -> State:
-    return replace(
-        state,
-        control=controls[0],
-        step=None if state.step is None else replace(state.step, start=controls[1]),
-    )
+def _mapped(state: State, change: Callable[[int, Array], Array]) -> State:
+    """The state with a change to each of its vectors, which is told their level."""
+    control, step = change(state.level, state.control), state.step
+    if step is not None:
+        step = replace(step, start=change(state.level, step.start))
+    secants = {
+        name: Secants(level, [change(level, s) for s in steps], [change(level, y) for y in changes])
+        for name, (level, steps, changes) in state.secants.items()
+    }
+    return replace(state, control=control, step=step, secants=secants)
 
 
 def _bounds(models: ModelHierarchy) -> dict[str, Array]:

@@ -15,7 +15,7 @@ import numpy as np
 from fem_robust.errors import InputError
 
 # The version of all stored files.
-FORMAT = 2
+FORMAT = 3
 
 
 @contextlib.contextmanager

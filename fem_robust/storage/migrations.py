@@ -19,9 +19,19 @@ def current_summary(summary: Document) -> Document:
 
 
 def current_state(checkpoint: Document) -> Document:
-    """The state in a checkpoint. Format 1 kept too little of the last step to judge it by."""
+    """The state in a checkpoint. Format 1 kept too little of the last step to judge it by.
+
+    Formats 1 and 2 kept no secants, so the next round learns them anew.
+    """
     state = checkpoint["state"]
     if checkpoint["format"] == 1:
         kept = ("control", "level", "cycles", "draws", "start_norm", "work", "seconds")
         return {name: state[name] for name in kept} | {"step": None}
+    if checkpoint["format"] == 2:
+        step = state["step"] and {
+            **{name: state["step"][name] for name in ("start", "saving", "solved")},
+            "optimism": None,
+            "failures": state["step"]["endless"],
+        }
+        return {name: value for name, value in state.items() if name != "penalties"} | {"step": step}
     return state

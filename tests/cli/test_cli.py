@@ -25,7 +25,7 @@ def test_a_run_on_two_ranks_prints_plain_lines_once_and_fills_its_folder(tmp_pat
     assert out.count("Converged") == out.count("samples by level") == 1
     assert "\x1b" not in out
     summary = json.loads((tmp_path / "run/result.json").read_text())
-    assert (summary["format"], summary["converged"], summary["settings"]["tol"]) == (2, True, 3e-4)
+    assert (summary["format"], summary["converged"], summary["settings"]["tol"]) == (3, True, 3e-4)
     assert summary["cycles"][0]["cost_start"] == pytest.approx(0.125)
     assert summary["cycles"][0]["gradient_norm_start"] == pytest.approx(0.0208, rel=0.02)
     with np.load(tmp_path / "run/control.npz") as control:

@@ -7,12 +7,13 @@ import zoo
 import fem_robust as fr
 from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.median import Median
-from fem_robust.optimization.inner.cycle import cycle
-from fem_robust.optimization.inner.descent import Accuracy, below
-from fem_robust.optimization.inner.mean_field import MeanField
-from fem_robust.optimization.inner.metric import Metric
-from fem_robust.optimization.inner.ncg import ConjugateGradients
-from fem_robust.optimization.inner.objective import Objective
+from fem_robust.optimization.descent.metric import Metric
+from fem_robust.optimization.descent.mgopt import MgOpt
+from fem_robust.optimization.descent.objective import Limits, Objective
+from fem_robust.optimization.descent.preconditioner import Preconditioner
+from fem_robust.optimization.descent.status import Accuracy
+from fem_robust.optimization.paper import Cycles
+from fem_robust.optimization.settings import Settings
 
 
 @pytest.mark.parametrize("smoother", ["ncg", "mean-field"])
@@ -20,7 +21,7 @@ def test_a_bounded_problem_matches_lbfgsb_on_the_same_samples(smoother):
     problem = zoo.eigenfunction(bounds=(lambda x: 4 * x[0], 9.0))
     sampler, counts = sampled.estimator(problem), [64, 16, 8]
     space = sampler.models.spaces[-1]
-    objective = Objective(Nested(sampler, counts, 1 / 4), 2, space.hull)
+    objective = Objective.finest(Nested(sampler, counts, 1 / 4), Limits())
     point = objective(objective.project(problem.initial(2)))
 
     def value(control):
@@ -30,13 +31,13 @@ def test_a_bounded_problem_matches_lbfgsb_on_the_same_samples(smoother):
     limits, options = np.transpose(problem.limits(2)), {"ftol": 1e-15, "gtol": 1e-9}
     reference = scipy.optimize.minimize(value, point.control, jac=True, bounds=limits, options=options)
     median = Median(sampler.models)
-    metric = Metric(median, point.control)
-    for _ in range(60):
-        if smoother == "ncg":
-            point = cycle(objective, point, ConjugateGradients(metric), below(1e-9), 1)
-        else:
-            MeanField(median, metric, 1, 1.0, np.inf).smooth(objective, point, Accuracy(norm=1e-9))
-            point = objective.latest
+    if smoother == "ncg":
+        cycles = Cycles(Metric(median, point.control), visits=1)
+        for _ in range(60):
+            point = cycles.cycle(objective, point, 1e-9)
+    else:
+        descent = MgOpt(Preconditioner(median, point.control, Settings(), {}), visits=1)
+        point = descent.minimize(objective, point, Accuracy(norm=1e-9)).point
     assert np.mean(reference.x == 9) > 0.1
     np.testing.assert_allclose(point.control, reference.x, atol=1e-3)
 

@@ -30,7 +30,7 @@ def true_gap(toy, control):
         ({}, 20),
         ({"sampling": "mc", "gap": 1e-2}, 20),
         ({"smoother": "ncg"}, 5),
-        ({"method": "finest", "gap": 1e-2}, 5),
+        ({"method": "finest", "gap": 1e-2}, 20),
     ],
     ids=str,
 )

@@ -10,10 +10,9 @@ from toy import Toy
 import fem_robust as fr
 from fem_robust.estimation.families.nested import Nested
 from fem_robust.estimation.median import Median
-from fem_robust.optimization.inner.descent import below
-from fem_robust.optimization.inner.metric import Metric
-from fem_robust.optimization.inner.ncg import ConjugateGradients
-from fem_robust.optimization.inner.objective import Objective
+from fem_robust.optimization.descent.metric import Metric
+from fem_robust.optimization.descent.objective import Limits, Objective
+from fem_robust.optimization.paper import Cycles
 
 
 class Recording(Toy):
@@ -28,7 +27,7 @@ class Recording(Toy):
 
 def objective(toy, counts=(256, 32, 8)):
     sampler = sampled.estimator(toy)
-    return Objective(Nested(sampler, counts, 1 / 4), len(counts) - 1, sampler.models.spaces[-1].hull)
+    return Objective.finest(Nested(sampler, counts, 1 / 4), Limits())
 
 
 def test_the_coarse_gradient_is_the_restricted_fine_gradient():
@@ -36,7 +35,7 @@ def test_the_coarse_gradient_is_the_restricted_fine_gradient():
     fine = objective(Toy())
     point = fine(sampled.somewhere(Toy(), size=10)[0])
     while fine.level:
-        coarse, start = fine.coarser(point)
+        coarse, start = fine.coarser(point, fine.model, fine.model.restricted(point))
         np.testing.assert_allclose(
             coarse(start.control).gradient, fine.space.restrict(point.gradient), atol=1e-14
         )
@@ -47,11 +46,11 @@ def test_on_a_quadratic_ncg_is_cg_with_one_gradient_for_each_step():
     toy = Recording(levels=1, cells=6, alpha=1e-2)
     problem = objective(toy, [4])
     start = problem(np.arange(5.0) ** 2)
-    smoother = ConjugateGradients(Metric(Median(problem.family.models), start.control))
+    smoother = Cycles(Metric(Median(problem.model.models), start.control), visits=1)
     toy.solves.clear()
-    end = smoother.smooth(problem, start, 5, below(0.0))
+    end = smoother.smooth(problem, start, 5, 0.0)
     assert len(toy.solves) == 5 * 4
-    assert problem.norm(problem(end.control)) < 1e-10 * problem.norm(start)
+    assert problem.space.norm(problem(end.control).gradient) < 1e-10 * problem.space.norm(start.gradient)
 
 
 @pytest.mark.parametrize("options", [{"smoother": "ncg", "sampling": "mc"}, {}], ids=["paper", "default"])
@@ -114,7 +113,7 @@ def test_a_start_at_the_optimum_needs_no_cycle():
     assert (again.converged, again.cycles) == (True, [])
 
 
-def test_a_misleading_median_model_falls_back_and_converges():
+def test_a_run_needs_no_solution_of_the_median_problem():
     class Misleading(Toy):
         def solve(self, level, control, batch):
             solution = super().solve(level, control, batch)
@@ -125,7 +124,6 @@ def test_a_misleading_median_model_falls_back_and_converges():
     toy = Misleading()
     result = fr.minimize(toy, 1e-3, progress=False)
     assert result.converged
-    assert "l-bfgs" in result.cycles[0]["smoother"]
     assert toy.norm(toy.exact(result.control)[1]) < 1e-3
 
 

@@ -25,7 +25,7 @@ def alone():
 def test_a_run_that_is_killed_in_one_group_size_resumes_in_others(alone, tmp_path):
     solve = "solve", FILE, "--out", tmp_path, "--resume", "--ranks-per-solve"
     assert run(*solve, 1, "--max-cycles", 0)[0] == 3
-    assert run(*solve, 2, ranks=2, FAULT="SIGKILL:60")[0] not in (0, 3)
+    assert run(*solve, 2, ranks=2, FAULT="SIGKILL:35")[0] not in (0, 3)
     assert 0 < len(fr.load(tmp_path).cycles) <= len(alone.cycles)
     assert run(*solve, 3, ranks=3)[0] == 0
     resumed = fr.load(tmp_path)
@@ -34,7 +34,7 @@ def test_a_run_that_is_killed_in_one_group_size_resumes_in_others(alone, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("fault", "ranks", "status"), [("before:7", 4, 1), ("inside:7", 2, 1), ("SIGTERM:7", 2, 3)]
+    ("fault", "ranks", "status"), [("before:1", 4, 1), ("inside:7", 2, 1), ("SIGTERM:7", 2, 3)]
 )
 def test_a_fault_on_one_rank_of_a_group_ends_all(fault, ranks, status, tmp_path):
     code, _, errors = run("solve", FILE, "--out", tmp_path, "--ranks-per-solve", 2, ranks=ranks, FAULT=fault)

@@ -14,7 +14,6 @@ class Nested:
 
     Attributes:
         quadratic: Whether they are quadratic in the control.
-        bottom: The coarsest that is worth minimizing. A nonlinear problem's below the sum's base mislead.
         counts: For each of their levels, the samples by term. The shares are rounded up to powers of two.
     """
 
@@ -27,7 +26,6 @@ class Nested:
         # With hardly any samples a coarse problem misleads the finer one, and these few cost next to nothing.
         design, top = estimator.samples.design, len(counts) - 1
         self._base = base = base_of(counts)
-        self.bottom = 0 if models.adapter.quadratic else base
         fewest = allocation.warm_up(design, models.sample_work(), 1 / models.tail, models.neutral)
 
         def share(term: int, level: int) -> int:
@@ -40,6 +38,10 @@ class Nested:
             )
 
         self.counts = [[share(term, level) for term in range(level + 1)] for level in range(top + 1)]
+
+    def work(self, level: int) -> float:
+        """That of one evaluation."""
+        return self.models.work(self.counts[level])
 
     def evaluate(self, level: int, control: Array) -> Value:
         """The objective of MG/OPT's `level`."""

@@ -57,7 +57,7 @@ class Design:
 
     def prefix(self, samples: float) -> int:
         """The next sample count whose sums can be read from those of a larger one: 2^k units."""
-        return self.width << max(0, math.ceil(math.log2(samples / self.width)))
+        return self.width << (0 if self.exact else max(0, math.ceil(math.log2(samples / self.width))))
 
     def group_count(self, samples: int) -> int:
         """How many groups the first `samples` samples fill."""

@@ -1,0 +1,48 @@
+"""The optimizer's mechanisms, and how to switch each one off."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from unittest import mock
+
+from fem_robust.adapter import Array
+from fem_robust.optimization.descent.objective import Objective
+from fem_robust.optimization.descent.preconditioner import Preconditioner
+
+
+def never(*arguments: object) -> None:
+    """Stands in for a test that is to fail, or for a step that is to be left out."""
+
+
+def unscaled(preconditioner: Preconditioner, objective: Objective) -> Array:
+    return preconditioner._metric.diagonal(objective.level)
+
+
+# What to replace in `fem_robust.optimization`, and by what.
+MECHANISMS: dict[str, dict[str, object]] = {
+    "giles-base": {"assessment.allocation.best_base": lambda terms, work, base, tail: base},
+    "far-off-base": {"assessment._FAR_OFF": math.inf},
+    "rejection": {"assessment.Assessor._may_have_risen": never},
+    "norm-test": {"sample_size._NORM_TEST": math.inf},
+    "growth-limit": {"sample_size._GROWTH": 1e9},
+    "bad-luck": {"sample_size._unlucky": never},
+    "thinning": {"trust_region._THINNING": 1},
+    "trust-region": {"trust_region._radius": lambda new: math.inf},
+    "setback": {"rounds._is_setback": never},
+    "kept-secants": {"rounds.Preconditioner": lambda *given: Preconditioner(*given[:3], {})},
+    "coarse-problems": {"descent.preconditioner.Preconditioner.below": never},
+    "poor-correction": {"descent.mgopt._POOR": 0},
+    "restart": {"descent.preconditioner._outdates": never},
+    "scaled-diagonal": {"descent.preconditioner.Preconditioner.diagonal": unscaled},
+    "probes": {"descent.metric.Metric._probe": lambda *arguments: 1.0},
+    "interpolation": {"descent.line_search._interpolated": lambda objective, start, trial, longest: trial},
+}
+
+
+@contextlib.contextmanager
+def without(mechanism: str | None) -> Iterator[None]:
+    """Switch one off, or none."""
+    with contextlib.ExitStack() as stack:
+        for target, replacement in (MECHANISMS[mechanism] if mechanism else {}).items():
+            stack.enter_context(mock.patch(f"fem_robust.optimization.{target}", replacement))
+        yield

@@ -1,0 +1,92 @@
+"""The true gap of a control: what the plain minimizer saves from it on many other samples."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+import fem_robust as fr
+from fem_robust.adapter import Array
+from fem_robust.api.sparse_controls import splitting
+from fem_robust.estimation.median import Median
+from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
+from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.optimization import feasibility
+from fem_robust.optimization.descent.subproblem import least_squares_multipliers
+from fem_robust.parallel.ranks import Ranks
+
+from .plain import Minimizer
+from .problems import Case
+
+# No run has this key for its samples.
+KEY = (2**31, 7, 7)
+SMOOTHING = Smoothing(tails=0.1, maxima=1e-3)
+# The judge's own gap, its most steps, and the steps from which it tells that gap.
+GAP, STEPS, WINDOW = 1e-4, 150, 6
+# The rounds of the method of multipliers, and its penalty for a miss by a constraint's size, in costs.
+ROUNDS, PENALTY = 4, 30.0
+# A cost below this share of that without a control counts as zero.
+ZERO = 1e-6
+
+
+class Judge:
+    """The judge of one problem. If that is convex, it minimizes once, and keeps that in `file`."""
+
+    def __init__(self, case: Case, problem: fr.Problem, file: Path) -> None:
+        self._convex, self._parts, top = case.convex, splitting(problem), problem.levels - 1
+        self._models = models = ModelHierarchy(BatchSolver(self._parts.adapter, Ranks()), top)
+        models.smooth(SMOOTHING)
+        self._median, self._space = Median(models), models.spaces[-1]
+        self._estimator = Estimator.around(self._parts.adapter.initial(top), self._median, "qmc", KEY)
+        self._counts = [0] * top + [self._estimator.samples.design.round_up(case.samples)]
+        self._minimizer = Minimizer.of(self._parts.adapter)
+        self._file = file
+
+    @functools.cached_property
+    def _floor(self) -> float:
+        start = self._parts.adapter.initial(self._models.top)
+        return ZERO * abs(self._median.evaluate(self._models.top, start).cost)
+
+    def gap(self, control: Array) -> float:
+        """The excess of the Lagrangian over its minimum, as a share of the cost."""
+        control = self._parts.split(self._models.top, control)
+        if not self._convex or not self._file.exists():
+            np.save(self._file, self._minimize(control))
+        (best, weights), values = np.load(self._file), self._rows(control)[0]
+        return weights @ (values - best) / max(abs(best[0]), self._floor)
+
+    def _rows(self, control: Array) -> tuple[Array, Array]:
+        """The cost and the constraints, and their derivatives."""
+        if self._models.random:
+            value = self._estimator.value(control, self._counts)
+        else:
+            value = self._median.evaluate(self._models.top, control)
+        return value.values, self._space.dual(value.gradients)
+
+    def _minimize(self, control: Array) -> tuple[Array, Array]:
+        """The values at the minimum and their weights in the Lagrangian, by the method of multipliers."""
+        values, rows = self._rows(control)
+        limits = self._models.simulator.constraints.values()
+        lower, upper = np.reshape([feasibility.limits_of(limit) for limit in limits], (-1, 2)).T
+        sizes = np.abs(rows[1:]) @ np.abs(control)
+        penalties = PENALTY * abs(values[0]) / sizes**2
+        inside = (self._minimizer.lower < control) & (control < self._minimizer.upper)
+        near = 1.0 * (values[1:] > upper - 0.02 * sizes), -1.0 * (values[1:] < lower + 0.02 * sizes)
+        multipliers = least_squares_multipliers(self._space, inside * self._space.riesz(rows), *near[::-1])
+
+        def updated(values: Array) -> Array:
+            shifted = values[1:] + multipliers / penalties
+            return penalties * (shifted - shifted.clip(lower, upper))
+
+        def augmented(control: Array) -> tuple[Array, Array]:
+            values, rows = self._rows(control)
+            new = updated(values)
+            term = (new**2 - multipliers**2) @ (0.5 / penalties)
+            return values[:1] + term, np.append(1.0, new)[None] @ rows
+
+        for _ in range(ROUNDS if len(limits) else 1):
+            control = self._minimizer.minimize(augmented, control, GAP, STEPS, WINDOW)[0]
+            values = self._rows(control)[0]
+            multipliers = updated(values)
+        return values, np.append(1.0, multipliers)

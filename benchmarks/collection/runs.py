@@ -1,0 +1,66 @@
+"""One problem of the collection: its runs, by the product and by the plain method, each with its true gap."""
+
+import json
+import math
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
+
+import fem_robust as fr
+from fem_robust.view import view_of
+
+from . import plain
+from .ablation import without
+from .judge import Judge
+from .problems import PROBLEMS
+
+GAP = 1e-3
+# The plain method gives up after a round that ends beyond so many solves.
+MOST_PLAIN_SOLVES = 1e5
+
+
+class Run(NamedTuple):
+    """Its solves of one sample on the finest level, and its true gap over the request, if that was judged."""
+
+    converged: bool
+    solves: float
+    seconds: float
+    gap: float
+
+
+def measure(options: Namespace, mechanism: str | None, name: str) -> tuple[list[Run], list[Run]]:
+    """The product's runs and the plain method's, for the options of the command line."""
+    plain = [] if options.quick or mechanism else reference(name, options.seeds, options.out)
+    return product(name, options, mechanism), plain
+
+
+def product(name: str, options: Namespace, mechanism: str | None) -> list[Run]:
+    """The runs with default options, or without one mechanism."""
+    problem, runs = PROBLEMS[name].build(), []
+    judge, top = Judge(PROBLEMS[name], problem, options.out / f"{name}.npy"), problem.levels - 1
+    for seed in range(options.seeds if problem.dimension(top) else 1):
+        with without(mechanism):
+            try:
+                result = fr.minimize(problem, gap=GAP, seed=seed, max_seconds=options.seconds, progress=False)
+            except fr.SolveError:
+                runs.append(Run(False, math.inf, math.nan, math.nan))
+                continue
+        control = view_of(problem).unwrap("control", result.control, top)[1]
+        gap = math.nan if options.quick else judge.gap(control) / GAP
+        runs.append(Run(result.converged, result.fine_solves, result.seconds, gap))
+    return runs
+
+
+def reference(name: str, seeds: int, folder: Path) -> list[Run]:
+    """The plain method's runs, if it applies. The folder keeps them."""
+    file = folder / f"{name}.json"
+    runs = [Run(*run) for run in json.loads(file.read_text())] if file.exists() else []
+    if len(runs) < seeds and plain.applies(problem := PROBLEMS[name].build()):
+        judge = Judge(PROBLEMS[name], problem, folder / f"{name}.npy")
+        for seed in range(len(runs), seeds):
+            start = time.perf_counter()
+            control, solves, converged = plain.minimize(problem, GAP, seed, MOST_PLAIN_SOLVES)
+            runs.append(Run(converged, solves, time.perf_counter() - start, judge.gap(control) / GAP))
+            file.write_text(json.dumps(runs))
+    return runs[:seeds]

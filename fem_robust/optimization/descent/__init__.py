@@ -1,0 +1,1 @@
+"""The minimization on one set of samples: MG/OPT, with L-BFGS and SQP on each level."""

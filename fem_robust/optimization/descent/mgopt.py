@@ -1,0 +1,118 @@
+"""The descent: MG/OPT (Nash, 2000), with SQP as its smoother.
+
+Each problem of the chain takes a correction from the next, and then quasi-Newton steps until it is solved.
+A poor coarse problem costs steps, but cannot mislead, since its correction must pass the line search too.
+"""
+
+import contextlib
+import math
+from dataclasses import replace
+
+from fem_robust.errors import SolveError
+from fem_robust.estimation.estimate import Value
+from fem_robust.optimization.descent.line_search import Proposal, Trial, Unbounded, line_search
+from fem_robust.optimization.descent.objective import Objective
+from fem_robust.optimization.descent.preconditioner import Preconditioner
+from fem_robust.optimization.descent.sqp import newton_step
+from fem_robust.optimization.descent.status import Accuracy, Descent, Status
+
+# The most steps of one descent. A coarse one also ends with the work of so many steps on the problem above.
+_STEPS, _COARSE_WORK = 200, 8
+# What is left is judged from at least so many steps, and from this share of all.
+_WINDOW, _WINDOW_SHARE = 3, 0.2
+# A coarse problem is no guide if the line search cuts its correction to less than this.
+_POOR = 0.1
+# The constraints conflict if the steps of a window have removed less than this share of their penalty.
+_STAGNANT = 0.01
+
+
+class MgOpt:
+    """The descent, with `visits` corrections to each problem: 1 for a V-cycle, and 2 for a W-cycle.
+
+    Attributes:
+        latest: The descent on the finest problem, after its last step.
+    """
+
+    def __init__(self, preconditioner: Preconditioner, visits: int) -> None:
+        self.preconditioner, self._visits = preconditioner, max(1, visits)
+        self.latest: Descent | None = None
+
+    def minimize(self, objective: Objective, start: Value, accuracy: Accuracy) -> Descent:
+        """Descend on the finest problem. If that is unbounded, forget what it has shown."""
+        self.latest, secants = Descent.at(objective, start), dict(self.preconditioner.secants)
+        try:
+            return self._descend(self.latest, accuracy, _STEPS)
+        except Unbounded:
+            self.latest, self.preconditioner.secants = None, secants
+            return replace(Descent.at(objective, start), status=Status.UNBOUNDED)
+
+    def _descend(self, descent: Descent, accuracy: Accuracy, steps: int) -> Descent:
+        objective, limits, savings = descent.objective, descent.objective.limits, list[float]()
+        below = self.preconditioner.below(objective)
+        while len(savings) < steps:
+            point, recent = descent.point, _recent(savings)
+            newton = newton_step(objective, point, self.preconditioner)
+            left = newton.decrement + recent if newton.decrement else 0.0
+            descent = replace(descent, multipliers=newton.multipliers, left=left)
+            if descent.meets(accuracy):
+                return replace(
+                    descent, left=left if left < math.inf else newton.decrement, status=Status.SOLVED
+                )
+            violated = objective.violated(point).any()
+            if violated and recent < _STAGNANT * newton.penalty(limits.excess(point)):
+                return replace(descent, status=Status.INFEASIBLE)
+
+            trial = None
+            if below is not None and len(savings) in range(0, 2 * self._visits, 2):
+                trial = self._correct(objective, point, below, accuracy)
+            trial = trial or self._step(objective, point, newton)
+            if trial is None:
+                if newton.decrement > accuracy.saving and self.preconditioner.forget(objective, below):
+                    continue
+                status = Status.SOLVED if newton.decrement <= accuracy.saving else Status.UNFINISHED
+                return replace(
+                    descent, left=newton.decrement, status=Status.INFEASIBLE if violated else status
+                )
+            savings.append(trial.actual)
+            descent = replace(descent, point=trial.point)
+            if descent.saved > accuracy.radius:
+                raise Unbounded
+            if self.latest is not None and objective is self.latest.objective:
+                self.latest = descent
+        return descent
+
+    def _correct(
+        self, objective: Objective, point: Value, below: Objective, accuracy: Accuracy
+    ) -> Trial | None:
+        """Minimize the coarse problem at a point, and search along the change that this makes."""
+        space, coarser, trial = objective.space, below.level < objective.level, None
+        control = space.restrict_control(point.control) if coarser else point.control
+        ratio = objective.model.work(objective.level) / below.model.work(below.level)
+        with contextlib.suppress(SolveError, Unbounded):
+            coarse, start = objective.coarser(point, below.model, below.model.evaluate(below.level, control))
+            end = self._descend(Descent.at(coarse, start), accuracy, min(_STEPS, int(_COARSE_WORK * ratio)))
+            if end.point is start:
+                return None
+            if not end.failed:
+                change = (
+                    space.prolong(end.point.control - control) if coarser else end.point.control - control
+                )
+                trial = self._step(
+                    objective, point, Proposal(change, end.multipliers, coarse.limits.excess(end.point))
+                )
+        if trial is None or trial.length < _POOR:
+            self.preconditioner.forget(below)
+        return trial
+
+    def _step(self, objective: Objective, point: Value, proposal: Proposal) -> Trial | None:
+        """Search along a proposal, and keep the secant, unless the multipliers are those of a conflict."""
+        trial = line_search(objective, point, proposal)
+        if trial is not None and proposal.decrement < math.inf:
+            self.preconditioner.learn(objective, point, trial, objective.limits.weights(proposal.multipliers))
+        return trial
+
+
+def _recent(savings: list[float]) -> float:
+    """What the last steps have saved. It stands for what the quadratic model does not know to be left."""
+    window = max(_WINDOW, int(_WINDOW_SHARE * len(savings)))
+    return sum(savings[-window:]) if len(savings) >= window else math.inf

@@ -1,0 +1,50 @@
+"""Runs that were stored in format 2 or later open whole, and resume."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from stored_problem import GAP, problem
+
+import fem_robust as fr
+from fem_robust.report.page import write_report
+from fem_robust.storage.files import FORMAT
+
+
+@pytest.fixture(params=range(2, FORMAT + 1))
+def runs(request):
+    return Path(__file__).parents[1] / "fixtures" / f"format_{request.param}"
+
+
+@pytest.mark.parametrize("name", ["converged", "stopped"])
+def test_a_result_holds_all_that_was_stored(runs, name):
+    result, stored = fr.load(runs / name), json.loads((runs / name / "result.json").read_text("utf-8"))
+    assert runs.name == f"format_{stored['format']}"
+    assert {key: getattr(result, key) for key in stored} == stored
+    with np.load(runs / name / "control.npz") as arrays:
+        source = result.control["source"]
+        order = source.function_space.tabulate_dof_coordinates()[:, 0].argsort()
+        assert source.x.array[order] == pytest.approx(
+            arrays["source"][arrays["source.points"][:, 0].argsort()]
+        )
+        assert np.ravel(result.control["power"]) == pytest.approx(arrays["power"].ravel())
+    assert result.state_variance.x.array.max() > 0
+
+
+def test_a_checkpoint_alone_gives_its_control_and_a_report(runs, tmp_path):
+    folder = shutil.copytree(runs / "killed", tmp_path / "run")
+    killed, stopped = fr.load(folder), fr.load(runs / "stopped")
+    assert (killed.converged, killed.cycles) == (False, stopped.cycles)
+    assert np.array_equal(killed.control["source"].x.array, stopped.control["source"].x.array)
+    assert "<img" in write_report(folder).read_text("utf-8")
+
+
+def test_a_stopped_run_resumes_to_the_stored_optimum(runs, tmp_path):
+    folder, best = shutil.copytree(runs / "stopped", tmp_path / "run"), fr.load(runs / "converged")
+    result = fr.minimize(problem(), gap=GAP, out=folder, resume=True, progress=False)
+    assert result.converged
+    assert result.cycles[0] == fr.load(runs / "stopped").cycles[0]
+    assert result.cost == pytest.approx(best.cost, abs=2 * GAP * best.cost + 4 * best.cost_error)
+    assert result.constraints["heat"]["satisfied"]
