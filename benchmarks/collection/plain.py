@@ -13,6 +13,7 @@ from scipy import optimize, special, stats
 
 import fem_robust as fr
 from fem_robust.adapter import Array
+from fem_robust.api.sparse_controls import splitting
 
 GROWTH, ROUNDS, STEPS, MEMORY = 4, 9, 200, 100
 # A round ends when its last steps have saved, and the next one promises, less than this share of the gap.
@@ -24,12 +25,13 @@ Function = Callable[[Array], tuple[Array, Array]]
 
 
 def applies(problem: fr.Problem) -> bool:
-    """Whether it is random, with a mean or a CVaR, and either bounds or upper limits on means."""
+    """Whether it is random and smooth, with a mean or a CVaR, and either bounds or upper limits on means."""
     top, limits = problem.levels - 1, problem.declared_constraints().values()
     means = all(c.lower is None and c.probability is None and c.risk is None for c in limits)
     measured = problem.risk is None or (isinstance(problem.risk, fr.CVaR) and problem.risk.quantile > 0)
     simple = problem.scenario_table() is None and not (limits and problem.limits(top))
-    return problem.dimension(top) > 0 and means and measured and simple
+    smooth = splitting(problem).adapter is problem
+    return problem.dimension(top) > 0 and smooth and means and measured and simple
 
 
 def normals(dimension: int, count: int, seed: tuple[int, ...]) -> Array:
@@ -65,7 +67,7 @@ class SampleAverage:
             rows[0] = weights @ slopes[0]
         penalty, slope = self._problem.penalty(self._top, control)
         rows[0] += slope
-        return [*values, penalty, *(-limit.upper for limit in limits.values())], rows
+        return values + np.append(penalty, [-limit.upper for limit in limits.values()]), rows
 
     def _cvar(self, costs: Array, quantile: float) -> tuple[float, Array]:
         """min over t of t + E[softplus(cost - t)] / (1 - quantile), and its derivatives by the costs."""

@@ -18,7 +18,7 @@ from fem_robust.estimation.unsmoothed import Unsmoothed
 from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.driver import Driver
 from fem_robust.optimization.gain import gain_over_median_design
-from fem_robust.optimization.outcome import Outcome
+from fem_robust.optimization.outcome import Figures, Outcome
 from fem_robust.parallel.failures import Stopped
 from fem_robust.storage.files import FORMAT
 from fem_robust.storage.result import Result
@@ -121,6 +121,20 @@ def _settings(driver: Driver, outcome: Outcome) -> dict[str, Any]:
     return stored
 
 
+def _doubts_about_the_minimum(new: Assessment, figures: Figures) -> list[str]:
+    estimate, size = new.estimate, new.scale.size(new.estimate)
+    if not new.state.cycles and not new.median.models.spaces[-1].largest(estimate.gradient):
+        return [
+            "The gradient is exactly zero at the start, which may as well be a maximum. Try another start."
+        ]
+    if new.scale.counts_as_zero(estimate) and figures.gap * size > _LARGE_GAP * abs(figures.cost):
+        return [
+            f"The cost counts as zero beside the control's effect, so the gap is a share of {size:.2g}. "
+            "If the control has a large offset, as an absolute pressure does, take that out of it."
+        ]
+    return []
+
+
 def _notes(driver: Driver, outcome: Outcome) -> list[str]:
     models, new, figures, notes = driver.median.models, outcome.assessment, outcome.figures, []
     if outcome.converged and figures.gap > max(_LARGE_GAP, driver.settings.gap or 0.0):
@@ -128,6 +142,8 @@ def _notes(driver: Driver, outcome: Outcome) -> list[str]:
             f"The gradient is within its tolerance, but a better control may still save {figures.gap:.1%} "
             "of the cost. That gap is large: leave out the tolerance to go on until little is left."
         )
+    if outcome.converged and new is not None:
+        notes += _doubts_about_the_minimum(new, figures)
     bias = None if new is None else new.cost_bias
     if (
         new is not None

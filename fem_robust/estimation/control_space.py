@@ -142,10 +142,6 @@ class ControlSpace:
         """The squared L2 norm of each row."""
         return self.summed(np.einsum("ij,ij->i", rows, self.dual(rows)))
 
-    def pair(self, derivative: Array, control: Array) -> float:
-        """Partial derivatives, such as those of `dual`, applied to a control."""
-        return self.summed(float(derivative @ control))
-
     def equal(self, first: Array, second: Array) -> bool:
         """Whether two controls are the same in every bit."""
         return self.team.all(np.array_equal(first, second))

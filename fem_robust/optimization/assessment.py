@@ -69,7 +69,7 @@ class Assessment:
         Unless the last round's samples agree by a wide margin, the error must fit in as well.
         """
         error, margin, records = self.estimate.gradient_error, ERROR_RATIO * self.tolerance, self.state.cycles
-        agreed = records and records[-1].gradient_norm <= margin
+        agreed = records and not self.rejected and records[-1].gradient_norm <= margin
         return error <= margin and math.hypot(self.norm, 0.0 if agreed else error) <= self.tolerance
 
     @property

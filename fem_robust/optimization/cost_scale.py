@@ -51,6 +51,10 @@ class CostScale:
         """The cost, as the gap's denominator."""
         return max(self.aim(estimate), min(abs(estimate.cost), self._effect))
 
+    def counts_as_zero(self, estimate: Estimate) -> bool:
+        """Whether the cost is so far below the effect that the gap is no share of it."""
+        return abs(estimate.cost) < _ZERO * self._effect < np.inf
+
     def share(self, estimate: Estimate, saving: float) -> float:
         """A saving as a share of the cost, up to all of it."""
         size = self.size(estimate)

@@ -27,6 +27,8 @@ class Rounds(Driver):
         new = self._assess(sample_size.wanted_error, sample_size.final_error, budget)
         if _confirms_tolerance(new):
             return Outcome.of(new, True, "Converged: new samples confirm the tolerance.", gap.rough(new))
+        if self._at_limit and self.settings.gap is None:
+            return self._ended_at_limit(new, gap.rough(new))
         if new.rejected:
             self.state = replace(self.state, surrogate_samples=trust_region.enlarged(new), secants={})
             new = replace(new, state=self.state)
@@ -80,11 +82,13 @@ def _is_settled(new: Assessment) -> bool:
 
 
 def _is_setback(new: Assessment, end: Descent) -> bool:
-    """Whether the surrogate was too poor: it has failed, or the last one has left much of its gap."""
+    """Whether the surrogate has failed or gone uncorrected, or the last one has left much of its gap."""
     step = new.state.step
-    if new.estimator is None or end.failed:
-        return new.estimator is not None
+    if new.estimator is None:
+        return False
+    if end.failed:
+        return True
     if step is None or not step.solved or new.rejected:
         return False
     chance = new.permitted + _CONTRACTION * (gap.optimism(new, end) + (step.optimism or 0.0))
-    return end.objective.correction is None or gap.gap(new, end) > max(chance, step.saving / _CONTRACTION)
+    return end.objective.correction is None or end.saved > max(chance, step.saving / _CONTRACTION)

@@ -25,13 +25,15 @@ def wanted_error(new: Assessment) -> float:
 def final_error(new: Assessment) -> float:
     """The one that can confirm the tolerance or the gap. On a level that is too coarse, its bias will do."""
     error, step = new.estimate.gradient_error, new.state.step
-    for_tolerance = max(ERROR_RATIO * new.tolerance, (new.too_coarse and new.tolerance and new.bias) or 0.0)
+    for_tolerance, permitted = ERROR_RATIO * new.tolerance, new.permitted
+    if new.too_coarse:
+        for_tolerance = for_tolerance and max(for_tolerance, new.bias or 0.0)
+        permitted = max(permitted, new.cost_bias or 0.0)
     if new.settings.gap is None:
         return for_tolerance
     optimism = gap.last_noise(new)
     if step is not None and step.optimism:  # It goes with the square of the error.
         optimism = max(optimism, step.optimism * (error / new.state.cycles[-1].rmse) ** 2)
-    permitted = max(new.permitted, (new.too_coarse and new.cost_bias) or 0.0)
     return max(for_tolerance, error * math.sqrt(OPTIMISM * permitted / optimism)) if optimism else math.inf
 
 

@@ -24,14 +24,14 @@ _CORRECTED, _UNCORRECTED, _CERTAIN = 0.02, 1e-4, 1e-6
 
 def minimize(new: Assessment, descent: MgOpt) -> Descent:
     """Descend on the corrected surrogate. If that leaves the trust region, on the uncorrected one."""
-    objective, estimate = objective_of(new), new.estimate
-    if not isinstance(objective.model, Surrogate):
-        return descent.minimize(objective, estimate, _accuracy(new, _CERTAIN))
+    estimate = new.estimate
+    if new.estimator is None:
+        return descent.minimize(Objective.finest(new.median, new.limits), estimate, _accuracy(new, _CERTAIN))
     try:
-        value = objective.model.at(estimate)
+        value = (model := surrogate(new)).at(estimate)
     except SolveError:  # The median problem has no solution, and on the finest level none is needed.
-        objective = Objective.finest(model := surrogate(new, finest=True), new.limits)
-        value = model.at(estimate)
+        value = (model := surrogate(new, finest=True)).at(estimate)
+    objective = Objective.finest(model, new.limits)
     radius, preconditioner = _radius(new), descent.preconditioner
     if preconditioner.secants or newton_step(objective, estimate, preconditioner).decrement <= radius:
         corrected, start = objective.matched(value, estimate.values, estimate.gradients)
@@ -39,11 +39,6 @@ def minimize(new: Assessment, descent: MgOpt) -> Descent:
         if end.status is not Status.UNBOUNDED:
             return end
     return descent.minimize(objective, value, _accuracy(new, _UNCORRECTED))
-
-
-def objective_of(new: Assessment) -> Objective:
-    """The surrogate of some samples, or the problem itself if nothing is random."""
-    return Objective.finest(new.median if new.estimator is None else surrogate(new), new.limits)
 
 
 def surrogate(new: Assessment, finest: bool = False) -> Surrogate:
@@ -78,4 +73,4 @@ def _radius(new: Assessment) -> float:
 def _accuracy(new: Assessment, share: float) -> Accuracy:
     if new.settings.gap is not None:
         return Accuracy(saving=_LEFT * new.permitted, share=share)
-    return Accuracy(norm=min(max(new.estimate.gradient_error, 0.4 * new.tolerance), new.norm) / 2)
+    return Accuracy(norm=min(max(new.estimate.gradient_error / 2, new.tolerance / 5), new.norm / 2))

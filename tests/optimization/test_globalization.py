@@ -209,3 +209,14 @@ def test_a_step_is_rejected_if_it_has_raised_the_true_cost(stretch):
     state = State(stretch * best.control, problem.levels - 1, [CycleRecord(**best.cycles[0])], step=step)
     assessor = Assessor(Median(sampled.estimator(problem).models), Settings(), state)
     assert assessor.assess(lambda _: np.inf, Budget(8)).rejected == (at_end > at_start)
+
+
+@pytest.mark.parametrize(
+    ("cost", "start", "note"),
+    [
+        (lambda u, w: ((u[0] ** 2 - 1) ** 2, 4 * u * (u**2 - 1)), [0.0], "maximum"),
+        (lambda u, w: (1 + np.sum((u - [1e5, 1]) ** 2), 2 * (u - [1e5, 1])), [1e5, 3.0], "offset"),
+    ],
+)
+def test_a_start_that_only_seems_best_gets_a_note(cost, start, note):
+    assert note in " ".join(fr.minimize(Formula(cost, start), progress=False).notes)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import rod
+import scipy.optimize
 from formula import Formula
 from scipy.stats import lognorm, norm
 from ufl import dx
@@ -74,3 +75,38 @@ def test_a_mean_peak_that_is_flat_over_a_region_converges():
     assert result.constraints["peak"]["value"] == pytest.approx(
         0.7, abs=4 * result.constraints["peak"]["error"]
     )
+
+
+def test_short_steps_towards_a_limit_are_no_conflict():
+    class Cautious(Formula):
+        def max_step(self, level, control, direction):
+            return 0.02 / np.abs(direction).max()
+
+    limit = {"least": fr.Constraint(lambda u: (u[0], np.ones(1)), lower=10)}
+    result = fr.minimize(Cautious(lambda u, w: (u @ u, 2 * u), [0.0], constraints=limit), progress=False)
+    assert result.converged
+    assert result.control[0] == pytest.approx(10)
+
+
+@pytest.mark.parametrize("seed", range(41, 61))
+def test_convex_programs_match_slsqp(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(2, 6)
+    root, pull, normals = rng.normal(size=(size, size)), 3 * rng.normal(size=size), rng.normal(size=(2, size))
+    inside, start = rng.uniform(0, 1, (2, size))
+    hessian, bend = root @ root.T * (seed % 3 > 0), 3 * (seed % 2)
+
+    def cost(u, w=None):
+        return u @ hessian @ u / 2 + pull @ u, hessian @ u + pull
+
+    def excess(row):
+        return lambda u: ((row + bend * (u - inside)) @ (u - inside) - 0.05, row + 2 * bend * (u - inside))
+
+    limits = {f"c{index}": fr.Constraint(excess(row), upper=0) for index, row in enumerate(normals)}
+    result = fr.minimize(Formula(cost, start, bounds=(0, 1), constraints=limits), progress=False)
+    rows = [{"type": "ineq", "fun": lambda u, row=row: -excess(row)(u)[0]} for row in normals]
+    best = scipy.optimize.minimize(
+        cost, inside, jac=True, bounds=[(0, 1)] * size, constraints=rows, tol=1e-12
+    )
+    assert result.converged
+    assert result.cost == pytest.approx(best.fun, rel=2e-3)

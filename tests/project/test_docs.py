@@ -1,5 +1,6 @@
 """The commands and snippets of the README and the manual work as written. The tutorial has its own test."""
 
+import pkgutil
 import re
 import subprocess
 from pathlib import Path
@@ -41,3 +42,10 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_documented():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     assert [name for name in fr.__all__ if not re.search(rf"`(fr\.)?{name}\b", manual)] == []
+
+
+def test_each_line_of_the_algorithm_names_a_function():
+    page = (ROOT / "docs" / "method.md").read_text("utf-8")
+    names = re.findall(r"   ([\w.]+)$", page[page.index("ROUNDS") : page.index("**The gap**")], re.MULTILINE)
+    assert len(names) > 20
+    assert all(callable(pkgutil.resolve_name(f"fem_robust.optimization.{name}")) for name in names)

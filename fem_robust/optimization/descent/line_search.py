@@ -69,6 +69,7 @@ class Trial:
         curvature: By how much that has risen at the end.
         predicted, actual: The reductions of the merit function: to first order, and in fact.
         clipped: Whether the bounds have bent the path.
+        capped: Whether the adapter allows no longer step.
     """
 
     point: Value
@@ -78,11 +79,17 @@ class Trial:
     predicted: float
     actual: float
     clipped: bool
+    capped: bool = False
 
     @property
     def minimum(self) -> float:
         """Where the parabola along the chord has its minimum, in chords."""
         return -self.slope / self.curvature if self.curvature > 0 else math.inf
+
+    @property
+    def sufficient(self) -> bool:
+        """Whether it has saved enough of what was predicted."""
+        return self.actual >= _SUFFICIENT_DECREASE * self.predicted
 
 
 def line_search(
@@ -93,29 +100,37 @@ def line_search(
     Raises:
         Unbounded: If the steps grow without end.
     """
-    limit = objective.model.models.adapter.max_step(objective.level, start.control, proposal.direction)
-    longest, best = objective.space.team.min(float(limit)), None
+    allowed = objective.model.models.adapter.max_step(objective.level, start.control, proposal.direction)
+    longest = allowed = objective.space.team.min(float(allowed))
     if np.any(proposal.multipliers) and (proposal.path is None or objective.violated(start).any()):
         longest = min(longest, 1.0)  # Beyond that it would overshoot the limits.
+    best = None
     for retry in range(_TRIALS):
         length, leap = min(length, longest), 10.0 ** (retry + 1)
         trial = _trial(objective, start, proposal, length, longest)
-        if trial is not None and trial.actual >= _SUFFICIENT_DECREASE * trial.predicted:
-            if best is not None and trial.actual <= best.actual:
-                break
-            best, exact = trial, close and not retry
-            low, high = (1 - _CLOSE, 1 + _CLOSE) if exact else (0.0, _TOO_SHORT)
-            if trial.minimum > low and (trial.minimum < high or trial.slope >= 0 or 2 * length > longest):
+        if trial is not None and trial.sufficient and (best is None or trial.actual > best.actual):
+            best = replace(trial, capped=trial.length >= allowed)
+            if _is_near_minimum(trial, close and not retry, can_grow=2 * length <= longest):
                 break
             length = trial.length * min(trial.minimum, leap)
         elif best is not None:
             break
-        elif trial is None:
-            longest, length = length / 2, length / math.sqrt(leap)
-        else:  # Go to the minimum of the parabola through the two values.
-            ratio = trial.actual / trial.predicted
-            longest, length = length / 2, length * max(1 / (2 - 2 * ratio), 0.1 / leap)
+        else:
+            longest, length = length / 2, length * _shortening(trial, leap)
     return best
+
+
+def _is_near_minimum(trial: Trial, close: bool, can_grow: bool) -> bool:
+    """Whether the search may end. So it may at a step towards feasibility, along which L does not fall."""
+    low, high = (1 - _CLOSE, 1 + _CLOSE) if close else (0.0, _TOO_SHORT)
+    return trial.slope >= 0 or (trial.minimum > low and (trial.minimum < high or not can_grow))
+
+
+def _shortening(trial: Trial | None, leap: float) -> float:
+    """The factor that leads to the minimum of the parabola through the two values, if there are two."""
+    return (
+        1 / math.sqrt(leap) if trial is None else max(0.5 / (1 - trial.actual / trial.predicted), 0.1 / leap)
+    )
 
 
 def _trial(
@@ -143,11 +158,7 @@ def _trial(
     clipped = not space.equal(objective.project(on_ray), on_ray)
     trial = Trial(point, length, slope, curvature, predicted, actual, clipped)
     # Only a whole chord puts entries on their bounds, so it wins over a slightly better part of it.
-    if (
-        not objective.model.quadratic
-        or curvature <= 0
-        or (clipped and actual >= _SUFFICIENT_DECREASE * predicted)
-    ):
+    if not objective.model.quadratic or curvature <= 0 or (clipped and trial.sufficient):
         return trial
     return _interpolated(objective, start, trial, longest)
 

@@ -47,36 +47,28 @@ class MgOpt:
             return replace(Descent.at(objective, start), status=Status.UNBOUNDED)
 
     def _descend(self, descent: Descent, accuracy: Accuracy, steps: int) -> Descent:
-        objective, limits, savings = descent.objective, descent.objective.limits, list[float]()
+        objective, savings = descent.objective, list[float]()
         below = self.preconditioner.below(objective)
         while len(savings) < steps:
-            point, recent = descent.point, _recent(savings)
-            newton = newton_step(objective, point, self.preconditioner)
-            left = newton.decrement + recent if newton.decrement else 0.0
-            descent = replace(descent, multipliers=newton.multipliers, left=left)
+            point, newton = descent.point, newton_step(objective, descent.point, self.preconditioner)
+            descent = replace(descent, multipliers=newton.multipliers, left=_left(newton, savings))
             if descent.meets(accuracy):
-                return replace(
-                    descent, left=left if left < math.inf else newton.decrement, status=Status.SOLVED
-                )
-            violated = objective.violated(point).any()
-            if violated and recent < _STAGNANT * newton.penalty(limits.excess(point)):
-                return replace(descent, status=Status.INFEASIBLE)
+                return replace(descent, status=Status.SOLVED)
 
-            trial = None
-            if below is not None and len(savings) in range(0, 2 * self._visits, 2):
-                trial = self._correct(objective, point, below, accuracy)
+            due = len(savings) in range(0, 2 * self._visits, 2)
+            trial = self._correct(objective, point, below, accuracy) if below and due else None
             trial = trial or self._step(objective, point, newton)
             if trial is None:
                 if newton.decrement > accuracy.saving and self.preconditioner.forget(objective, below):
                     continue
-                status = Status.SOLVED if newton.decrement <= accuracy.saving else Status.UNFINISHED
-                return replace(
-                    descent, left=newton.decrement, status=Status.INFEASIBLE if violated else status
-                )
+                return _stuck(replace(descent, left=newton.decrement), accuracy)
+
             savings.append(trial.actual)
             descent = replace(descent, point=trial.point)
             if descent.saved > accuracy.radius:
                 raise Unbounded
+            if _stagnates(objective, trial, newton, savings):
+                return replace(descent, status=Status.INFEASIBLE)
             if self.latest is not None and objective is self.latest.objective:
                 self.latest = descent
         return descent
@@ -112,7 +104,28 @@ class MgOpt:
         return trial
 
 
+def _left(newton: Proposal, savings: list[float]) -> float:
+    """The decrement, plus what the last steps have saved, which stands for the curvature yet unseen."""
+    return newton.decrement + _recent(savings) if newton.decrement else 0.0
+
+
+def _stagnates(objective: Objective, trial: Trial, newton: Proposal, savings: list[float]) -> bool:
+    """Whether the last steps were free to lessen a violation, and have done next to nothing."""
+    penalty = newton.penalty(objective.limits.excess(trial.point))
+    return (
+        bool(objective.violated(trial.point).any())
+        and not trial.capped
+        and _recent(savings) < _STAGNANT * penalty
+    )
+
+
+def _stuck(descent: Descent, accuracy: Accuracy) -> Descent:
+    """The end of a descent that can find no step."""
+    if descent.objective.violated(descent.point).any():
+        return replace(descent, status=Status.INFEASIBLE)
+    return replace(descent, status=Status.SOLVED) if descent.left <= accuracy.saving else descent
+
+
 def _recent(savings: list[float]) -> float:
-    """What the last steps have saved. It stands for what the quadratic model does not know to be left."""
     window = max(_WINDOW, int(_WINDOW_SHARE * len(savings)))
     return sum(savings[-window:]) if len(savings) >= window else math.inf

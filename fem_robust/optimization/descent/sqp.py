@@ -1,8 +1,10 @@
 """The quasi-Newton step: projected L-BFGS, which under constraints is SQP."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.estimation.estimate import Value
@@ -19,41 +21,63 @@ _CONFLICT = 1e-3
 def newton_step(objective: Objective, point: Value, preconditioner: Preconditioner) -> Proposal:
     """Minimize (g, d) + (d, H^-1 d) / 2 with h + (normals, d) <= 0, for the inverse Hessian H.
 
-    If those constraints conflict, the step only lessens their excess, and its decrement is infinite.
-    Otherwise the Cauchy step, with a diagonal Hessian, tells which entries go to their bounds, and the others
-    take the Newton step. The path projects that onto the bounds and the linearized constraints, so a linear
-    constraint that holds goes on holding.
+    The Cauchy step, with a diagonal Hessian, tells which entries go to their bounds, and the others take the
+    Newton step. If the constraints conflict, the step lessens their excess, and its decrement is infinite.
     """
-    space, limits, control = objective.space, objective.limits, point.control
-    normals, excess = limits.normals(point), limits.excess(point)
-    box, curvatures = objective.room(control), preconditioner.diagonal(objective)
+    space, gradient = objective.space, point.gradient
+    program = _Program(objective, point, preconditioner.diagonal(objective))
+    if conflict := program.conflict():
+        return conflict
+    normals, excess, box = program.normals, program.excess, program.box
 
-    if (violated := objective.violated(point)).any():
-        shortest, prices = projection(space, np.zeros_like(control), box, curvatures, normals, excess)
-        reachable = excess + space.products(normals, shortest)
-        if np.any(reachable[violated] > _CONFLICT * excess[violated]):
-            return Proposal(shortest, prices, reachable, decrement=np.inf)
-
-    cauchy, prices = projection(space, -point.gradient / curvatures, box, curvatures, normals, excess)
-    pressure = -(point.gradient + prices @ normals) / curvatures - cauchy  # It keeps entries on their bounds.
+    cauchy, prices = program.nearest(-gradient / program.curvatures)
     free = (
-        np.ones_like(control) if box is None else ((box.lower < cauchy) & (cauchy < box.upper)).astype(float)
+        np.ones_like(cauchy) if box is None else ((box.lower < cauchy) & (cauchy < box.upper)).astype(float)
     )
-    held, rows = (1 - free) * cauchy, free * np.vstack([point.gradient, normals])
-    moves = preconditioner.inverse(objective, control, free)(rows)
+    held, rows = (1 - free) * cauchy, free * np.vstack([gradient, normals])
+
+    moves = preconditioner.inverse(objective, point.control, free)(rows)
     gram, remaining = space.products(rows, moves), excess + space.products(normals, held)
     weights = np.append(1.0, multipliers(gram[1:, 1:], remaining - gram[1:, 0], np.diag(gram)[1:]))
-    direction, active = held - weights @ moves, weights[1:] > 0
-    gain = weights @ gram @ weights / 2 - space.inner(point.gradient + weights[1:] @ normals, held)
-
-    def path(length: float) -> Array:
-        """Active inequalities, and violated ones, keep the share 1 - length of their excess."""
-        target = max(0.0, 1 - length) * np.where(active, excess, excess.clip(min=0))
-        sides = np.vstack([np.eye(len(active)), -np.eye(len(active))[active]])
-        step = length * (direction + (1 - free) * pressure)
-        return (
-            control + projection(space, step, box, curvatures, sides @ normals, sides @ (excess - target))[0]
-        )
-
-    proposal = Proposal(direction, weights[1:], np.zeros_like(excess), path if len(excess) else None)
+    proposal = Proposal(held - weights @ moves, weights[1:], np.zeros_like(excess))
+    gain = weights @ gram @ weights / 2 - space.inner(gradient + weights[1:] @ normals, held)
+    if len(excess):
+        # Held entries press on their bounds as in the Cauchy step, so that the projection leaves them there.
+        tangent = free * proposal.direction - (1 - free) * (gradient + prices @ normals) / program.curvatures
+        proposal = replace(proposal, path=functools.partial(program.path, tangent, weights[1:] > 0))
     return replace(proposal, decrement=gain + proposal.penalty(excess))
+
+
+class _Program:
+    """The bounds and the linearized constraints on a step from a point. `curvatures` weigh the distances."""
+
+    def __init__(self, objective: Objective, point: Value, curvatures: Array) -> None:
+        self._objective, self._point, self._space = objective, point, objective.space
+        self.normals, self.excess = objective.limits.normals(point), objective.limits.excess(point)
+        self.box, self.curvatures = objective.room(point.control), curvatures
+
+    def nearest(self, step: Array) -> tuple[Array, Array]:
+        """The feasible step that is nearest to one, and its multipliers."""
+        return projection(self._space, step, self.box, self.curvatures, self.normals, self.excess)
+
+    def conflict(self) -> Proposal | None:
+        """The shortest step to the least excess, if no step is feasible."""
+        if not (violated := self._objective.violated(self._point)).any():
+            return None
+        shortest, prices = self.nearest(np.zeros_like(self.curvatures))
+        reachable = self.excess + self._space.products(self.normals, shortest)
+        feasible = np.all(reachable[violated] <= _CONFLICT * self.excess[violated])
+        return None if feasible else Proposal(shortest, prices, reachable, decrement=np.inf)
+
+    def path(self, tangent: Array, active: NDArray[np.bool_], length: float) -> Array:
+        """The control on a projected ray. Active and violated inequalities keep 1 - length of their excess.
+
+        So a linear constraint that holds goes on holding.
+        """
+        kept = max(0.0, 1 - length) * np.where(active, self.excess, self.excess.clip(min=0))
+        sides = np.vstack([np.eye(len(active)), -np.eye(len(active))[active]])
+        rows = sides @ self.normals, sides @ (self.excess - kept)
+        return (
+            self._point.control
+            + projection(self._space, length * tangent, self.box, self.curvatures, *rows)[0]
+        )
