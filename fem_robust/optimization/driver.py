@@ -21,7 +21,7 @@ from fem_robust.optimization import feasibility, gap, stalls
 from fem_robust.optimization.assessment import Assessment, Assessor
 from fem_robust.optimization.descent.status import Descent, Status
 from fem_robust.optimization.outcome import Outcome
-from fem_robust.optimization.restoration import escaped, restored
+from fem_robust.optimization.restoration import first_control, restored
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.sharpening import sharpened
 from fem_robust.optimization.state import CycleRecord, State, Step
@@ -71,7 +71,7 @@ class Driver(ABC):
         self._observer.checkpoint(self.state, self.median.models)
         if not self.state.cycles and self.settings.max_cycles != 0:
             with contextlib.suppress(Stopped):  # The first round hears of it again.
-                self.state = replace(self.state, control=escaped(self.median, self.state.control))
+                self.state = replace(self.state, control=first_control(self.median, self.state.control))
         try:
             while (outcome := self._round()) is None:
                 self._observer.checkpoint(self.state, self.median.models)

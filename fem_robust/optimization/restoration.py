@@ -8,7 +8,7 @@ from fem_robust.adapter import Array
 from fem_robust.constraints import limits_of
 from fem_robust.errors import SolveError
 from fem_robust.estimation.median import Median
-from fem_robust.optimization.descent.objective import Objective
+from fem_robust.optimization.descent.objective import Limits, Objective
 from fem_robust.optimization.descent.subproblem import projection
 
 # The move changes by at most this factor at a time, and this often. Together they cover any units.
@@ -18,7 +18,7 @@ _LEAP, _TRIES = 1e4, 10
 def restored(objective: Objective, start: Array) -> Array:
     """A control nearby at which the constraints on the control alone hold, by Newton's method.
 
-    It takes no solve. Only curved constraints need it, and only after a descent that has not finished.
+    It takes no solve. After the start only curved constraints need it, if a descent has not finished.
     """
     models, space, limits, control = objective.model.models, objective.space, objective.limits, start
     certain = (
@@ -37,7 +37,14 @@ def restored(objective: Objective, start: Array) -> Array:
     return start
 
 
-def escaped(median: Median, start: Array) -> Array:
+def first_control(median: Median, start: Array) -> Array:
+    """The control that a run begins with."""
+    limits = np.reshape([limits_of(each) for each in median.models.simulator.constraints.values()], (-1, 2))
+    objective = Objective.finest(median, Limits.between(*limits.T, np.zeros(len(limits))))
+    return restored(objective, _escaped(median, start))
+
+
+def _escaped(median: Median, start: Array) -> Array:
     """The start, unless a violated constraint has no slope there, as a lower limit on a square has at zero.
 
     Then it is moved evenly, until that constraint is about met.

@@ -35,9 +35,11 @@ _UNKNOWN_CAUSE = "The tolerance may be below the solvers' accuracy, or the probl
 def reason(state: State, new: Assessment, end: Descent) -> str | None:
     """Why the run should end with the cycle that has led from `new` to `state`, if it should."""
     assert state.step is not None
-    exact, conflicts = new.exact, end.status is Status.INFEASIBLE
+    conflicts = end.status is Status.INFEASIBLE
     blurred = new.median.models.simulator.has_maxima and new.state.smoothing.maxima > _SHARP_MAXIMA
-    if state.step.failures >= (1 if exact else _ENDLESS_CYCLES) and not (conflicts and blurred):
+    if state.step.failures >= (1 if new.estimator is None else _ENDLESS_CYCLES) and not (
+        conflicts and blurred
+    ):
         if conflicts:
             limits = end.objective.limits
             involved = (end.objective.violated(end.point) | (end.multipliers > 0)) @ abs(limits.sides)
@@ -50,7 +52,7 @@ def reason(state: State, new: Assessment, end: Descent) -> str | None:
     if _no_variance(records[1:], new):
         causes = new.median.models.adapter.suspect_inputs() or ["Some realizations may be nearly singular."]
         return " ".join(["more samples do not lower the error, so the cost may have no mean.", *causes])
-    patience = _EXACT_PATIENCE if exact else _PATIENCE
+    patience = _EXACT_PATIENCE if new.exact else _PATIENCE
     sharpening = state.smoothing != new.state.smoothing
     if (
         len(records) > patience

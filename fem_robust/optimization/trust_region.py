@@ -33,12 +33,15 @@ def minimize(new: Assessment, descent: MgOpt) -> Descent:
         value = (model := surrogate(new, finest=True)).at(estimate)
     objective = Objective.finest(model, new.limits)
     radius, preconditioner = _radius(new), descent.preconditioner
+    corrected, start = objective.matched(value, estimate.values, estimate.gradients)
+    accuracy = _accuracy(new, _CORRECTED)
     if preconditioner.secants or newton_step(objective, estimate, preconditioner).decrement <= radius:
-        corrected, start = objective.matched(value, estimate.values, estimate.gradients)
-        end = descent.minimize(corrected, start, _accuracy(new, _CORRECTED)._replace(radius=radius))
+        end = descent.minimize(corrected, start, accuracy._replace(radius=radius))
         if end.status is not Status.UNBOUNDED:
             return end
-    return descent.minimize(objective, value, _accuracy(new, _UNCORRECTED))
+    end = descent.minimize(objective, value, _accuracy(new, _UNCORRECTED))
+    # A few samples alone cannot tell that the constraints conflict.
+    return descent.minimize(corrected, start, accuracy) if end.status is Status.INFEASIBLE else end
 
 
 def surrogate(new: Assessment, finest: bool = False) -> Surrogate:

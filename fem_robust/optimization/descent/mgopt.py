@@ -22,7 +22,7 @@ _STEPS, _COARSE_WORK = 200, 8
 _WINDOW, _WINDOW_SHARE = 3, 0.2
 # A coarse problem is no guide if the line search cuts its correction to less than this.
 _POOR = 0.1
-# The constraints conflict if the steps of a window have removed less than this share of their penalty.
+# The constraints conflict if the cost, and what a window of steps saves, are below this share of their penalty.
 _STAGNANT = 0.01
 
 
@@ -110,13 +110,11 @@ def _left(newton: Proposal, savings: list[float]) -> float:
 
 
 def _stagnates(objective: Objective, trial: Trial, newton: Proposal, savings: list[float]) -> bool:
-    """Whether the last steps were free to lessen a violation, and have done next to nothing."""
-    penalty = newton.penalty(objective.limits.excess(trial.point))
-    return (
-        bool(objective.violated(trial.point).any())
-        and not trial.capped
-        and _recent(savings) < _STAGNANT * penalty
+    """Whether a violation's penalty dwarfs the cost, and what the last steps have saved."""
+    dwarfed = max(_recent(savings), abs(trial.point.cost)) < _STAGNANT * newton.penalty(
+        objective.limits.excess(trial.point)
     )
+    return dwarfed and not trial.capped and bool(objective.violated(trial.point).any())
 
 
 def _stuck(descent: Descent, accuracy: Accuracy) -> Descent:
