@@ -45,7 +45,7 @@ class Preconditioner:
 
     def learn(self, objective: Objective, start: Value, trial: Trial, weights: Array) -> None:
         """Keep the secant of a step."""
-        if _outdates(trial, objective):
+        if _outdates(trial):
             self.forget(objective)
         # BFGS with one secant is the method of conjugate gradients (Shanno, 1978).
         most = min(_MEMORY, math.ceil(_NUMBERS / 2 / objective.space.sharing.total))
@@ -94,6 +94,6 @@ class Preconditioner:
         return f"median {objective.level}" if objective.model is self._median else "surrogate"
 
 
-def _outdates(trial: Trial, objective: Objective) -> bool:
+def _outdates(trial: Trial) -> bool:
     """Whether a step outdates the secants: it is concave, or bounds have bent it and it was cut."""
-    return trial.curvature <= 0 or (trial.clipped and trial.length < 1 and not objective.model.quadratic)
+    return trial.curvature <= 0 or (trial.clipped and trial.length < 1)
