@@ -105,7 +105,9 @@ def draw_profile(results: Results, file: Path) -> None:
 def ablated(options: argparse.Namespace, mechanism: str, default: Results) -> list[str]:
     results: Results = {}
     ratios = {
-        name: solves(results[name][0]) / solves(default[name][0])
+        name: geometric_mean(
+            a.solves / b.solves for a, b in zip(results[name][0], default[name][0], strict=True)
+        )
         for name in measured(options, mechanism, results)
     }
     failed = [

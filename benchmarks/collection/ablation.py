@@ -34,7 +34,6 @@ MECHANISMS: dict[str, dict[str, object]] = {
     "poor-correction": {"descent.mgopt._POOR": 0},
     "restart": {"descent.preconditioner._outdates": never},
     "scaled-diagonal": {"descent.preconditioner.Preconditioner.diagonal": unscaled},
-    "restoration": {"driver.restored": lambda objective, control: control},
     "probes": {"descent.metric.Metric._probe": lambda *arguments: 1.0},
     "interpolation": {"descent.line_search._interpolated": lambda objective, start, trial, longest: trial},
 }
