@@ -22,7 +22,7 @@ _STEPS, _COARSE_WORK = 200, 8
 _WINDOW, _WINDOW_SHARE = 3, 0.2
 # A coarse problem is no guide if the line search cuts its correction to less than this.
 _POOR = 0.1
-# The constraints conflict if the cost, and what a window of steps saves, are below this share of their penalty.
+# The constraints conflict if the cost, and what the last steps saved, are below this share of their penalty.
 _STAGNANT = 0.01
 
 
