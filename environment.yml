@@ -6,21 +6,32 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=*real*
   - petsc4py
-  - mpich
+  - mpich  # or openmpi
   - mpi4py>=4
   - c-compiler
   - cffi
-  - gstools>=1.7
   - h5py
   - matplotlib-base
   - meshio
-  - netcdf4
-  - numba
   - numpy>=2.2
   - rich
   - scipy>=1.15
   - setuptools
   - threadpoolctl
+  # For Exodus meshes, and for one example
+  - netcdf4
+  - numba
+  # For the tests and the linters
+  - hatchling>=1.27
+  - hypothesis
+  - mypy
+  - pytest>=9
+  - pytest-xdist>=3.8
+  - python-build
+  - ruff
+  - vtk-base
   - pip
   - pip:
+      - gstools>=1.7
+      - mpi-pytest
       - --editable .
