@@ -1,8 +1,9 @@
-# These targets use the active Python if it has DOLFINx. Otherwise they install one into .venv.
+# These targets use the active environment if it has DOLFINx 0.11. Otherwise they build one in the checkout.
 
 .PHONY: demo test test-mpi lint environment
 
 RUN = sh .ci/with-environment
+WITH_TOOLS = FEM_ROBUST_TOOLS=1 $(RUN)
 
 demo:
 	@out=runs/demo-$$(date +%Y%m%d-%H%M%S); \
@@ -10,13 +11,13 @@ demo:
 	$(RUN) python -m fem_robust report $$out
 
 test:
-	@EXTRAS=examples,dev $(RUN) python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	@$(WITH_TOOLS) python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-mpi:
-	@EXTRAS=examples,dev $(RUN) sh -ec 'for ranks in 2 3 4; do mpiexec -n $$ranks python -m pytest; done'
+	@$(WITH_TOOLS) sh -ec 'for ranks in 2 3 4; do mpiexec -n $$ranks python -m pytest; done'
 
 lint:
-	@EXTRAS=examples,dev $(RUN) sh -c 'python -m ruff check && python -m ruff format --check && python -m mypy'
+	@$(WITH_TOOLS) sh -c 'python -m ruff check && python -m ruff format --check && python -m mypy'
 
 environment:
-	@EXTRAS=examples,dev $(RUN) python -m fem_robust --version
+	@$(WITH_TOOLS) python -m fem_robust --version

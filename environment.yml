@@ -1,12 +1,13 @@
 name: fem-robust
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
   - petsc=*=*real*
   - petsc4py
-  - mpich  # or openmpi
+  - mpich
   - mpi4py>=4
   - c-compiler
   - cffi

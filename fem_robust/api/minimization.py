@@ -16,6 +16,7 @@ from fem_robust.api.run import Run
 from fem_robust.api.runtime import ranks_of
 from fem_robust.errors import InputError, real
 from fem_robust.optimization.settings import Settings
+from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.signals import Deadline, listening
 from fem_robust.storage.folder import CHECKPOINT, holds_run, locked
 from fem_robust.storage.result import Result
@@ -93,14 +94,26 @@ def minimize(
             tol, rtol, gap, seed, method, smoother, sampling, cycle, bool(adaptive), max_cycles
         )
         limit = math.inf if max_seconds is None else real("max_seconds", max_seconds, at_least=0)
+        folder = _common_folder(ranks, out)
         if resume and out is None:
             raise InputError("resume needs the output folder `out` that holds the checkpoint.")
-        folder = None if out is None else Path(out)
         if folder is not None:
             ranks.on_root(lambda: _claim(stack, folder, resume))
         printer = stack.enter_context(Progress(ranks.rank == 0, progress))
         run = Run(settings, ranks, Deadline(listener, limit), printer, folder, callback)
         return run.solve(problem, parameters or {}, initial, gain, ranks_per_solve)
+
+
+def _common_folder(ranks: Ranks, out: str | os.PathLike[str] | None) -> Path | None:
+    folder = None if out is None else Path(out)
+    names, places = zip(*ranks.everyones((folder, folder and folder.resolve())), strict=True)
+    for rank, (name, place) in enumerate(zip(names, places, strict=True)):
+        if name != names[0] and place != places[0]:
+            raise InputError(
+                f"The output folder `out` differs between ranks: rank 0 has {names[0]}, and rank {rank} has "
+                f"{name}. Give all the same one, as in out=comm.bcast(out)."
+            )
+    return folder
 
 
 def _claim(stack: contextlib.ExitStack, folder: Path, resume: bool) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import importlib
 import inspect
 import re
 import sys
@@ -110,6 +111,7 @@ class ProblemFile:
         except (ImportError, RuntimeError) as error:
             missing = (getattr(error, "name", None) or "").partition(".")[0]
             if missing in _FENICS or "MPI library" in str(error):
+                _refuse_unsupported_dolfinx()
                 raise InputError(NO_DOLFINX) from None
             if isinstance(error, ModuleNotFoundError):
                 raise InputError(f"{self.path} imports {missing}, which is not installed.") from None
@@ -168,3 +170,11 @@ def _convert(name: str, text: str, default: Any) -> Any:
         return ast.literal_eval(text)
     except (SyntaxError, ValueError):
         return text
+
+
+def _refuse_unsupported_dolfinx() -> None:
+    """Raise an `InputError` that says why, if this Python has no DOLFINx that fem-robust can use."""
+    try:
+        importlib.import_module("fem_robust.fem")
+    except ImportError as error:
+        raise InputError(str(error)) from None

@@ -1,5 +1,7 @@
 """The DOLFINx adapter: the only code that imports DOLFINx, UFL or PETSc."""
 
+import numpy as np
+
 from fem_robust.errors import NO_DOLFINX
 
 try:
@@ -16,5 +18,13 @@ _ADVICE = NO_DOLFINX.partition(". ")[2]
 if not f"{dolfinx.__version__}.".startswith(f"{_SUPPORTED}."):
     raise ImportError(
         f"fem-robust needs DOLFINx {_SUPPORTED}, and this is DOLFINx {dolfinx.__version__}. {_ADVICE}",
+        name="dolfinx",
+    )
+
+if np.dtype(dolfinx.default_scalar_type) != np.float64:
+    raise ImportError(
+        "fem-robust needs a real build of DOLFINx in double precision, and this one is for "
+        f"{np.dtype(dolfinx.default_scalar_type)} numbers. "
+        "With conda, ask for `petsc=*=*real*`; of the wheels, install dolfinx-solver-real.",
         name="dolfinx",
     )

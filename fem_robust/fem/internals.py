@@ -1,9 +1,10 @@
-"""All that uses private names of DOLFINx. Look here first when its version changes."""
+"""All that uses private names of DOLFINx. `tests/fem/test_internals.py` tests what it assumes."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from mpi4py import MPI
 
@@ -63,12 +64,14 @@ def integration_entities(form: fem.Form, integral_type: fem.IntegralType, index:
     return form._cpp_object.domains(integral_type, index)
 
 
-def is_part(space: fem.FunctionSpace, whole: fem.FunctionSpace) -> bool:
-    """Whether a space is `whole`, a subspace of it, or a second space that numbers its entries alike.
+def _inner(wrapper: Any) -> Any:
+    """The C++ object. DOLFINx's attributes give it or its wrapper, depending on the version."""
+    return getattr(wrapper, "_cpp_object", wrapper)
 
-    `space` may also be the C++ object that a `fem.DirichletBC` gives as its space.
-    """
-    ours, theirs = getattr(space, "_cpp_object", space), whole._cpp_object
+
+def is_part(space: fem.FunctionSpace, whole: fem.FunctionSpace) -> bool:
+    """Whether a space is `whole`, a subspace of it, or a second space that numbers its entries alike."""
+    ours, theirs = _inner(space), _inner(whole)
     if theirs.contains(ours):
         return True
     alike = ours.mesh is theirs.mesh and ours.element.signature == theirs.element.signature
@@ -77,12 +80,12 @@ def is_part(space: fem.FunctionSpace, whole: fem.FunctionSpace) -> bool:
 
 def are_tags_of(tags: MeshTags, mesh: Mesh) -> bool:
     """Whether tags were made on this very mesh."""
-    return tags.topology is mesh.topology._cpp_object
+    return _inner(tags.topology) is _inner(mesh.topology)
 
 
 def is_value_of(function: fem.Function, condition: fem.DirichletBC) -> bool:
     """Whether a condition takes its values from this very function."""
-    return function._cpp_object is condition.g
+    return _inner(function) is _inner(condition.g)
 
 
 @contextlib.contextmanager

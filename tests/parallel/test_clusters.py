@@ -1,10 +1,7 @@
 """What clusters do to a run: nested cgroups, interactive shells, and processors that round differently."""
 
-import subprocess
-import sys
-
 import pytest
-from commands import ENVIRONMENT, SUPPORT, run
+from commands import SUPPORT, run, run_on_unlike_processors
 
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile
@@ -44,10 +41,7 @@ def test_commands_work_in_an_interactive_slurm_shell(tmp_path):
 
 
 def test_ranks_that_round_differently_take_the_same_decisions(tmp_path):
-    command = [sys.executable, "-m", "fem_robust", "solve", "heat_source", "--set", "levels=2"]
-    command += ["--gap", "0.01", "--out", str(tmp_path)]
-    launch = ["mpiexec", "-n", "1", *command, ":", "-n", "1", "env", "OPENBLAS_CORETYPE=Nehalem", *command]
-    subprocess.run(launch, env=ENVIRONMENT, stdin=subprocess.DEVNULL, check=True, timeout=150)
+    run_on_unlike_processors("solve", "heat_source", "--set", "levels=2", "--gap", 0.01, "--out", tmp_path)
     alone = fr.minimize(ProblemFile("heat_source").problem({"levels": 2}), gap=0.01, progress=False)
     mixed = fr.load(tmp_path)
     assert (mixed.samples, mixed.cost) == (alone.samples, pytest.approx(alone.cost, rel=1e-4))

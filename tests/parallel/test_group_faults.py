@@ -1,12 +1,10 @@
 """Groups under kills, failures, mixed processors and caps on memory."""
 
 import re
-import subprocess
-import sys
 
 import pytest
 import zoo
-from commands import ENVIRONMENT, SUPPORT, run
+from commands import SUPPORT, run, run_on_unlike_processors
 from in_groups import distance, shareable
 
 import fem_robust as fr
@@ -43,10 +41,7 @@ def test_a_fault_on_one_rank_of_a_group_ends_all(fault, ranks, status, tmp_path)
 
 
 def test_ranks_of_a_group_may_round_differently(alone, tmp_path):
-    command = [sys.executable, "-m", "fem_robust", "solve", FILE, "--ranks-per-solve", "2", "--out", tmp_path]
-    other = "env", "OPENBLAS_CORETYPE=Nehalem", "NPY_DISABLE_CPU_FEATURES=X86_V3"
-    launch = ["mpiexec", "-n", "1", *command, ":", "-n", "1", *other, *command]
-    subprocess.run(launch, env=ENVIRONMENT, stdin=subprocess.DEVNULL, check=True, timeout=150)
+    run_on_unlike_processors("solve", FILE, "--ranks-per-solve", 2, "--out", tmp_path)
     assert distance(fr.load(tmp_path).control, alone.control) < 1e-4
 
 

@@ -51,3 +51,11 @@ def test_two_problems_run_at_once_on_split_communicators():
     )
     part.Free()
     assert together.cost == pytest.approx(alone.cost, rel=1e-9)
+
+
+@pytest.mark.parallel(2)
+def test_an_output_folder_that_differs_between_ranks_is_refused(tmp_path):
+    out = tmp_path / f"rank-{MPI.COMM_WORLD.rank}"
+    with pytest.raises(fr.InputError, match=r"differs between ranks.*rank-0.*rank-1"):
+        fr.minimize(zoo.eigenfunction(), out=out)
+    assert not out.exists()

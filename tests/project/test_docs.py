@@ -49,3 +49,13 @@ def test_each_line_of_the_algorithm_names_a_function():
     names = re.findall(r"   ([\w.]+)$", page[page.index("ROUNDS") : page.index("**The gap**")], re.MULTILINE)
     assert len(names) > 20
     assert all(callable(pkgutil.resolve_name(f"fem_robust.optimization.{name}")) for name in names)
+
+
+def test_the_page_on_testing_passes_on_two_ranks(tmp_path):
+    blocks = dict(
+        re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "testing.md").read_text("utf-8"), re.DOTALL)
+    )
+    (tmp_path / "test_rod.py").write_text(blocks["python"])
+    subprocess.run(
+        blocks["sh"].split(), cwd=tmp_path, env=ENVIRONMENT, stdin=subprocess.DEVNULL, check=True, timeout=150
+    )

@@ -11,8 +11,11 @@ ROOT = SUPPORT.parents[1]
 ENVIRONMENT = {
     name: value
     for name, value in os.environ.items()
-    if not name.startswith(("PMI", "OMPI_", "HYDRA")) or name.startswith("OMPI_ALLOW_")
+    if not name.startswith(("PMI", "OMPI_", "PRTE_", "HYDRA"))
 }
+# Open MPI would refuse root, as in a container, and more ranks than cores.
+ENVIRONMENT |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+ENVIRONMENT |= {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
 # Without cached bytecode, each of some hundred processes would compile the package again.
 ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)
 ENVIRONMENT |= {"PYTHONPATH": os.pathsep.join([str(SUPPORT), str(ROOT)])}
@@ -38,3 +41,10 @@ def finish(process):
 
 def run(*arguments, **options):
     return finish(start(*arguments, **options))
+
+
+def run_on_unlike_processors(*arguments):
+    """Run a command on two ranks, of which the second rounds differently."""
+    first, second = [sys.executable, "-m", "fem_robust"], [sys.executable, SUPPORT / "rounding_down.py"]
+    launch = "mpiexec", "-n", 1, *first, *arguments, ":", "-n", 1, *second, *arguments
+    subprocess.run(list(map(str, launch)), env=ENVIRONMENT, stdin=subprocess.DEVNULL, check=True, timeout=150)

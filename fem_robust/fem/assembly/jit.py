@@ -9,7 +9,10 @@ from __future__ import annotations
 import contextlib
 import fcntl
 import hashlib
+import os
+import shlex
 import shutil
+import sys
 import sysconfig
 import tempfile
 from collections.abc import Iterator
@@ -29,16 +32,40 @@ from ufl.corealg.multifunction import MultiFunction
 
 from fem_robust.adapter import Array
 
+# More than the source, the object file and the library of a large form.
+_ROOM_MEGABYTES = 16
+
 
 @contextlib.contextmanager
 def cache_folder(signature: str) -> Iterator[Path]:
     """The folder for one piece of generated code: either complete, or empty and ours alone."""
-    build = (signature, ffcx.__version__, ufl.__version__, sysconfig.get_config_vars("SOABI", "CFLAGS"))
-    root = Path(dolfinx.jit.get_options()["cache_dir"]) / "fem-robust"
+    options = dolfinx.jit.get_options()
+    flags = {name: value for name, value in options.items() if name.startswith("cffi")}
+    build = (
+        signature,
+        ffcx.__version__,
+        ufl.__version__,
+        sysconfig.get_config_vars("SOABI", "CFLAGS"),
+        flags,
+    )
+    root = Path(options["cache_dir"]) / "fem-robust"
     folder = root / hashlib.sha256(repr(build).encode()).hexdigest()[:32]
     if _complete(folder):
         yield folder
         return
+    _find_compiler()
+    try:
+        yield from _built(root, folder)
+    except Exception:
+        if (reason := _unwritable(root)) is None:
+            raise
+        raise OSError(
+            f"Compiled forms cannot be stored in {root}: {reason}. "
+            "Make room there, or set XDG_CACHE_HOME to a folder that you can write to."
+        ) from None
+
+
+def _built(root: Path, folder: Path) -> Iterator[Path]:
     root.mkdir(parents=True, exist_ok=True)
     with open(folder.with_suffix(".lock"), "a") as lock:
         with contextlib.suppress(OSError):  # Without locks each rank compiles, and the first one's stays.
@@ -54,6 +81,32 @@ def cache_folder(signature: str) -> Iterator[Path]:
                 shutil.rmtree(folder, ignore_errors=True)
                 with contextlib.suppress(OSError):
                     private.rename(folder)
+
+
+def _find_compiler() -> None:
+    """A notebook or a batch job may start an environment's Python without putting its compiler on PATH."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if shutil.which(compiler):
+        return
+    programs = str(Path(sys.prefix, "bin"))
+    if not shutil.which(compiler, path=programs):
+        raise OSError(
+            f"Forms are compiled as they are first used, and the C compiler {compiler} was not found. "
+            "Install one, such as conda-forge's c-compiler or Debian's build-essential, or name it in CC."
+        )
+    os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), programs])
+
+
+def _unwritable(root: Path) -> str | None:
+    """Why a compiled form would not fit into a folder, if it would not."""
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=root, buffering=0) as file:
+            for _ in range(_ROOM_MEGABYTES):
+                file.write(bytes(2**20))
+    except OSError as error:
+        return error.strerror
+    return None
 
 
 def _complete(folder: Path) -> bool:

@@ -7,6 +7,7 @@ these arrays in NumPy's format.
 
 from __future__ import annotations
 
+import base64
 import io
 import json
 import re
@@ -14,7 +15,9 @@ import sys
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import asdict, dataclass, field
+from types import SimpleNamespace
 from typing import TYPE_CHECKING
+from unittest import mock
 
 import meshio
 import numpy as np
@@ -175,6 +178,17 @@ def _count_sides_from_edges(extras: Extras, kinds: list[str], sizes: list[int], 
         entry["sides"] = np.asarray(entry["sides"]) - faces[np.asarray(entry["members"])]
 
 
+def _read_vtu(path: str, extras: Extras) -> meshio.Mesh:
+    """meshio expects base64 to stop at the padding of an appended array, as it did before Python 3.13."""
+
+    def decode(text: str) -> bytes:
+        data, padding, rest = text.partition("=")
+        return base64.b64decode(data + padding * (1 + rest.startswith("=")))
+
+    with mock.patch("meshio.vtu._vtu.base64", SimpleNamespace(b64decode=decode, b64encode=base64.b64encode)):
+        return meshio.vtu.read(path)
+
+
 def _read_abaqus(path: str, extras: Extras) -> meshio.Mesh:
     mesh = meshio.abaqus.read(path)
     starts = np.cumsum([0, *map(len, mesh.cells)])
@@ -188,7 +202,7 @@ def _read_abaqus(path: str, extras: Extras) -> meshio.Mesh:
 
 def _convert(kind: str, path: str) -> dict[str, object]:
     extras, printed = Extras(), io.StringIO()
-    special = {"med": _read_med, "exodus": _read_exodus, "abaqus": _read_abaqus}
+    special = {"med": _read_med, "exodus": _read_exodus, "abaqus": _read_abaqus, "vtu": _read_vtu}
     with redirect_stdout(printed), redirect_stderr(printed):
         # meshio.read would exit instead of telling the reason.
         mesh = special[kind](path, extras) if kind in special else meshio._helpers.reader_map[kind](path)

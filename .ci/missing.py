@@ -1,0 +1,24 @@
+"""Print pip's arguments for what this Python lacks of fem-robust and the extras on the command line."""
+
+import importlib.util
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+# The modules whose names differ from those of their packages.
+MODULES = {
+    "vtk": "vtkmodules",
+    "pytest-xdist": "xdist",
+    "mpi-pytest": "pytest_mpi",
+    "fem-robust": "fem_robust",
+}
+
+project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
+pins = {line.partition("==")[0]: line for line in Path("constraints.txt").read_text("utf-8").splitlines()}
+pins["fem-robust"] = "--editable=."
+extras = [requirement for extra in sys.argv[1:] for requirement in project["optional-dependencies"][extra]]
+for requirement in [*project["dependencies"], *extras, "fem-robust"]:
+    name = re.split("[<>=]", requirement)[0]
+    if importlib.util.find_spec(MODULES.get(name, name)) is None:
+        print(pins.get(name, requirement))
