@@ -83,10 +83,6 @@ class Estimator:
             sums, control, counts, lambda own, term, member: own["octaves", term, member][: rows[term]]
         )
 
-    def reread(self, other: Estimate) -> Value:
-        """`value`, from the sums of another estimate on the same samples."""
-        return self._total(other.sums, other.control, other.samples)
-
     def estimate(
         self,
         control: Array,

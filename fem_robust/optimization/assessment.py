@@ -17,7 +17,6 @@ from fem_robust.estimation.estimate import Estimate, Term
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.sampling_plan import Budget
-from fem_robust.estimation.sweeps.group_sums import base_of
 from fem_robust.optimization import feasibility
 from fem_robust.optimization.cost_scale import CostScale
 from fem_robust.optimization.descent.objective import Limits, Objective
@@ -28,8 +27,6 @@ from fem_robust.parallel.failures import Stopped
 
 # The largest useful ratio of a gradient's error to its norm: r in Van Barel and Vandewalle.
 ERROR_RATIO = 0.5
-# A difference of so many standard errors is not put down to chance.
-_SIGNIFICANT = 3.0
 # A level whose cost differs from the next one's by this share of the cost has not resolved the problem.
 _FAR_OFF = 0.5
 
@@ -41,7 +38,7 @@ class Assessment:
     Attributes:
         estimator: That of the samples; `None` if nothing is random.
         state: That of the run.
-        rejected: Whether they have rejected the last round's step, so that this is its start.
+        rejected: Whether one has failed at the end of the last round's step, so that this is its start.
     """
 
     median: Median
@@ -168,32 +165,13 @@ class Assessor:
         self.latest: Assessment | None = None
 
     def assess(self, wanted_error: Callable[[Assessment], float], budget: Budget) -> Assessment:
-        """Assess the control. If it fails on the new samples, or its start is better on them, assess that."""
-        step = self._state.step
+        """Assess the control. If a new sample cannot be solved there, assess the last round's start."""
         try:
-            new = self._draw(self._state.control, wanted_error, budget)
+            return self._draw(self._state.control, wanted_error, budget)
         except SolveError:
-            if step is None or not self._median.models.random:
+            if self._state.step is None or not self._median.models.random:
                 raise
-            return self._draw(step.start, wanted_error, budget, rejected=True)
-        if step is None or new.estimator is None or not self._may_have_risen(new):
-            return new
-        samples, self.latest = new.estimate.samples, None
-        with contextlib.suppress(SolveError):
-            same = Budget(0, samples, base=base_of(samples))
-            start = self._draw(step.start, lambda new: math.inf, same, rejected=True)
-            change = new.estimate.values - new.estimator.reread(start.estimate).values
-            new = start if np.append(1.0, new.multipliers) @ change > 0 else new
-        self.latest = new
-        return new
-
-    def _may_have_risen(self, new: Assessment) -> bool:
-        """Whether the cost is above the last round's first, by more than the errors and the gap allow."""
-        estimate, last = new.estimate, self._state.cycles[-1]
-        if not all(entry["satisfied"] for entry in (last.constraints or {}).values()):
-            return False
-        noise = _SIGNIFICANT * min(estimate.cost_error, last.cost_error)
-        return estimate.cost - estimate.smoothing > last.cost_start + noise + new.permitted
+            return self._draw(self._state.step.start, wanted_error, budget, rejected=True)
 
     def _draw(
         self,

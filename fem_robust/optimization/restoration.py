@@ -40,7 +40,7 @@ def restored(objective: Objective, start: Array) -> Array:
 def first_control(median: Median, start: Array) -> Array:
     """The control that a run begins with."""
     limits = np.reshape([limits_of(each) for each in median.models.simulator.constraints.values()], (-1, 2))
-    objective = Objective.finest(median, Limits.between(*limits.T, np.zeros(len(limits))))
+    objective = Objective.finest(median, Limits.between(limits[:, 0], limits[:, 1], np.zeros(len(limits))))
     return restored(objective, _escaped(median, start))
 
 

@@ -16,7 +16,7 @@ from fem_robust.estimation.median import Median
 from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.optimization.assessment import Assessor
 from fem_robust.optimization.settings import Settings
-from fem_robust.optimization.state import CycleRecord, State, Step
+from fem_robust.optimization.state import State, Step
 
 
 @pytest.mark.parametrize("options", [{}, {"smoother": "ncg"}, {"rtol": 1e-9}], ids=str)
@@ -199,16 +199,19 @@ def test_savings_that_trickle_are_not_taken_for_the_last():
     assert result.cost < 1.005
 
 
-@pytest.mark.parametrize("stretch", [0.5, 1.0, 1.8, 2.5, 4.0])
-def test_a_step_is_rejected_if_it_has_raised_the_true_cost(stretch):
-    """A model with too little curvature steps too far by some factor, and claims to save as much more."""
-    problem = Toy()
-    best = fr.minimize(problem, progress=False)
-    at_start, at_best, at_end = (problem.exact(share * best.control)[0] for share in (0, 1, stretch))
-    step = Step(0 * best.control, stretch * (at_start - at_best), 0.0, True, 0)
-    state = State(stretch * best.control, problem.levels - 1, [CycleRecord(**best.cycles[0])], step=step)
-    assessor = Assessor(Median(sampled.estimator(problem).models), Settings(), state)
-    assert assessor.assess(lambda _: np.inf, Budget(8)).rejected == (at_end > at_start)
+def test_a_control_at_which_new_samples_fail_is_given_up_for_the_last():
+    class Brittle(Toy):
+        def solve(self, level, control, batch):
+            if control.max() > 1:
+                raise fr.SolveError("It broke.")
+            return super().solve(level, control, batch)
+
+    start = Brittle().initial(2)
+    state = State(start + 2, 2, step=Step(start, 1.0, 0.0, True, 0))
+    assessor = Assessor(Median(sampled.estimator(Brittle()).models), Settings(), state)
+    new = assessor.assess(lambda _: np.inf, Budget())
+    assert new.rejected
+    assert np.array_equal(new.estimate.control, start)
 
 
 @pytest.mark.parametrize(

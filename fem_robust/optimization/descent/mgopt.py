@@ -4,7 +4,6 @@ Each problem of the chain takes a correction from the next, and then quasi-Newto
 A poor coarse problem costs steps, but cannot mislead, since its correction must pass the line search too.
 """
 
-import contextlib
 import math
 from dataclasses import replace
 
@@ -20,8 +19,6 @@ from fem_robust.optimization.descent.status import Accuracy, Descent, Status
 _STEPS, _COARSE_WORK = 200, 8
 # What is left is judged from at least so many steps, and from this share of all.
 _WINDOW, _WINDOW_SHARE = 3, 0.2
-# A coarse problem is no guide if the line search cuts its correction to less than this.
-_POOR = 0.1
 # The constraints conflict if the cost, and what the last steps saved, are below this share of their penalty.
 _STAGNANT = 0.01
 
@@ -77,24 +74,21 @@ class MgOpt:
         self, objective: Objective, point: Value, below: Objective, accuracy: Accuracy
     ) -> Trial | None:
         """Minimize the coarse problem at a point, and search along the change that this makes."""
-        space, coarser, trial = objective.space, below.level < objective.level, None
+        space, coarser = objective.space, below.level < objective.level
         control = space.restrict_control(point.control) if coarser else point.control
         ratio = objective.model.work(objective.level) / below.model.work(below.level)
-        with contextlib.suppress(SolveError, Unbounded):
+        try:
             coarse, start = objective.coarser(point, below.model, below.model.evaluate(below.level, control))
             end = self._descend(Descent.at(coarse, start), accuracy, min(_STEPS, int(_COARSE_WORK * ratio)))
-            if end.point is start:
-                return None
-            if not end.failed:
-                change = (
-                    space.prolong(end.point.control - control) if coarser else end.point.control - control
-                )
-                trial = self._step(
-                    objective, point, Proposal(change, end.multipliers, coarse.limits.excess(end.point))
-                )
-        if trial is None or trial.length < _POOR:
+        except (SolveError, Unbounded):
             self.preconditioner.forget(below)
-        return trial
+            return None
+        if end.failed or end.point is start:
+            return None
+        change = space.prolong(end.point.control - control) if coarser else end.point.control - control
+        return self._step(
+            objective, point, Proposal(change, end.multipliers, coarse.limits.excess(end.point))
+        )
 
     def _step(self, objective: Objective, point: Value, proposal: Proposal) -> Trial | None:
         """Search along a proposal, and keep the secant, unless the multipliers are those of a conflict."""
