@@ -14,6 +14,7 @@ from fem_robust.optimization.assessment import Assessment
 from fem_robust.optimization.descent.mgopt import MgOpt
 from fem_robust.optimization.descent.objective import Objective
 from fem_robust.optimization.descent.preconditioner import Preconditioner
+from fem_robust.optimization.descent.sqp import newton_step
 from fem_robust.optimization.descent.status import Accuracy, Descent
 from fem_robust.optimization.settings import Settings
 from fem_robust.parallel.failures import Stopped
@@ -28,15 +29,20 @@ def gap(new: Assessment, end: Descent) -> float:
 
 
 def rough(new: Assessment) -> float:
-    """For a run that ends otherwise: the gap of the median problem, corrected to the samples' gradient."""
-    estimate, median, objective = new.estimate, new.median, Objective.finest(new.median, new.limits)
+    """For a run that ends otherwise: the gap of a median problem, corrected to the samples' gradient.
+
+    That is the one below the finest, if the chain has one. The finest problem's decrement covers the rest.
+    """
+    estimate, finest = new.estimate, Objective.finest(new.median, new.limits)
     saving = math.nan if new.state.step is None else new.state.step.saving  # In case there is no time.
     with contextlib.suppress(SolveError, Stopped):
-        preconditioner = Preconditioner(median, estimate.control, Settings(), new.state.secants)
-        value = median.evaluate(estimate.level, estimate.control)
+        preconditioner = Preconditioner(new.median, estimate.control, Settings(), new.state.secants)
+        level = (preconditioner.below(finest) or finest).level
+        control = new.median.models.controls(finest.level, estimate.control)[level]
+        coarse, start = finest.coarser(estimate, new.median, new.median.evaluate(level, control))
         accuracy = Accuracy(saving=_ROUGH * new.permitted, share=_ROUGH, radius=new.scale.size(estimate))
-        corrected, start = objective.matched(value, estimate.values, estimate.gradients)
-        saving = gap(new, MgOpt(preconditioner, visits=1).minimize(corrected, start, accuracy))
+        end = MgOpt(preconditioner, visits=1).minimize(coarse, start, accuracy)
+        saving = max(gap(new, end), newton_step(finest, estimate, preconditioner).decrement)
     return saving
 
 
