@@ -18,8 +18,8 @@ from fem_robust.optimization.settings import Settings
 
 # The most secants of one problem. With a large control it keeps fewer, which then hold this many numbers.
 _MEMORY, _NUMBERS = 100, 1e8
-# A problem of the chain is at least so many times cheaper than the one above it, as a coarser mesh is in 2D.
-_CHEAPER = 4
+# A problem of the chain is at least so many times cheaper than the one above it, as a coarser mesh is in 1D.
+_CHEAPER = 2
 
 
 class Preconditioner:
