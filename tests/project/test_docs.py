@@ -21,7 +21,7 @@ def test_a_page_leads_to_a_converged_run(page, folder, tmp_path):
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```$", (ROOT / page).read_text("utf-8"), re.M | re.S):
         if language == "python":
             (tmp_path / text.split()[1]).write_text(text, "utf-8")
-        elif language in ("sh", "bash") and not text.startswith("make"):
+        elif language in ("sh", "bash") and not text.startswith(("make", "conda")):
             variables = ENVIRONMENT | {"SLURM_NTASKS": "2"}
             subprocess.run(["bash", "-ec", text], cwd=tmp_path, env=variables, check=True, timeout=300)
     assert fr.load(tmp_path / folder).converged
