@@ -51,9 +51,12 @@ class Judge:
     def gap(self, control: Array) -> float:
         """The excess of the Lagrangian over its minimum, as a share of the cost."""
         control = self._parts.split(self._models.top, control)
-        if not self._convex or not self._file.exists():
+        values = self._rows(control)[0]
+        known = self._convex and self._file.exists() and np.load(self._file)
+        # A control that beats the known minimum shows that the minimizer had stopped short.
+        if known is False or known[1] @ (values - known[0]) < 0:
             np.save(self._file, self._minimize(control))
-        (best, weights), values = np.load(self._file), self._rows(control)[0]
+        best, weights = np.load(self._file)
         return weights @ (values - best) / max(abs(best[0]), self._floor)
 
     def _rows(self, control: Array) -> tuple[Array, Array]:

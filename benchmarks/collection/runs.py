@@ -31,8 +31,8 @@ class Run(NamedTuple):
 
 def measure(options: Namespace, mechanism: str | None, name: str) -> tuple[list[Run], list[Run]]:
     """The product's runs and the plain method's, for the options of the command line."""
-    plain = [] if options.quick or mechanism else reference(name, options.seeds, options.out)
-    return product(name, options, mechanism), plain
+    ours = product(name, options, mechanism)
+    return ours, [] if options.quick or mechanism else reference(name, options.seeds, options.out)
 
 
 def product(name: str, options: Namespace, mechanism: str | None) -> list[Run]:
