@@ -63,7 +63,7 @@ _WORKING = {
     "coefficient": Case(diffusion.coefficient, convex=False, samples=2**10),
     "semilinear": Case(diffusion.semilinear, convex=False),
     "heat_source": Case(partial(example, "heat_source", levels=3), samples=2**11),
-    "aquifer": Case(partial(example, "aquifer", levels=2)),
+    "aquifer": Case(partial(example, "aquifer", levels=2), samples=2**10),
     "cooling": Case(partial(example, "cooling"), convex=False),
     "mbb": Case(designs.mbb_beam, convex=False),
     "inverter_certain": Case(partial(designs.inverter, random=False), convex=False),
@@ -90,7 +90,7 @@ _SET_ASIDE = {
     "heat_in_time": Case(dynamics.heat_in_time, samples=2**10),
     "hyperelastic": Case(designs.hyperelastic, convex=False, samples=2**10),
     "yosida": Case(limits.yosida),
-    "plume": Case(partial(example, "plume", levels=2), convex=False, samples=2**11),
+    "plume": Case(partial(example, "plume", levels=2), convex=False, samples=2**8),
     "hotplate": Case(partial(example, "hotplate", levels=2), samples=2**8),
 }
 
