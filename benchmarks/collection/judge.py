@@ -8,11 +8,11 @@ import numpy as np
 import fem_robust as fr
 from fem_robust.adapter import Array
 from fem_robust.api.sparse_controls import splitting
+from fem_robust.constraints import limits_of
 from fem_robust.estimation.median import Median
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
 from fem_robust.estimation.sweeps.batches import BatchSolver
-from fem_robust.optimization import feasibility
 from fem_robust.optimization.descent.subproblem import least_squares_multipliers
 from fem_robust.parallel.ranks import Ranks
 
@@ -71,7 +71,9 @@ class Judge:
         """The values at the minimum and their weights in the Lagrangian, by the method of multipliers."""
         values, rows = self._rows(control)
         limits = self._models.simulator.constraints.values()
-        lower, upper = np.reshape([feasibility.limits_of(limit) for limit in limits], (-1, 2)).T
+        # A chance constraint is a limit on a quantile of the excess.
+        pairs = [limits_of(limit) if limit.probability is None else (-np.inf, 0.0) for limit in limits]
+        lower, upper = np.reshape(pairs, (-1, 2)).T
         sizes = np.abs(rows[1:]) @ np.abs(control)
         penalties = PENALTY * abs(values[0]) / sizes**2
         inside = (self._minimizer.lower < control) & (control < self._minimizer.upper)
