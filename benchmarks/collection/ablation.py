@@ -24,6 +24,7 @@ MECHANISMS: dict[str, dict[str, object]] = {
     "far-off-base": {"assessment._FAR_OFF": math.inf},
     "norm-test": {"sample_size._NORM_TEST": math.inf},
     "growth-limit": {"sample_size._GROWTH": 1e9},
+    "bad-luck": {"sample_size._unlucky": never},
     "thinning": {"trust_region._THINNING": 1},
     "trust-region": {"trust_region._radius": lambda new: math.inf},
     "setback": {"rounds._is_setback": never},

@@ -55,7 +55,8 @@ def optimism(new: Assessment, end: Descent) -> float:
     error, before = new.estimate.gradient_error, new.state.cycles[-1].rmse if new.state.step else 0.0
     if not error:
         return 0.0
-    share = error**2 / max(new.norm**2, error**2 + before**2)
+    norm = end.objective.norm(new.estimate.control, end.weights @ new.estimate.gradients)
+    share = error**2 / max(norm**2, error**2 + before**2)
     return max(
         share * end.saved, noise(new, end.point.control - end.start.control, end.saved), last_noise(new)
     )

@@ -40,10 +40,17 @@ def final_error(new: Assessment) -> float:
 def budget(state: State, models: ModelHierarchy, final: bool) -> Budget:
     """At least half of the last round's samples, and at most `_GROWTH` times their work.
 
-    They double after a descent that has failed. A `final` round, after which the run must end, grows no more.
+    They double after a descent that has failed, and after bad luck. A `final` round, after which the run
+    must end, grows no more than that.
     """
     if state.step is None:
         return Budget()
-    last = state.cycles[-1].samples
-    least = [2 * count if state.step.failures else count // 2 for count in last]
+    last, doubled = state.cycles[-1].samples, state.step.failures or _unlucky(state)
+    least = [2 * count if doubled else count // 2 for count in last]
     return Budget(least=least, most_work=(2 if final else _GROWTH) * models.work(last), base=base_of(last))
+
+
+def _unlucky(state: State) -> bool:
+    """Whether the last three rounds had about the same error, so that two have failed with it."""
+    errors = [record.rmse for record in state.cycles[-3:]]
+    return len(errors) == 3 and errors[0] < math.sqrt(2) * errors[2]
