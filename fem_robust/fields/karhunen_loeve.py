@@ -35,7 +35,8 @@ class Expansion:
         counts = spread(count, extents, np.full(len(extents), count))
         grid = Grid(tuple(counts), tuple(extents / counts))
         indices = grid.indices()
-        self._correlation, self._extents, self._nodes = correlation, extents, (indices + 0.5) * grid.steps
+        self._correlation, self._extents = correlation, extents
+        self._nodes: Array = (indices + 0.5) * np.array(grid.steps)
         matrix = between(grid.correlations(correlation), indices, indices)
         if kriging is not None:
             cross = correlation.between(kriging.points, self._nodes)
