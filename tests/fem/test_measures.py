@@ -9,9 +9,10 @@ from dolfinx import fem, mesh
 from small_meshes import assembled, setup_of, tagged_square, unit
 
 import fem_robust as fr
-from fem_robust.fem.modeling.hierarchy import level_meshes
+from fem_robust.fem.modeling.hierarchy import SharedMeshes, level_meshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
+from fem_robust.parallel.team import team_of_ranks
 
 BOX = fr.MeshHierarchy.box((2, 2), 2)
 LEFT, RIGHT, BOTTOM = 10, 11, 10.5
@@ -63,6 +64,19 @@ def test_tags_name_the_groups_of_every_dimension():
     assert integral(meshes, lambda level: ufl.dS(5)) == pytest.approx(10.25 * np.sqrt(0.5))
 
 
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda level: level.dS("inner"),
+        lambda level: level.dS([5, "inner"]),
+        lambda level: level.dS()("inner"),
+        lambda level: level.dS(lambda x: np.isclose(x[0], x[1]) & (x[0] < 0.5)),
+    ],
+)
+def test_interior_facets_by_name_tag_or_function(measure):
+    assert integral(tagged_square(), measure) == pytest.approx(10.25 * np.sqrt(0.5))
+
+
 @pytest.mark.parametrize(("cell_type", "dimension"), [("interval", 1), ("triangle", 2), ("hexahedron", 3)])
 @pytest.mark.parametrize(("tags", "sign"), [(None, 1), ((1, 2), -1), ((2, 1), 1)])
 def test_the_plus_side_has_the_larger_tag_or_else_lies_lower(cell_type, dimension, tags, sign):
@@ -80,6 +94,18 @@ def test_the_plus_side_has_the_larger_tag_or_else_lies_lower(cell_type, dimensio
         assert assembled(flux, setup) == pytest.approx(sign)
 
 
+@pytest.mark.parallel(2)
+def test_an_interface_that_only_one_rank_of_a_group_has():
+    whole = level_meshes(fr.MeshHierarchy.box((4, 1, 1), 3, upper=(4, 1, 1)))
+    shared = SharedMeshes(whole, team_of_ranks(MPI.COMM_WORLD, 2), 1)
+    for index, place in [(1, 1.0), (1, 2.0), (2, 3.0)]:
+        setup = LevelSetup(shared[index], index)
+        x, n = ufl.SpatialCoordinate(setup.mesh), ufl.FacetNormal(setup.mesh)
+        interface = Level(setup).dS(lambda x, place=place: np.isclose(x[0], place))
+        flux = assembled(x[1]("+") * x[1]("-") * n[0]("+") * interface, setup)
+        assert MPI.COMM_WORLD.allreduce(float(flux)) == pytest.approx(1 / 3)
+
+
 def test_a_called_measure_is_right_in_the_users_own_assembly():
     level = Level(setup_of(BOX, 1))
     assert fem.assemble_scalar(fem.form(1 * level.ds()(2))) == pytest.approx(1)
@@ -93,7 +119,9 @@ def test_a_called_measure_is_right_in_the_users_own_assembly():
         (lambda level: ufl.dP(99), r"no region 99 of points.*'corner' \(9\)"),
         (lambda level: ufl.dr(99), "no region 99"),
         (lambda level: ufl.dS(1), "no interior facets.*level.ds"),
-        (lambda level: level.ds("inner"), "inside the mesh.*ufl.dS"),
+        (lambda level: level.ds("inner"), "inside the mesh.*level.dS"),
+        (lambda level: level.dS("walls"), "on the boundary.*level.ds"),
+        (lambda level: level.dS(lambda x: np.isclose(x[0], 0.125)), "no interior facets"),
         (lambda level: level.dx("corner"), "level.dP"),
         (lambda level: ufl.ds_b, "not supported"),
         (lambda level: ufl.ds(8, subdomain_data=own_tags(level.mesh)), r"8 is empty.*\[7\]"),

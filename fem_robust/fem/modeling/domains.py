@@ -129,6 +129,9 @@ class IntegrationDomains:
         topology, dimension = self._mesh.topology, self.dimension(kind)
         topology.create_connectivity(dimension, topology.dim)
         topology.create_connectivity(topology.dim, dimension)
+        if kind == "interior_facet":
+            # This is collective, and a rank that has none of the facets would not come to ask for it.
+            topology.create_entity_permutations()
 
     def _all(self, kind: str) -> Indices:
         """DOLFINx does not tell which ridges or vertices it integrates over, so they are always listed."""

@@ -40,6 +40,14 @@ class Level:
         """The UFL measure of the boundary facets in `region`, or of all."""
         return self._setup.measures.of_region("exterior_facet", region)
 
+    def dS(self, region: Region | None = None) -> ufl.Measure:
+        """The UFL measure of the interior facets in `region`, or of all.
+
+        A function must hold at a facet's midpoint and around it. In a region, the '+' side of a facet is the
+        same on every level.
+        """
+        return self._setup.measures.of_region("interior_facet", region)
+
     def dP(self, where: ArrayLike | Region) -> ufl.Measure:
         """The UFL measure that sums over points, for sensors and point sources. They need not be vertices.
 

@@ -21,7 +21,7 @@ from fem_robust.meshing.arrays import Indices
 # UFL's integral type for points that are known only at run time.
 POINTS = "custom"
 _OTHER_FACETS = {
-    "exterior_facet": "Its facets lie inside the mesh: integrate over them with ufl.dS(tag).",
+    "exterior_facet": "Its facets lie inside the mesh: integrate over them with level.dS(region).",
     "interior_facet": "Its facets lie on the boundary: integrate over them with level.ds(region).",
 }
 
@@ -177,7 +177,8 @@ class Measures:
     def entities(self, kind: str, region: Region | None) -> Indices:
         """The entities that an integral of a kind covers in a region. It must not be empty."""
         mesh = self._mesh
-        found = mesh.boundary if region is None else mesh.find(region, self.domains.dimension(kind))
+        dimension, interior = self.domains.dimension(kind), kind == "interior_facet"
+        found = mesh.boundary if region is None else mesh.find(region, dimension, interior=interior)
         entities = self.domains.integrable(kind, found)
         if not mesh.team.any(len(entities)):
             hint = _OTHER_FACETS.get(kind) if mesh.team.any(len(found)) else None

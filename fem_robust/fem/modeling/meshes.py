@@ -29,6 +29,9 @@ from fem_robust.meshing.incidence import averages, containing
 
 # A name, a tag, a function of `x`, or a list of those.
 Region = str | int | Callable[[Array], ArrayLike] | Collection["Region"]
+# A function is also asked this share of the way from an interior facet's midpoint to each of its vertices.
+# That leaves out the facets which only cross a surface such as x = 0.5, and hardly moves a region's rim.
+_AROUND_MIDPOINT = 0.1
 
 
 def create_mesh(cell_type: str, points: Array, cells: Indices, *, ordered: bool = False) -> Mesh:
@@ -154,16 +157,17 @@ class LevelMesh:
         links = topology.connectivity(self.dimension, self.dimension - 1)
         return links.array[links.offsets[cells] + local]
 
-    def find(self, region: Region, dimension: int) -> Indices:
+    def find(self, region: Region, dimension: int, *, interior: bool = False) -> Indices:
         """The entities of a dimension in a region: a name, a tag, a function of `x`, or a list of those.
 
-        A function is asked at the midpoints of the cells, or of the entities on the boundary.
+        A function is asked at the midpoints of the entities. Of the facets it is asked about those on the
+        boundary, or with `interior` about the others.
         """
         if isinstance(region, list | tuple | set):
-            parts = [self.find(part, dimension) for part in region]
+            parts = [self.find(part, dimension, interior=interior) for part in region]
             return np.unique(np.concatenate([np.empty(0, np.int32), *parts]))
         if callable(region):
-            return self._where(region, dimension)
+            return self._interior_where(region) if interior else self._where(region, dimension)
         groups = self.named(region, dimension)
         if not groups:
             raise self._unknown(region, dimension)
@@ -184,7 +188,8 @@ class LevelMesh:
 
     def _unknown(self, region: Region, dimension: int) -> InputError:
         kinds = {0: "points", 1: "edges", self.dimension - 1: "facets", self.dimension: "cells"}
-        measures = {0: "level.dP", 1: "ufl.dr", self.dimension - 1: "level.ds", self.dimension: "level.dx"}
+        measures = {0: "level.dP", 1: "ufl.dr", self.dimension: "level.dx"}
+        measures[self.dimension - 1] = "level.ds, or level.dS inside the mesh"
         known = [_label(group) for group in self.groups if group.dimension == dimension]
         listing = f"The known ones are {', '.join(known)}." if known else "The mesh has none."
         otherwise = "coordinates to level.dP" if kinds.get(dimension) == "points" else "a function of x"
@@ -200,10 +205,16 @@ class LevelMesh:
         entities = self.entities(dimension)
         candidates = self.boundary if dimension == self.dimension - 1 else np.arange(len(entities))
         midpoints = self.arrays.points[entities[candidates]].mean(axis=1)
-        marked = np.asarray(function(padded(midpoints)))
-        if marked.dtype != bool or marked.shape not in ((), candidates.shape):
-            raise InputError("A region's function must take x of shape (3, n) and return n booleans.")
-        return candidates[np.broadcast_to(marked, candidates.shape)].astype(np.int32)
+        return candidates[_holds(function, midpoints)].astype(np.int32)
+
+    def _interior_where(self, function: Callable[[Array], ArrayLike]) -> Indices:
+        facets = self.entities(self.dimension - 1)
+        candidates = np.setdiff1d(np.arange(len(facets)), self.boundary)
+        corners = self.arrays.points[facets[candidates].T]
+        midpoints = corners.mean(axis=0)
+        around = midpoints + _AROUND_MIDPOINT * (corners - midpoints)
+        marked = np.all([_holds(function, points) for points in (midpoints, *around)], axis=0)
+        return candidates[marked].astype(np.int32)
 
     def _descendants(self, group: Group) -> Indices:
         if not len(group.entities):
@@ -218,6 +229,13 @@ class LevelMesh:
         for interpolation in self.to_coarsest:
             centres = centres @ interpolation
         return candidates[containing(centres, group.entities) >= 0].astype(np.int32)
+
+
+def _holds(function: Callable[[Array], ArrayLike], points: Array) -> NDArray[np.bool_]:
+    marked = np.asarray(function(padded(points)))
+    if marked.dtype != bool or marked.shape not in ((), (len(points),)):
+        raise InputError("A region's function must take x of shape (3, n) and return n booleans.")
+    return np.broadcast_to(marked, len(points))
 
 
 def _label(group: Group) -> str:
