@@ -38,13 +38,6 @@ def test_units_offsets_and_planes(read, make, transform, area):
     assert volume(read(moved(make(), transform))) == pytest.approx(area, rel=1e-9, abs=0)
 
 
-def test_higher_order_cells_give_their_vertices_and_one_note(read):
-    nodes = w.numbered([(0, 0), (1, 0), (0, 1), (0.5, -0.1), (0.5, 0.5), (0, 0.5)])
-    arrays = read(w.Sample(nodes, [(w.TRIANGLE6, [1], [[1, 2, 3, 4, 5, 6]])]))
-    assert (len(arrays.points), volume(arrays)) == (3, 0.5)
-    assert ["higher-order" in note for note in arrays.notes] == [True]
-
-
 def test_doubtful_meshes_get_a_note(read):
     sample = w.square()
     sample.blocks.append((w.LINE, [2], [[1, 3]]))
@@ -77,9 +70,10 @@ CORNERS = [(0, 0), (1, 0), (1, 1), (0, 1)]
         (planar(CORNERS, (w.LINE, [[1, 2]])), "full dimension.*Physical Surface"),
         (moved(w.square(), lambda x, y, z: (x, y, x)), "full dimension.*Physical Volume"),
         (w.cube((w.QUAD, [1], [[1, 2, 4, 3]])), "full dimension.*Physical Volume"),
-        (planar([*CORNERS, (2, 0)], (w.QUAD, [[1, 2, 3, 4]]), (w.TRIANGLE, [[2, 5, 3]])), "mixed"),
-        (w.cube((w.PRISM, [1], [[1, 2, 3, 5, 6, 7]])), "prisms"),
-        (w.cube((w.PYRAMID, [1], [[1, 2, 4, 3, 5]])), "pyramids"),
+        (planar([*CORNERS, (2, 0)], (w.QUAD, [[1, 2, 4, 3]]), (w.TRIANGLE, [[2, 5, 3]])), "tangled"),
+        (planar(CORNERS, (w.QUAD, [[1, 2, 3, 4]]), (w.TRIANGLE, [[1, 2, 3]])), "more than two"),
+        (w.cube((w.PRISM, [1], [[1, 2, 3, 5, 7, 6]])), "tangled"),
+        (w.cube((w.PYRAMID, [1], [[1, 2, 3, 4, 5]])), "tangled"),
         (planar([(0, 0), (1, 0), (0, np.nan)], (w.TRIANGLE, [[1, 2, 3]])), "node 3.*not finite"),
         (planar(CORNERS, (w.TRIANGLE, [[1, 2, 9]])), "node 9.*missing"),
         (planar([(0, 0), (0.1, 0.3), (0.3, 0.9)], (w.TRIANGLE, [[1, 2, 3]])), "degenerate"),

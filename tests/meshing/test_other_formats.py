@@ -164,7 +164,6 @@ def test_a_format_whose_sets_are_dropped_gets_a_note(from_meshio):
         ("strip.vtu", VTU.replace("69 69", "5 6"), r"cannot handle \(type 6\)"),
         ("parallel.pvtu", VTU.replace('"Unstr', '"PUnstr'), "PUnstructuredGrid.*ParaView"),
         ("shell.vtk", VTK.replace("1 1 0 ", "1 1 1 "), "shells are not supported(?!.*Gmsh)"),
-        ("mixed.mesh", MEDIT.replace("End", "Quadrilaterals 1 1 2 3 4 0 End"), "mixed cell types(?!.*Gmsh)"),
         ("local.bdf", NASTRAN.replace("GRID,2,,", "GRID,2,5,"), "local coordinate systems"),
         ("large.bdf", NASTRAN.replace("CQUAD4 ", "CQUAD4*"), r"CQUAD4\* cards"),
         ("short.bdf", NASTRAN[:-30], "truncated"),

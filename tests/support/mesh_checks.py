@@ -1,5 +1,6 @@
 """What the tests of mesh files share: ways to compare meshes, and a small XDMF file."""
 
+import math
 import re
 import subprocess
 import sys
@@ -40,6 +41,17 @@ def volume(arrays):
         np.testing.assert_allclose(bits @ edges, vertices, atol=1e-12)
         return np.abs(np.linalg.det(edges)).sum()
     return np.abs(np.linalg.det(vertices[:, 1:])).sum() / [1, 2, 6][arrays.dimension - 1]
+
+
+def measures(arrays):
+    """The length, area or volume of each group of simplices, by name or else by tag."""
+    found = {}
+    for group in arrays.groups:
+        if group.dimension > 0:
+            edges = arrays.points[group.entities[:, 1:]] - arrays.points[group.entities[:, :1]]
+            sizes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(group.dimension)
+            found[group.tag if group.name is None else group.name] = sizes.sum()
+    return found
 
 
 def moved(sample, transform):

@@ -29,8 +29,7 @@ def gather(mesh: Mesh, cell_tags: MeshTags | None = None, facet_tags: MeshTags |
         *_groups(mesh, vertices, "cell_tags", cell_tags, topology.dim),
         *_groups(mesh, vertices, "facet_tags", facet_tags, topology.dim - 1),
     )
-    curved = owned.shape[1] > corners
-    notes = ("The mesh has higher-order cells; only their vertices are used.",) if curved else ()
+    notes = (_straightening_note(mesh, owned, corners),) if owned.shape[1] > corners else ()
     return MeshArrays(cell_type, _points(mesh, vertices), cells.reshape(-1, corners), groups, notes)
 
 
@@ -52,6 +51,24 @@ def corners_of(mesh: Mesh, dimension: int) -> Array:
 def everywhere(mesh: Mesh, array: ArrayLike) -> np.ndarray:
     """The arrays of all the mesh's ranks, one after another."""
     return np.concatenate(mesh.comm.allgather(np.asarray(array)))
+
+
+def _straightening_note(mesh: Mesh, owned: Indices, corners: int) -> str:
+    from fem_robust.meshing.formats.volumes import straightening_note
+
+    cell, dimension, cmap = mesh.basix_cell(), mesh.topology.dim, mesh.geometry.cmaps[0]
+    points, weights = basix.make_quadrature(cell, dimension * cmap.degree)
+
+    def volume(degree: int, cells: Indices) -> float:
+        element = basix.create_element(
+            basix.ElementFamily.P, cell, degree, basix.LagrangeVariant(cmap.variant)
+        )
+        nodes = mesh.geometry.x[cells] - mesh.geometry.x[cells[:, :1]]
+        tangents = (slopes @ nodes for slopes in element.tabulate(1, points)[1:, ..., 0].swapaxes(0, 1))
+        sizes = [np.sqrt(np.abs(np.linalg.det(rows @ rows.swapaxes(1, 2)))).sum() for rows in tangents]
+        return mesh.comm.allreduce(weights @ sizes)
+
+    return straightening_note(volume(cmap.degree, owned), volume(1, owned[:, :corners]), dimension)
 
 
 def _corner_count(mesh: Mesh, dimension: int) -> int:

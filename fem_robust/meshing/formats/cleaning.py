@@ -7,8 +7,12 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import DIMENSIONS, Indices, MeshArrays
 from fem_robust.meshing.formats.grouping import find_groups
-from fem_robust.meshing.formats.listing import VERTEX_COUNTS, Advice, Block, Listing, damaged
-from fem_robust.meshing.formats.soundness import check_cells, distinct
+from fem_robust.meshing.formats.listing import VERTEX_COUNTS, Advice, Block, Listing, damaged, merged
+from fem_robust.meshing.formats.node_sets import Spans
+from fem_robust.meshing.formats.shapes import SIMPLICES
+from fem_robust.meshing.formats.soundness import check_cells, distinct, has_repeats, refuse
+from fem_robust.meshing.formats.splitting import Splitting
+from fem_robust.meshing.formats.volumes import straightening_note, volume
 
 _TO_BASIX = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
 # Beyond this, products of coordinates overflow.
@@ -32,37 +36,54 @@ class Nodes:
                 "large. Repair the geometry and mesh it again."
             )
 
-    def find(self, numbers: Indices) -> Indices:
-        """Return the position of each node."""
+    def positions(self, numbers: Indices) -> Indices:
+        """Return the position of each node, or -1 for one that the file lacks."""
         if not len(self.numbers):
             raise damaged("it has elements but no nodes")
         found = numbers - self.numbers[0] if self._consecutive else np.searchsorted(self.numbers, numbers)
-        missing = self.numbers.take(found, mode="clip") != numbers
-        if missing.any():
-            raise damaged(f"an element refers to node {numbers[missing][0]}, which is missing")
+        return np.where(self.numbers.take(found, mode="clip") == numbers, found, -1)
+
+    def find(self, numbers: Indices) -> Indices:
+        """Return the position of each node, all of which the file must have."""
+        found = self.positions(numbers)
+        if np.any(found < 0):
+            raise damaged(f"an element refers to node {numbers[found < 0][0]}, which is missing")
         return found
 
 
 def clean(listing: Listing) -> MeshArrays:
     """Return the cells of the highest dimension with their vertices and groups, or raise an `InputError`."""
-    nodes = Nodes(listing)
-    blocks = _cell_blocks(listing)
-    shape = blocks[0].shape
-    cells = nodes.find(np.concatenate([block.vertices for block in blocks]))
+    nodes, blocks = Nodes(listing), _cell_blocks(listing)
     used = np.zeros(len(nodes.numbers), dtype=bool)
-    used[cells] = True
+    for block in blocks:
+        used[nodes.find(block.vertices)] = True
     vertex_of_node = np.where(used, np.cumsum(used) - 1, -1)
-    cells = distinct(vertex_of_node[cells])
-    points = _flatten(nodes.points, used, DIMENSIONS[shape], listing.advice)
-    check_cells(shape, points, cells)
+
+    def renumbered(block: Block) -> Block:
+        return Block(block.shape, vertex_of_node[nodes.find(block.vertices)])
+
+    coordinates = _flatten(nodes.points, used, blocks[0].dimension, listing.advice)
+    points = np.ascontiguousarray(coordinates[used])
+    listed = [Block(block.shape, distinct(block.nodes)) for block in merged(map(renumbered, blocks))]
     members = {
-        key: [vertex_of_node[nodes.find(part.vertices)] for part in parts if len(part.nodes)]
-        for key, parts in listing.members.items()
+        key: [renumbered(part) for part in parts if len(part.nodes)] for key, parts in listing.members.items()
     }
-    groups, group_notes = find_groups(listing, shape, points, cells, members)
-    notes = (*listing.notes, *_order_notes(blocks), *_coincidence_notes(points, listing.advice), *group_notes)
-    cells = cells[:, _TO_BASIX[shape]] if shape in _TO_BASIX else np.sort(cells, axis=1)
-    return MeshArrays(shape, points, np.ascontiguousarray(cells), groups, notes)
+    cells, splitting = listed[0], _splitting(points, listed, may_collapse=listing.may_collapse)
+    if splitting is not None:
+        (cells,) = merged(map(splitting.simplices, listed))
+        members = {key: list(map(splitting.simplices, parts)) for key, parts in members.items()}
+    check_cells(cells.shape, points, cells.nodes)
+    shape, rows = cells.shape, cells.nodes if splitting is None else distinct(cells.nodes)
+    groups, group_notes = find_groups(listing, cells, members, Spans(shape, points, rows, splitting))
+    notes = (
+        *listing.notes,
+        *_order_notes(blocks, nodes, coordinates),
+        *([] if splitting is None else [splitting.note(cells)]),
+        *_coincidence_notes(points, listing.advice),
+        *group_notes,
+    )
+    rows = rows[:, _TO_BASIX[shape]] if shape in _TO_BASIX else np.sort(rows, axis=1)
+    return MeshArrays(shape, points, np.ascontiguousarray(rows), groups, notes)
 
 
 def _no_cells(found: str, wanted: int, advice: Advice) -> InputError:
@@ -75,19 +96,22 @@ def _cell_blocks(listing: Listing) -> list[Block]:
     if dimension < max(listing.model_dimension, 1):
         found = ("no lines, surfaces or volumes", "only lines", "only surfaces")[dimension]
         raise _no_cells(found, listing.model_dimension if listing.model_dimension > 1 else 0, listing.advice)
-    shapes = sorted({block.shape for block in blocks})
-    if not set(shapes) <= set(DIMENSIONS):
-        raise InputError(
-            f"it has {' and '.join(f'{shape}s' for shape in shapes if shape not in DIMENSIONS)}, which are "
-            "not supported. Mesh it with only tetrahedra or only hexahedra."
-        )
-    if len(shapes) > 1:
-        raise InputError(f"it has mixed cell types ({' and '.join(shapes)}). {listing.advice.one_type}")
-    return blocks
+    return merged(blocks)
+
+
+def _splitting(points: Array, cells: list[Block], *, may_collapse: bool) -> Splitting | None:
+    """Return how to split the cells, unless all have one shape that DOLFINx takes."""
+    collapsed = [block.nodes[has_repeats(block.nodes)] for block in cells]
+    for block, rows in zip(cells, collapsed, strict=True):
+        if block.shape in SIMPLICES or not may_collapse:
+            refuse(points, rows, "degenerate cells, which list a node twice")
+    if len(cells) == 1 and cells[0].shape in DIMENSIONS and not len(collapsed[0]):
+        return None
+    return Splitting(points, cells)
 
 
 def _flatten(nodes: Array, used: NDArray[np.bool_], dimension: int, advice: Advice) -> Array:
-    """Return the used nodes without the coordinates that are constant."""
+    """Return the nodes without the coordinates that are constant among the used ones."""
     points = nodes[used]
     if points.shape[1] < dimension:
         raise damaged(f"its cells have {dimension} dimensions and its points only {points.shape[1]}")
@@ -106,13 +130,19 @@ def _flatten(nodes: Array, used: NDArray[np.bool_], dimension: int, advice: Advi
     if np.count_nonzero(outside) >= len(points):
         found = {1: "lines, and many nodes beside them", 2: "a surface, and many nodes outside its plane"}
         raise _no_cells(f"only {found[dimension]}", 3 if dimension == 2 else 0, advice)
-    return np.ascontiguousarray(points[:, kept])
+    return nodes[:, kept]
 
 
-def _order_notes(blocks: list[Block]) -> list[str]:
+def _order_notes(blocks: list[Block], nodes: Nodes, coordinates: Array) -> list[str]:
     if all(block.nodes.shape[1] == VERTEX_COUNTS[block.shape] for block in blocks):
         return []
-    return ["The file has higher-order cells; only their vertices are used, so curved edges become straight."]
+    curved = straight = 0.0
+    for block in blocks:
+        positions = distinct(nodes.positions(block.nodes) + 1) - 1
+        places = np.where(positions[..., None] < 0, np.nan, coordinates[positions])
+        curved += volume(block.shape, places)
+        straight += volume(block.shape, places[:, : VERTEX_COUNTS[block.shape]])
+    return [straightening_note(curved, straight, blocks[0].dimension)]
 
 
 def _coincidence_notes(points: Array, advice: Advice) -> list[str]:

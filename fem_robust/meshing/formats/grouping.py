@@ -3,24 +3,25 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fem_robust.adapter import Array
-from fem_robust.meshing.arrays import DIMENSIONS, Group, Indices
-from fem_robust.meshing.formats.listing import GroupKey, Listing
+from fem_robust.meshing.arrays import Group, Indices
+from fem_robust.meshing.formats.listing import Block, GroupKey, Listing
 from fem_robust.meshing.formats.node_sets import Spans
-from fem_robust.meshing.formats.soundness import distinct, local_entities, row_keys
+from fem_robust.meshing.formats.shapes import local_entities
+from fem_robust.meshing.formats.soundness import distinct, row_keys
 
 
 def find_groups(
-    listing: Listing, shape: str, points: Array, cells: Indices, members: dict[GroupKey, list[Indices]]
+    listing: Listing, cells: Block, members: dict[GroupKey, list[Block]], spans: Spans
 ) -> tuple[tuple[Group, ...], list[str]]:
     """Return the groups and notes on them. In `members`, -1 stands for a node that no cell uses."""
     groups, notes = {}, []
-    for dimension in range(DIMENSIONS[shape] + 1):
+    for dimension in range(cells.dimension + 1):
         keys = [key for key in members | listing.names if key[0] == dimension]
         keys.sort(key=lambda key: (isinstance(key[1], str), key[1]))
-        listed = [members.get(key, []) for key in keys]
-        for key, rows, kept in zip(keys, listed, in_mesh(shape, cells, dimension, listed), strict=True):
+        listed = [[part.nodes for part in members.get(key, [])] for key in keys]
+        for key, rows, kept in zip(keys, listed, _in_mesh(cells, dimension, listed), strict=True):
             tag, name = (None, key[1]) if isinstance(key[1], str) else (key[1], listing.names.get(key))
             if name is not None or len(kept):
                 groups[key] = Group(dimension, tag, name, distinct(kept))
@@ -30,8 +31,8 @@ def find_groups(
                     f"they are left out. {listing.advice.embed}"
                 )
     node_sets = [key for key in groups if key in listing.node_sets]
-    facets = _span(groups, node_sets, Spans(shape, points, cells), DIMENSIONS[shape] - 1)
-    notes += [note for key in node_sets for note in _corner_notes(groups[key], DIMENSIONS[shape])]
+    facets = _span(groups, node_sets, spans, cells.dimension - 1)
+    notes += [note for key in node_sets for note in _corner_notes(groups[key], cells.dimension)]
     return tuple(sorted([*groups.values(), *facets], key=lambda group: group.dimension)), notes
 
 
@@ -60,24 +61,28 @@ def _corner_notes(nodes: Group, dimension: int) -> list[str]:
     ]
 
 
-def in_mesh(shape: str, cells: Indices, dimension: int, groups: list[list[Indices]]) -> list[Indices]:
+def _in_mesh(cells: Block, dimension: int, groups: list[list[Indices]]) -> list[Indices]:
     """Return for each group those of its elements that are entities of the mesh, with sorted vertices."""
     if not groups:
         return []
-    local = local_entities(shape, dimension)
-    none = np.empty((0, len(local[0])), dtype=np.int64)
+    width = len(local_entities(cells.shape, dimension)[0])
+    none = np.empty((0, width), dtype=np.int64)
     fitting = [
-        np.concatenate(
-            [none, *(part[part.min(axis=1) >= 0] for part in parts if part.shape[1] == len(local[0]))]
-        )
+        np.concatenate([none, *(part[part.min(axis=1) >= 0] for part in parts if part.shape[1] == width)])
         for parts in groups
     ]
     wanted = np.sort(np.concatenate(fitting), axis=1)
-    touched = np.zeros(cells.max() + 1, dtype=bool)
-    touched[wanted] = True
-    marks = touched[cells]
-    present = np.concatenate([cells[marks[:, entity].all(axis=1)][:, entity] for entity in local])
-    keys = row_keys(np.concatenate([wanted, np.sort(present, axis=1)]))
-    found = np.isin(keys[: len(wanted)], keys[len(wanted) :])
+    found = are_entities([cells], dimension, wanted)
     ends = np.cumsum([len(rows) for rows in fitting])[:-1]
     return [rows[keep] for rows, keep in zip(np.split(wanted, ends), np.split(found, ends), strict=True)]
+
+
+def are_entities(cells: list[Block], dimension: int, rows: Indices) -> NDArray[np.bool_]:
+    """Tell which rows hold the vertices of an entity of some cell. No vertex may have a negative number."""
+    candidates = [rows]
+    for block in cells:
+        marks = np.isin(block.vertices, rows)
+        local = [entity for entity in local_entities(block.shape, dimension) if len(entity) == rows.shape[1]]
+        candidates += [block.vertices[marks[:, entity].all(axis=1)][:, entity] for entity in local]
+    keys = row_keys(np.sort(np.concatenate(candidates), axis=1))
+    return np.isin(keys[: len(rows)], keys[len(rows) :])

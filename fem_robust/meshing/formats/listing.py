@@ -35,7 +35,7 @@ class Block:
     Attributes:
         shape: A key of `SHAPE_DIMENSIONS`.
         nodes: The node numbers of each element. The vertices come first and run around each face, which is
-            the order of Gmsh, XDMF and meshio.
+            the order of Gmsh, XDMF and meshio. A further node that an element leaves out is -1.
     """
 
     shape: str
@@ -59,19 +59,36 @@ class Block:
         return {int(tag): Block(self.shape, part) for tag, part in zip(values, parts, strict=True)}
 
 
+def merged(blocks: Iterable[Block]) -> list[Block]:
+    """Return one block for each shape and number of nodes."""
+    kinds: dict[tuple[str, int], list[Indices]] = {}
+    for block in blocks:
+        kinds.setdefault((block.shape, block.nodes.shape[1]), []).append(block.nodes)
+    return [Block(shape, np.concatenate(parts)) for (shape, _), parts in kinds.items()]
+
+
+def elements_at(blocks: list[Block], positions: Indices) -> list[Block]:
+    """Return the elements at some positions among those of all blocks."""
+    parts, start = [], 0
+    for block in blocks:
+        inside = positions[(positions >= start) & (positions < start + len(block.nodes))]
+        if len(inside):
+            parts.append(Block(block.shape, block.nodes[inside - start]))
+        start += len(block.nodes)
+    return parts
+
+
 @dataclass(frozen=True)
 class Advice:
     """How to mend a mesh, in the terms of the program that made it.
 
     Attributes:
         add_cells: If it lacks the cells of dimension 2 or 3, or of an unknown one, 0.
-        one_type: If it has cells of several types.
         join: If its parts are not connected. The end of a sentence.
         embed: If a group has elements that are not part of a cell.
     """
 
     add_cells: dict[int, str]
-    one_type: str
     join: str
     embed: str
 
@@ -83,7 +100,6 @@ _ANY_PROGRAM = Advice(
         2: f"{_AS_TAGS} Otherwise mesh the surface, and export its cells.",
         3: f"{_AS_TAGS} Otherwise mesh the volume, or turn a flat surface into a coordinate plane.",
     },
-    one_type="Mesh it with one type; triangles or tetrahedra fit any shape.",
     join="merge these nodes in the program that made it",
     embed="Mesh them together with the cells.",
 )
@@ -102,6 +118,7 @@ class Listing:
         node_sets: The groups of points that also stand for what lies between these.
         model_dimension: The highest dimension that the file mentions apart from its elements.
         in_dolfin_order: Whether nodes and cells are in the order that legacy DOLFIN's mesh functions count.
+        may_collapse: Whether the format lets a cell repeat nodes to stand for one with fewer vertices.
         notes: What a user should know about how the file was read.
         advice: What to tell the user if the mesh is unsound.
     """
@@ -114,6 +131,7 @@ class Listing:
     node_sets: set[GroupKey] = field(default_factory=set)
     model_dimension: int = 0
     in_dolfin_order: bool = False
+    may_collapse: bool = False
     notes: list[str] = field(default_factory=list)
     advice: Advice = _ANY_PROGRAM
 

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.meshing.arrays import DIMENSIONS, Group, Indices
-from fem_robust.meshing.formats.soundness import local_entities, row_keys
+from fem_robust.meshing.formats.shapes import local_entities
+from fem_robust.meshing.formats.soundness import row_keys
+from fem_robust.meshing.formats.splitting import Splitting
 
 # Faces that meet at more than 30 degrees, the usual feature angle of mesh generators, are different sides.
 _SMOOTH = np.cos(np.radians(30))
@@ -22,7 +24,8 @@ _SMOOTH = np.cos(np.radians(30))
 class _Entities:
     """All entities of one dimension, with the vertices of each in the order that runs around it."""
 
-    def __init__(self, shape: str, cells: Indices, dimension: int) -> None:
+    def __init__(self, shape: str, cells: Indices, dimension: int, splitting: Splitting | None) -> None:
+        self._splitting = splitting
         local = np.array(local_entities(shape, dimension))
         rows = cells[:, local].reshape(-1, local.shape[1])
         _, first, self.cell_counts = np.unique(
@@ -38,8 +41,11 @@ class _Entities:
         return touched[counts == count]
 
     def within(self, vertices: Indices) -> Indices:
-        """Return the entities that have only these vertices."""
-        return self.sharing(vertices, self.rows.shape[1])
+        """Return the entities that have only these vertices, and had only these before they were split."""
+        found = self.sharing(vertices, self.rows.shape[1])
+        if self._splitting is None:
+            return found
+        return found[self._splitting.unsplit_within(self.rows[found], vertices)]
 
     def reaching(self, vertices: Indices, left: Indices) -> Indices:
         """Return the vertices of the entities that have only `vertices`, and at least one of `left`."""
@@ -50,21 +56,21 @@ class _Entities:
 class Spans:
     """Finds what the node sets of one mesh span. The vertices of its cells run around each face."""
 
-    def __init__(self, shape: str, points: Array, cells: Indices) -> None:
-        self._shape, self._points, self._cell_rows = shape, points, cells
+    def __init__(self, shape: str, points: Array, cells: Indices, splitting: Splitting | None) -> None:
+        self._shape, self._points, self._cell_rows, self._splitting = shape, points, cells, splitting
         self._dimension = DIMENSIONS[shape]
 
     @cached_property
     def _cells(self) -> _Entities:
-        return _Entities(self._shape, self._cell_rows, self._dimension)
+        return _Entities(self._shape, self._cell_rows, self._dimension, self._splitting)
 
     @cached_property
     def _facets(self) -> _Entities:
-        return _Entities(self._shape, self._cell_rows, self._dimension - 1)
+        return _Entities(self._shape, self._cell_rows, self._dimension - 1, self._splitting)
 
     @cached_property
     def _edges(self) -> _Entities:
-        return _Entities(self._shape, self._cell_rows, 1)
+        return _Entities(self._shape, self._cell_rows, 1, self._splitting)
 
     def of(self, nodes: Group) -> tuple[Group, ...]:
         """Return the facets, edges and cells that a node set stands for, each under its labels.

@@ -5,17 +5,9 @@ from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.meshing.arrays import DIMENSIONS, Indices
-from fem_robust.meshing.formats.listing import VERTEX_COUNTS
+from fem_robust.meshing.arrays import Indices
+from fem_robust.meshing.formats.shapes import FACETS
 
-# The facets of a cell with a positive Jacobian, all oriented outwards.
-FACETS = {
-    "interval": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetrahedron": [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]],
-    "hexahedron": [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
-}
 # The corners at which the Jacobian is sampled, each followed by its neighbours in right-handed order.
 _CORNERS = {
     "interval": [[0, 1]],
@@ -26,6 +18,8 @@ _CORNERS = {
         *([0, 1, 3, 4], [1, 2, 0, 5], [2, 3, 1, 6], [3, 0, 2, 7]),
         *([4, 7, 5, 0], [5, 4, 6, 1], [6, 5, 7, 2], [7, 6, 4, 3]),
     ],
+    "prism": [[0, 1, 2, 3], [1, 2, 0, 4], [2, 0, 1, 5], [3, 5, 4, 0], [4, 3, 5, 1], [5, 4, 3, 2]],
+    "pyramid": [[0, 1, 3, 4], [1, 2, 0, 4], [2, 3, 1, 4], [3, 0, 2, 4]],
 }
 _CHUNK = 20_000
 _REMEDY = "Repair the geometry there and mesh it again."
@@ -47,30 +41,31 @@ def distinct(rows: Indices) -> Indices:
     return rows[np.unique(row_keys(np.sort(rows, axis=1)), return_index=True)[1]]
 
 
-def local_entities(shape: str, dimension: int) -> list[list[int]]:
-    """Return the vertices of each entity of a dimension within one cell."""
-    if dimension == 0:
-        return [[vertex] for vertex in range(VERTEX_COUNTS[shape])]
-    if dimension == DIMENSIONS[shape]:
-        return [list(range(VERTEX_COUNTS[shape]))]
-    if dimension == DIMENSIONS[shape] - 1:
-        return FACETS[shape]
-    # Each edge is run through once in each direction by the faces that meet there.
-    return [[a, b] for face in FACETS[shape] for a, b in zip(face, face[1:] + face[:1], strict=True) if a < b]
+def has_repeats(rows: Indices) -> NDArray[np.bool_]:
+    """Tell which elements list a vertex twice."""
+    return (np.diff(np.sort(rows), axis=-1) == 0).any(axis=-1)
 
 
 def check_cells(shape: str, points: Array, cells: Indices) -> None:
     """Raise an `InputError` for degenerate, tangled or overlapping cells. Either orientation is accepted."""
-    repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
-    chunks = np.split(cells, range(_CHUNK, len(cells), _CHUNK))
-    positive, negative = np.concatenate([_jacobian_signs(shape, points[chunk]) for chunk in chunks], axis=1)
-    _refuse(points, cells[repeats | ~(positive | negative)], "degenerate cells, of zero volume")
-    _refuse(points, cells[positive & negative], "tangled cells, twisted or not convex")
-    _check_neighbours(shape, points, cells, positive)
+    _check_neighbours(shape, points, cells, check_jacobians(shape, points, cells))
 
 
-def _jacobian_signs(shape: str, vertices: Array) -> NDArray[np.bool_]:
+def check_jacobians(shape: str, points: Array, cells: Indices) -> NDArray[np.bool_]:
+    """Raise an `InputError` for flat or tangled cells, and tell which have a positive orientation."""
+    positive, negative = jacobian_signs(shape, points, cells)
+    refuse(points, cells[~(positive | negative)], "degenerate cells, of zero volume")
+    refuse(points, cells[positive & negative], "tangled cells, twisted or not convex")
+    return positive
+
+
+def jacobian_signs(shape: str, points: Array, cells: Indices) -> NDArray[np.bool_]:
     """Tell for each cell whether its Jacobian is positive at some corner, and whether negative at some."""
+    chunks = np.split(cells, range(_CHUNK, len(cells), _CHUNK))
+    return np.concatenate([_signs(shape, points[chunk]) for chunk in chunks], axis=1)
+
+
+def _signs(shape: str, vertices: Array) -> NDArray[np.bool_]:
     corners = np.array(_CORNERS[shape])
     edges = vertices[:, corners[:, 1:]] - vertices[:, corners[:, :1]]
     sizes = np.abs(edges).max(axis=(1, 2, 3)) + 1e-200
@@ -89,9 +84,9 @@ def _check_neighbours(shape: str, points: Array, cells: Indices, positive: NDArr
     order = np.argsort(keys)
     keys, sides = keys[order], sides[order]
     crowded = keys[2:] == keys[:-2]
-    _refuse(points, np.unique(facets[order[2:][crowded]], axis=0), "facets shared by more than two cells")
+    refuse(points, np.unique(facets[order[2:][crowded]], axis=0), "facets shared by more than two cells")
     folded = (keys[1:] == keys[:-1]) & (sides[1:] == sides[:-1])
-    _refuse(points, facets[order[1:][folded]], "tangled cells, which overlap a neighbour")
+    refuse(points, facets[order[1:][folded]], "tangled cells, which overlap a neighbour")
 
 
 def _directions(facets: Indices) -> NDArray[np.bool_]:
@@ -104,7 +99,8 @@ def _directions(facets: Indices) -> NDArray[np.bool_]:
     return facets[rows, (lowest + 1) % facets.shape[1]] < facets[rows, lowest - 1]
 
 
-def _refuse(points: Array, offenders: Indices, what: str) -> None:
+def refuse(points: Array, offenders: Indices, what: str, remedy: str = _REMEDY) -> None:
+    """Raise an `InputError` that tells where some elements are, if there are any."""
     if len(offenders):
         place = ", ".join(f"{x:.9g}" for x in points[offenders[0]].mean(axis=0))
-        raise InputError(f"it has {what} ({len(offenders)} found, the first near ({place})). {_REMEDY}")
+        raise InputError(f"it has {what} ({len(offenders)} found, the first near ({place})). {remedy}")

@@ -6,10 +6,10 @@ from scipy.spatial import KDTree
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.meshing.arrays import DIMENSIONS, Indices
+from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.formats.cleaning import Nodes
-from fem_robust.meshing.formats.grouping import in_mesh
-from fem_robust.meshing.formats.listing import SAME_MESH, Block, GroupKey, Listing
+from fem_robust.meshing.formats.grouping import are_entities
+from fem_robust.meshing.formats.listing import SAME_MESH, Block, GroupKey, Listing, merged
 from fem_robust.meshing.formats.source import Source
 from fem_robust.meshing.formats.table import identify
 
@@ -80,18 +80,17 @@ def _counterparts(mesh: Nodes, points: Array) -> tuple[Indices, NDArray[np.bool_
 
 def _require_entities(mesh: Listing, members: dict[GroupKey, list[Block]]) -> None:
     """Refuse tags that belong to another mesh with the same nodes, such as a coarser one."""
-    cell_blocks = mesh.highest_blocks()
-    shapes = {block.shape for block in cell_blocks}
-    if len(shapes) != 1 or not shapes <= set(DIMENSIONS):
+    cells, nodes = merged(mesh.highest_blocks()), Nodes(mesh)
+    if not cells:
         return  # The mesh itself will be refused.
-    shape, top = cell_blocks[0].shape, cell_blocks[0].dimension
-    cells = np.concatenate([block.vertices for block in cell_blocks])
-    used = np.unique(cells)
-    for dimension in {dimension for dimension, _ in members} - {0}:
-        if dimension > top:
+    cells = [Block(block.shape, nodes.find(block.vertices)) for block in cells]
+    listed = [Block(part.shape, part.vertices) for key in members if key[0] > 0 for part in members[key]]
+    lost = 0
+    for block in merged(listed):
+        if block.dimension > cells[0].dimension:
             raise InputError("it has elements of a higher dimension than the mesh. Give it as the mesh.")
-        listed = [block.vertices for key in members if key[0] == dimension for block in members[key]]
-        rows = [np.where(np.isin(part, used), np.searchsorted(used, part), -1) for part in listed]
-        (kept,) = in_mesh(shape, np.searchsorted(used, cells), dimension, [rows])
-        if lost := sum(map(len, listed)) - len(kept):
-            raise InputError(f"it tags elements that are not part of the mesh ({lost} found). {SAME_MESH}")
+        positions = nodes.positions(block.nodes)
+        known = positions[positions.min(axis=1) >= 0]
+        lost += len(positions) - np.count_nonzero(are_entities(cells, block.dimension, known))
+    if lost:
+        raise InputError(f"it tags elements that are not part of the mesh ({lost} found). {SAME_MESH}")

@@ -40,8 +40,6 @@ _ADVICE = Advice(
         2: _ADD.format("Physical Surface"),
         3: f"Turn a flat surface into a coordinate plane. Is a solid meant? {_ADD.format('Physical Volume')}",
     },
-    one_type="Mesh it with one type: in Gmsh, remove Recombine, or set Mesh.SubdivisionAlgorithm to 1 for "
-    "quadrilaterals or 2 for hexahedra.",
     join="join the parts (in Gmsh, with Coherence or BooleanFragments)",
     embed="In Gmsh, embed them in the surface or volume.",
 )

@@ -13,11 +13,12 @@ import numpy as np
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import Indices
-from fem_robust.meshing.formats.listing import Block, Listing
+from fem_robust.meshing.formats.listing import Block, Listing, elements_at
+from fem_robust.meshing.formats.shapes import facet_of
 from fem_robust.meshing.formats.source import Source
 from fem_robust.meshing.formats.via_meshio.abaqus_deck import Body, read_bodies
 from fem_robust.meshing.formats.via_meshio.abaqus_sets import SetKey, Sets, Share, element_key
-from fem_robust.meshing.formats.via_meshio.conversion import Converted, convert_contents, facet_of
+from fem_robust.meshing.formats.via_meshio.conversion import Converted, convert_contents
 
 # How the names of element types start, and meshio's type for each number that follows.
 _TYPES = {
@@ -123,7 +124,7 @@ def _add_sets(
 def _parts(share: Share, mesh: Converted, members: Indices) -> list[Block | None]:
     if share.take == "nodes":
         return [Block("point", members[:, None])]
-    elements = mesh.elements(members)
+    elements = elements_at(mesh.blocks, members)
     return [facet_of(part, share.take) if isinstance(share.take, int) else part for part in elements]
 
 

@@ -17,7 +17,6 @@ from fem_robust.meshing.arrays import Indices, Numbers
 from fem_robust.meshing.formats.child_process import ChildError, ask
 from fem_robust.meshing.formats.listing import MAX_TAGS, VERTEX_COUNTS, Block, Listing, damaged
 from fem_robust.meshing.formats.parsing import is_whole, normal_name
-from fem_robust.meshing.formats.soundness import FACETS
 
 # meshio's cell types, without their numbers of nodes.
 _SHAPES = {
@@ -103,26 +102,6 @@ class Converted:
             ends = np.cumsum([len(block.nodes) for block in self.blocks])
             for block, tags in zip(self.blocks, np.split(self.cell_data[name], ends)[:-1], strict=True):
                 yield from block.by_tag(tags.astype(np.int64)).items()
-
-    def elements(self, members: Indices) -> list[Block]:
-        """Return the elements at these positions among those of all blocks."""
-        parts, start = [], 0
-        for block in self.blocks:
-            inside = members[(members >= start) & (members < start + len(block.nodes))]
-            if len(inside):
-                parts.append(Block(block.shape, block.nodes[inside - start]))
-            start += len(block.nodes)
-        return parts
-
-
-def facet_of(block: Block, number: int) -> Block | None:
-    """Return one facet of each element, counted as in `FACETS`, or `None` if they have no such facet."""
-    if not 0 <= number < len(FACETS.get(block.shape, [])):
-        return None
-    corners = FACETS[block.shape][number]
-    return Block(
-        ("point", "interval", "triangle", "quadrilateral")[len(corners) - 1], block.nodes[:, corners]
-    )
 
 
 def convert(kind: str, path: Path) -> Converted:

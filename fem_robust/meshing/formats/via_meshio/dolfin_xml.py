@@ -11,12 +11,12 @@ from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.formats.listing import MAX_TAGS, SAME_MESH, Block, Listing, damaged
 from fem_robust.meshing.formats.parsing import parse_numbers, whole
+from fem_robust.meshing.formats.shapes import SIMPLICES
 from fem_robust.meshing.formats.soundness import row_keys
 from fem_robust.meshing.formats.source import Source
 from fem_robust.meshing.formats.via_meshio.conversion import convert_contents
 from fem_robust.meshing.formats.xml_text import parse_xml, xml_text
 
-_SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 _UNSET = 2**32 - 1
 _OTHER_WAY = (
     "Read the file that dolfin-convert started from, or write the mesh and its tags with DOLFIN's XDMFFile."
@@ -29,7 +29,7 @@ def parse_dolfin(source: Source) -> Listing:
     mesh = root.find("mesh")
     if mesh is None:
         raise InputError("it holds no mesh. If it is a mesh function, read its mesh and give it as `tags=`.")
-    if mesh.get("celltype") not in _SIMPLICES[2:]:
+    if mesh.get("celltype") not in SIMPLICES[2:]:
         raise InputError(f"meshio reads only triangles and tetrahedra from DOLFIN's XML. {_OTHER_WAY}")
     for name in ("vertices", "cells"):
         # meshio would leave the rows that are missing uninitialized.
@@ -149,6 +149,6 @@ def _scatter(facets: Indices, tags: Indices) -> int:
 
 
 def _add(listing: Listing, entities: Indices, values: Indices) -> None:
-    for tag, part in Block(_SIMPLICES[entities.shape[1] - 1], entities).by_tag(values).items():
+    for tag, part in Block(SIMPLICES[entities.shape[1] - 1], entities).by_tag(values).items():
         if tag != _UNSET:
             listing.add_member(tag, part)

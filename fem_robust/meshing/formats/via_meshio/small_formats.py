@@ -1,6 +1,7 @@
 """The formats that need only a few lines besides meshio."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -110,7 +111,7 @@ def parse_tecplot(source: Source) -> Listing:
         raise InputError("it is no Tecplot file with a ZONE. Export the mesh in another format, such as MED.")
     if len(zones) > 1:
         raise _several_zones()
-    return convert("tecplot", source.path).listing()
+    return replace(convert("tecplot", source.path).listing(), may_collapse=True)
 
 
 def parse_avs(source: Source) -> Listing:
