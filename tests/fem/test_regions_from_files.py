@@ -5,9 +5,11 @@ import pytest
 import ufl
 from dolfinx import fem
 from mesh_checks import xdmf, xdmf_grid
+from small_meshes import assembled, setup_of
 from ufl import dx, grad, inner
 
 import fem_robust as fr
+from fem_robust.fem.modeling.level import Level
 
 NODES = "".join(f"{1 + i}, {i % 3}., {i // 3 / 2}\n" for i in range(9))
 CELLS = "".join(f"{a}, {a}, {a + 1}, {a + 4}\n{a + 10}, {a}, {a + 4}, {a + 3}\n" for a in (1, 2, 4, 5))
@@ -47,3 +49,14 @@ def test_node_sets_as_regions(meshes):
     counts = {region: len(points) for (index, region), points in held.items() if index == 2}
     assert counts == {"left": 9, "right": 9, "pins": 2, "wall and pin": 10, "half": 45, ("pins", "right"): 10}
     assert np.ptp(held[2, "half"][:, 0]) == pytest.approx(1)
+
+
+def test_a_named_interface_of_a_mixed_mesh_on_every_level(tmp_path):
+    """The interface runs from (1, 0) to (1, 1), and the integrand is 10 + x."""
+    cells = "*ELEMENT, TYPE=CPS4, ELSET=left\n1, 1, 2, 8, 7\n*ELEMENT, TYPE=CPS3\n2, 2, 3, 8\n"
+    (tmp_path / "joint.inp").write_text(f"*NODE\n{NODES}{cells}*SURFACE, NAME=weld\nleft, S2\n")
+    meshes = fr.MeshHierarchy.read(tmp_path / "joint.inp", 3)
+    for index in range(3):
+        setup = setup_of(meshes, index)
+        form = (10 + ufl.SpatialCoordinate(setup.mesh)[0]) * Level(setup).dS("weld")
+        assert assembled(form, setup) == pytest.approx(11)

@@ -3,7 +3,7 @@
 import gzip
 
 import pytest
-from mesh_checks import boxes, content, noted, refused, volume
+from mesh_checks import boxes, content, measures, noted, refused, volume
 
 PLATE = """*Heading
 ** Job name: plate Model name: Model-1
@@ -70,6 +70,52 @@ def test_a_job_from_cae(read):
     assert content(read(gzip.compress(on_windows), "PLATE.INP.gz")) == content(arrays)
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("generate", "GEN"),
+        (
+            "*Element, type=CPE4R\n1, 1, 2, 5, 4\n",
+            "*Elem, t=CPE4R\n1, 1, 2, 5, 4\n* E lement, TY PE = CPE4R\n",
+        ),
+        ("*Elset, elset=Steel", "*Els, els=Steel"),
+        ("*Nset, nset=Set-1, instance=Plate-1", "*Nse, n set=Set-1,\n uns,\n ins=Plate-1,"),
+        ("*Surface, type=ELEMENT, name", "*Surf, type=EL, na"),
+        ("*End Part", "*End P"),
+        ("1,           0.,           0.", "1, , "),
+        ("2.,           1.", "0.2D1, 10.-1"),
+        (" 1,  6,  1", " 1,  60,"),
+        ("*End Instance", ", ,\n, , , , , 1., 360.\n*End Instance"),
+    ],
+)
+def test_abbreviations_and_blanks_do_not_change_the_mesh(read, old, new):
+    assert old in PLATE
+    plain, spelled = read(PLATE, "plain.inp"), read(PLATE.replace(old, new), "spelled.inp")
+    spelled.points[:] = spelled.points.round(12)
+    assert content(spelled) == content(plain)
+
+
+def test_a_blank_field_of_a_translation_is_zero(read):
+    arrays = read(PLATE.replace("*End Instance", ", 3.D0,\n*End Instance"), "plate.inp")
+    assert boxes(arrays, 2)["Steel"] == (1, [1, 3], [2, 4])
+
+
+def test_a_set_with_a_number_that_the_file_lacks_gets_a_note(read):
+    arrays = read(PLATE.replace("Steel\n 2,", "Steel\n 2, 12"), "plate.inp")
+    assert boxes(arrays, 2)["Steel"] == (1, [1, 0], [2, 1])
+    assert noted(arrays, "'Steel' list nodes or elements")
+
+
+@pytest.mark.parametrize("half", ["CPS3\n2, 2, 3, 6", "CPS4\n2, 2, 3, 6, 6"], ids=["mixed", "collapsed"])
+def test_triangles_beside_quadrilaterals(read, half):
+    arrays = read(
+        PLATE.replace("2, 2, 3, 6, 5", f"*Element, type={half}\n*Element, type=CPS3\n3, 2, 6, 5"), "a.inp"
+    )
+    assert (arrays.cell_type, volume(arrays)) == ("triangle", pytest.approx(2))
+    expected = {"Set-1": 1, "Côté haut": 2, "Load": 1, "Steel": 0.5}
+    assert {name: measures(arrays)[name] for name in expected} == pytest.approx(expected)
+
+
 def test_instances_are_placed_and_keep_their_sets(read):
     second = "*Instance, name=Two, part=plate\n5., 0., 0.\n5., 0., 0., 5., 0., 1., 90.\n*End Instance\n"
     deck = PLATE.replace("*End Instance\n", "*End Instance\n" + second)
@@ -80,14 +126,14 @@ def test_instances_are_placed_and_keep_their_sets(read):
     assert noted(arrays, "separate bodies", "*TIE")
 
 
-def test_sets_that_meshio_would_overwrite_or_misplace(read, tmp_path):
+def test_sets_that_are_extended_nested_or_included(read, tmp_path):
     (tmp_path / "more nodes.inp").write_text("40, 0, 1\n** a remark\n50, 2.D0\n")
     (tmp_path / "sets.inp").write_text("*nset, nset=WALL\n20 , 50\n*elset, elset=both\nsoft, HARD\n")
     deck = """*node, nset=first
 10, 0, 0
 20, 1, 0
 30, 1, 1
-*node, input=more nodes.inp, nset=later
+*nod, inp=more nodes.inp, nset=later
 *element, type=dc2d3
 1, 10, 30, 40
 *element, type=CPS3,
@@ -101,7 +147,7 @@ def test_sets_that_meshio_would_overwrite_or_misplace(read, tmp_path):
 *nset, nset=Wall, generate
 1, 10
 15, 20, 5
-*include, input=sets.inp
+*inc, i=sets.inp
 *nset, nset=around, elset=soft
 *surface, name=skin
 both,
@@ -121,17 +167,20 @@ both,
 
 
 @pytest.mark.parametrize(
-    ("element", "faces"),
+    ("element", "size", "faces"),
     [
-        ("C3D8R\n1, 1, 2, 4, 3, 5, 6, 8, 7", ["z0", "z1", "y0", "x1", "y1", "x0"]),
-        ("DC3D10\n1, 1, 2, 3, 5, 4, 4, 4,\n6, 7, 8", ["z0", "y0", None, "x0"]),
+        ("C3D8R\n1, 1, 2, 4, 3, 5, 6, 8, 7", 1, ["z0", "z1", "y0", "x1", "y1", "x0"]),
+        ("DC3D10\n1, 1, 2, 3, 5, 4, 4, 4,\n6, 7, 8", 1 / 6, ["z0", "y0", None, "x0"]),
+        ("C3D6\n1, 1, 2, 3, 5, 6, 7", 1 / 2, ["z0", "z1", "y0", None, "x0"]),
+        ("C3D5\n1, 1, 2, 4, 3, 5", 1 / 3, ["z0", "y0", None, None, "x0"]),
+        ("C3D8\n1, 1, 2, 3, 3, 5, 6, 7, 7", 1 / 2, ["z0", "z1", "y0", None, None, "x0"]),
     ],
-    ids=["hexahedron", "quadratic tetrahedron"],
+    ids=["hexahedron", "quadratic tetrahedron", "prism", "pyramid", "collapsed hexahedron"],
 )
-def test_faces_of_solids(read, element, faces):
+def test_faces_of_solids(read, element, size, faces):
     surfaces = "".join(f"*SURFACE, NAME={name}\n1, S{i}\n" for i, name in enumerate(faces, 1) if name)
     arrays = read(f"*NODE\n{CUBE_NODES}*ELEMENT, TYPE={element}\n{surfaces}", "solid.inp")
-    assert volume(arrays) == pytest.approx(1 if len(faces) == 6 else 1 / 6)
+    assert volume(arrays) == pytest.approx(size)
     for name in filter(None, faces):
         _, low, high = boxes(arrays, 2)[name]
         assert low["xyz".index(name[0])] == high["xyz".index(name[0])] == int(name[1])
@@ -154,9 +203,18 @@ def test_lines_with_a_middle_node_and_loose_beams(read):
         ("*End Part", "*Include, input=absent.inp\n*End Part", "'absent.inp' is missing"),
         ("*End Part", "*Include, input=bad.inp\n*End Part", "circle"),
         (PLATE[PLATE.index("2, 2, 3, 6") :], "", "truncated"),
-        ("2, 3, 6, 5", "2, 3, 6, 77", "77 is missing"),
+        ("2, 3, 6, 5", "2, 3, 6, 77", "77, which is missing"),
+        ("2, 3, 6, 5", "2, 3, 6, 5, 4", "element 2 does not have the 4 nodes"),
+        ("*Node\n", "*Node, sys=C\n", "cylindrical"),
+        ("*End Part", "*Nfi\nA, B, 2\n*End Part", "NFILL"),
+        ("2, 2, 3, 6", "*Elements, type=CPE4\n2, 2, 3, 6", r"unknown keyword \*ELEMENTS"),
+        ("2, 2, 3, 6", "*El, type=CPE4\n2, 2, 3, 6", "'EL' may mean ELEMENT or ELSET"),
+        ("2, 2, 3, 6", "*\n2, 2, 3, 6", "star without a keyword"),
+        ("Set-1, generate", "Set-1, generated", "parameter GENERATED"),
+        (" 1,  6,  1", " 1,  ,  2", "GENERATE"),
+        ("2.,           0.", "<width>, 0.", "<width>.*Write its value"),
     ],
-    ids=["type", "generated", "system", "include", "circle", "truncated", "node"],
+    ids=lambda value: value[:20],
 )
 def test_refusals(read, capfd, old, new, cause):
     with refused(cause, "bad.inp"):

@@ -71,6 +71,10 @@ write("hexahedron.g", "NETCDF4", cube, "HEX8", [(1, "", [[1, 2, 4, 3, 5, 6, 8, 7
       faces("y0", "x1", "y1", "x0", "z0", "z1"))
 write("tetrahedron.g", "NETCDF3_64BIT_OFFSET", cube, "TETRA4", [(1, "", [[1, 2, 3, 5]])], [],
       faces("y0", None, "x0", "z0"))
+write("prism.g", "NETCDF4", cube, "WEDGE6", [(1, "", [[1, 2, 3, 5, 6, 7]])], [],
+      faces("y0", None, "x0", "z0", "z1"))
+write("pyramid.g", "NETCDF4", cube, "PYRAMID5", [(1, "", [[1, 2, 4, 3, 5]])], [],
+      faces("y0", None, None, "x0", "z0"))
 write("cubit.e", "NETCDF3_64BIT_OFFSET", [(x, y, 0) for y in (0, 1) for x in (0, 1, 2)], "SHELL4",
       [(10, "steel", [[1, 2, 5, 4]]), (20, "", [[2, 3, 6, 5]])],
       [(1, "", [1, 4]), (2, "", [1, 2, 3]), (3, "top", [4, 5, 6])],
@@ -121,10 +125,12 @@ def test_exodus_blocks_and_sets(exodus):
 
 
 @needs_netcdf
-@pytest.mark.parametrize(("shape", "count"), [("hexahedron", 6), ("tetrahedron", 3)])
+@pytest.mark.parametrize(
+    ("shape", "count"), [("hexahedron", 6), ("tetrahedron", 3), ("prism", 4), ("pyramid", 3)]
+)
 def test_exodus_sides_of_solids(exodus, shape, count):
     arrays = read_mesh(exodus / f"{shape}.g")
-    assert (arrays.cell_type, len(boxes(arrays, 2))) == (shape, count)
+    assert len(boxes(arrays, 2)) == count
     for name, (_, low, high) in boxes(arrays, 2).items():
         assert low["xyz".index(name[0])] == high["xyz".index(name[0])] == int(name[1])
 

@@ -1,4 +1,4 @@
-"""VTK, Nastran, Medit and the smaller formats that meshio reads."""
+"""VTK, Medit and the smaller formats that meshio reads."""
 
 import pytest
 from mesh_checks import boxes, noted, refused, volume, written_by
@@ -42,23 +42,6 @@ PIECE = """<Piece NumberOfPoints="4" NumberOfCells="2">
 VTU = f"""<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="2.2"><UnstructuredGrid>{PIECE}</UnstructuredGrid></VTKFile>"""
 
-NASTRAN = """SOL 101
-CEND
-BEGIN BULK
-$ Nodes, in each kind of field
-GRID           1              0.      0.      0.
-GRID,2,,1.,0.,0.
-GRID*                  3                           10.-1              1.
-*                     0.
-grid\t4\t0\t0.\t1.\t0.
-CQUAD4         1      12       1       2       3       4     45.      0. $ with a material angle
-+                            0.1     0.1     0.1     0.1
-CROD           2       7       4       1
-PSHELL        12       1     0.1
-SPC1           1     123       1       4
-ENDDATA
-"""
-
 MEDIT = """MeshVersionFormatted 1
 Dimension
 2
@@ -79,6 +62,19 @@ End
 
 SU2 = "NDIME= 2\nNELEM= 1\n9 0 1 2 3 0\nNPOIN= 4\n0 0 0\n1 0 1\n1 1 2\n0 1 3\n"
 SU2 += "NMARK= 2\nMARKER_TAG= wall\nMARKER_ELEMS= 1\n3 0 1\nMARKER_TAG= inlet\nMARKER_ELEMS= 1\n3 3 0\n"
+
+KRATOS = """Begin Nodes
+1 0 0 0
+2 1 0 0
+3 0 1 0
+4 0 0 1
+5 1 0 1
+6 0 1 1
+End Nodes
+Begin Elements SmallDisplacementElement3D6N // a prism, and no triangle of six nodes
+1 0 1 2 3 4 5 6
+End Elements
+"""
 
 MESHIO_SCRIPT = """
 import pathlib, meshio, numpy as np
@@ -112,33 +108,37 @@ def test_vtu_as_dolfinx_writes_it(read):
     assert noted(arrays, "'zone:3'")
 
 
-def test_nastran_fields_and_properties(read):
-    arrays = read(NASTRAN, "plate.dat")
-    assert (volume(arrays), boxes(arrays, 1), list(boxes(arrays, 2))) == (1, {7: LEFT}, [12])
-    assert noted(arrays, "'SPC1'")
-
-
-def test_nastran_includes_and_continuations(read, tmp_path):
-    nodes = "".join(f"GRID,{1 + i},,{i % 2}.,{i // 2 % 2}.,{i // 4}.\n" for i in range(8))
-    (tmp_path / "Nodes.bdf").write_text(nodes)
-    cell = "CHEXA   1       3       1       2       4       3       5       6\n        8       7\n"
-    arrays = read(f"$ bulk data only\n{cell}INCLUDE 'Nodes.bdf'\nENDDATA", "cube.bdf")
-    assert (volume(arrays), list(boxes(arrays, 3)), arrays.notes) == (1, [3], ())
-
-
 def test_medit_keeps_all_digits_and_has_node_tags_stand_for_missing_edges(read):
     arrays = read(MEDIT, "square.mesh")
     assert volume(arrays) == pytest.approx(1.000000001, rel=1e-14)
     assert (boxes(arrays, 1), list(boxes(arrays, 2))) == ({7: LEFT}, [1, 2])
 
 
+def test_medit_reference_zero_is_a_region(read):
+    arrays = read(MEDIT.replace("1 3 4 2", "1 3 4 0\nEdges 1\n2 3 0"), "square.mesh")
+    assert boxes(arrays, 1)[7] == LEFT
+    assert [(group.dimension, len(group.entities)) for group in arrays.groups if group.tag == 0] == [
+        (1, 1),
+        (2, 1),
+    ]
+
+
+def test_kratos_elements_have_the_dimension_of_their_name(read):
+    assert volume(read(KRATOS, "prism.mdpa")) == pytest.approx(0.5)
+
+
 def test_su2_markers_keep_their_names(read):
-    assert boxes(read(SU2, "square.su2"), 1) == {"wall": (1, [0, 0], [1, 0]), "inlet": LEFT}
+    text = (
+        SU2.replace("ELEMS= 1\n3 3", "ELEMS = 1\n% a remark\n3 3")
+        + "NPERIODIC= 1\nPERIODIC_INDEX= 0\n0 0 0\n"
+    )
+    assert boxes(read(text, "square.su2"), 1) == {"wall": (1, [0, 0], [1, 0]), "inlet": LEFT}
 
 
 def test_tetgen_markers_of_nodes(read, tmp_path):
     (tmp_path / "part.1.node").write_text("4 3 0 1\n1 0 0 0 7\n2 1 0 0 7\n3 0 1 0 7\n4 0 0 1 0\n")
-    arrays = read("1 4 0\n1 1 2 3 4\n", "part.1.ele")
+    arrays = read("1 4 1\n1 1 2 3 4 0\n", "part.1.ele")
+    assert list(boxes(arrays, 3)) == [0]
     assert boxes(arrays, 2) == {7: (1, [0, 0, 0], [1, 1, 0])}
 
 
@@ -164,9 +164,11 @@ def test_a_format_whose_sets_are_dropped_gets_a_note(from_meshio):
         ("strip.vtu", VTU.replace("69 69", "5 6"), r"cannot handle \(type 6\)"),
         ("parallel.pvtu", VTU.replace('"Unstr', '"PUnstr'), "PUnstructuredGrid.*ParaView"),
         ("shell.vtk", VTK.replace("1 1 0 ", "1 1 1 "), "shells are not supported(?!.*Gmsh)"),
-        ("local.bdf", NASTRAN.replace("GRID,2,,", "GRID,2,5,"), "local coordinate systems"),
-        ("large.bdf", NASTRAN.replace("CQUAD4 ", "CQUAD4*"), r"CQUAD4\* cards"),
-        ("short.bdf", NASTRAN[:-30], "truncated"),
+        ("prisms.mesh", MEDIT.replace("RequiredEdges\n0", "PrismsP2\n1\n1 2 3"), "PrismsP2"),
+        ("case.mesh", MEDIT.replace("End", "triangles 1 1 2 3 0\nEnd"), "triangles, which are not read"),
+        ("count.su2", SU2.replace("3 0 1\n", "3 0 1\n3 1 2\n"), "would skip.*3 1 2"),
+        ("gaps.mdpa", KRATOS.replace("\n1 0", "\n7 0"), "Renumber"),
+        ("local.dato", "$COOR CYL\n1 1 0 0\n", "local coordinates"),
         ("zones.su2", SU2 + SU2, "several zones"),
         ("zones.tec", "ZONE N=3\nZONE N=3\n", "several zones"),
         ("new.vol", "mesh3d\ndimension\n2\nfacedescriptors\n", "Gmsh2 Format"),

@@ -5,10 +5,11 @@ from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
-from fem_robust.meshing.arrays import DIMENSIONS, Indices, MeshArrays
+from fem_robust.meshing.arrays import DIMENSIONS, MeshArrays
 from fem_robust.meshing.formats.grouping import find_groups
 from fem_robust.meshing.formats.listing import VERTEX_COUNTS, Advice, Block, Listing, damaged, merged
 from fem_robust.meshing.formats.node_sets import Spans
+from fem_robust.meshing.formats.numbering import Numbering
 from fem_robust.meshing.formats.shapes import SIMPLICES
 from fem_robust.meshing.formats.soundness import check_cells, distinct, has_repeats, refuse
 from fem_robust.meshing.formats.splitting import Splitting
@@ -19,14 +20,14 @@ _TO_BASIX = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 
 _MAX_COORDINATE = 1e100
 
 
-class Nodes:
+class Nodes(Numbering):
     """The nodes of a file in the order of their numbers."""
 
     def __init__(self, listing: Listing) -> None:
         order = np.argsort(listing.numbers, kind="stable")
-        self.numbers, self.points = listing.numbers[order], listing.points[order]
+        super().__init__(listing.numbers[order])
+        self.points = listing.points[order]
         steps = np.diff(self.numbers)
-        self._consecutive = bool(np.all(steps == 1))
         if not steps.all():
             raise damaged(f"node {self.numbers[np.argmax(steps == 0)]} is listed twice")
         finite = (np.abs(self.points) < _MAX_COORDINATE).all(axis=1)
@@ -35,20 +36,6 @@ class Nodes:
                 f"node {self.numbers[finite.argmin()]} has a coordinate that is not finite, or is absurdly "
                 "large. Repair the geometry and mesh it again."
             )
-
-    def positions(self, numbers: Indices) -> Indices:
-        """Return the position of each node, or -1 for one that the file lacks."""
-        if not len(self.numbers):
-            raise damaged("it has elements but no nodes")
-        found = numbers - self.numbers[0] if self._consecutive else np.searchsorted(self.numbers, numbers)
-        return np.where(self.numbers.take(found, mode="clip") == numbers, found, -1)
-
-    def find(self, numbers: Indices) -> Indices:
-        """Return the position of each node, all of which the file must have."""
-        found = self.positions(numbers)
-        if np.any(found < 0):
-            raise damaged(f"an element refers to node {numbers[found < 0][0]}, which is missing")
-        return found
 
 
 def clean(listing: Listing) -> MeshArrays:

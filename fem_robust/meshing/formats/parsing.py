@@ -1,6 +1,7 @@
 """From the bytes of a mesh file to text, numbers and records."""
 
 import codecs
+import re
 import unicodedata
 import warnings
 
@@ -20,6 +21,7 @@ _MARKS = {
     b"\0$": "utf-16-be",
     b"\0<": "utf-16-be",
 }
+_FORTRAN_REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:D|(?=[-+]))([-+]?\d+)", re.IGNORECASE)
 
 
 def narrow(data: bytes) -> bytes:
@@ -55,6 +57,26 @@ def parse_numbers(text: bytes | str, dtype: type[np.generic], where: str) -> Num
     except (ValueError, DeprecationWarning):
         kind = "a whole number" if dtype is np.int64 else "a number with a decimal point"
         raise damaged(f"{where} holds something that is not {kind}") from None
+
+
+def integer_fields(fields: list[str], where: str) -> Indices:
+    """Parse fields of one whole number each. A blank one gives -1."""
+    values = parse_numbers(" ".join(field.strip() or "-1" for field in fields), np.int64, where)
+    if len(values) != len(fields):
+        raise damaged(f"{where} holds two numbers in one field")
+    return whole(values, where)
+
+
+def fortran_real(field: str, where: str) -> float:
+    """Parse a field as Fortran does: 1.5E-3, 1.5D-3 and 1.5-3 are one number, and a blank is zero."""
+    try:
+        return float(field or 0)
+    except ValueError:
+        if match := _FORTRAN_REAL.fullmatch(field.strip()):
+            return float(f"{match[1]}e{match[2]}")
+        if field.isspace():
+            return 0.0
+        raise damaged(f"{where} holds {field.strip()[:40]!r}, which is no number") from None
 
 
 def is_whole(values: Numbers) -> bool:

@@ -7,15 +7,15 @@ from functools import partial
 
 from fem_robust.errors import InputError
 from fem_robust.meshing.formats.listing import Listing
+from fem_robust.meshing.formats.native.abaqus import parse_abaqus
 from fem_robust.meshing.formats.native.gmsh import parse_gmsh
 from fem_robust.meshing.formats.native.gmsh_sections import CONVERT_GMSH
+from fem_robust.meshing.formats.native.nastran import parse_nastran
 from fem_robust.meshing.formats.native.xdmf import parse_xdmf
 from fem_robust.meshing.formats.source import Source
 from fem_robust.meshing.formats.via_meshio import small_formats as small
-from fem_robust.meshing.formats.via_meshio.abaqus import parse_abaqus
 from fem_robust.meshing.formats.via_meshio.dolfin_xml import parse_dolfin, parse_dolfin_tags
 from fem_robust.meshing.formats.via_meshio.med_and_exodus import parse_exodus, parse_med
-from fem_robust.meshing.formats.via_meshio.nastran import parse_nastran
 from fem_robust.meshing.formats.via_meshio.vtk_files import parse_vtk, parse_vtu
 
 
@@ -50,7 +50,7 @@ FORMATS = (
     Format("VTU", parse_vtu, rb"(?s)\A(?=<).*<VTKFile"),
     Format("VTK", parse_vtk, rb"\A# vtk DataFile"),
     Format("DOLFIN XML", parse_dolfin, rb"(?s)\A(?=<).*<dolfin", parse_tags=parse_dolfin_tags),
-    Format("Abaqus", parse_abaqus, rb"(?i)" + _LINE + rb"\*(heading|node|part|include)\s*[,\r\n]"),
+    Format("Abaqus", parse_abaqus, rb"(?i)" + _LINE + rb"\* *(head\w*|node?|part|inc\w*)\s*[,\r\n]"),
     Format("Nastran", parse_nastran, _LINE + rb"(BEGIN BULK|GRID[ \t*,]+\d)", (".bdf", ".nas", ".fem")),
     Format("MED", parse_med, suffixes=(".med", ".rmed")),
     Format("Exodus", parse_exodus, rb"\ACDF[\x01\x02\x05]", (".e", ".exo", ".ex2", ".exii", ".g", ".gen")),

@@ -91,6 +91,6 @@ def _require_entities(mesh: Listing, members: dict[GroupKey, list[Block]]) -> No
             raise InputError("it has elements of a higher dimension than the mesh. Give it as the mesh.")
         positions = nodes.positions(block.nodes)
         known = positions[positions.min(axis=1) >= 0]
-        lost += len(positions) - np.count_nonzero(are_entities(cells, block.dimension, known))
+        lost += len(positions) - int(are_entities(cells, block.dimension, known).sum())
     if lost:
         raise InputError(f"it tags elements that are not part of the mesh ({lost} found). {SAME_MESH}")

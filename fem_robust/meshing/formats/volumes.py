@@ -71,7 +71,7 @@ def _lattice(shape: str, degree: int) -> Array:
         return np.eye(1, VERTEX_COUNTS[shape])
     if shape in _EXTRUSION_BASES:
         weights = np.kron(_lattice("interval", degree), _lattice(_EXTRUSION_BASES[shape], degree))
-        return weights[:, [0, 1, 3, 2]] if shape == "quadrilateral" else weights
+        return np.asarray(weights[:, [0, 1, 3, 2]] if shape == "quadrilateral" else weights, float)
     layers = [_lattice(_CONE_BASES[shape], degree - k) * (1 - k / degree) for k in range(degree + 1)]
     return np.vstack([np.c_[layer, np.full(len(layer), k / degree)] for k, layer in enumerate(layers)])
 

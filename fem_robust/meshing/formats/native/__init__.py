@@ -1,1 +1,1 @@
-"""The formats that are read without meshio, which would lose their groups: Gmsh and XDMF."""
+"""The formats that are read without meshio, which would lose or misread parts of them."""

@@ -74,7 +74,7 @@ class Converted:
         """The number of elements in all blocks."""
         return sum(len(block.nodes) for block in self.blocks)
 
-    def listing(self, tags: str | None = None, untagged: int | None = 0) -> Listing:
+    def listing(self, tags: str | None = None, untagged: int | None = None) -> Listing:
         """List the nodes and elements, with the cell data `tags` as groups, but for `untagged`."""
         listing = Listing(blocks=self.blocks, notes=self.notes)
         listing.add_nodes(self.points)
@@ -104,23 +104,18 @@ class Converted:
                 yield from block.by_tag(tags.astype(np.int64)).items()
 
 
+def convert_content(kind: str, content: bytes) -> Converted:
+    """Read a file that had to be mended first."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "mended.mesh")
+        path.write_bytes(content)
+        return convert(kind, path)
+
+
 def convert(kind: str, path: Path) -> Converted:
     """Read a file in the format that meshio calls `kind`."""
-    return _convert_files(kind, [path])[0]
-
-
-def convert_contents(kind: str, contents: list[bytes]) -> list[Converted]:
-    """Do the same for files that had to be mended first."""
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{number}.mesh") for number in range(len(contents))]
-        for path, content in zip(paths, contents, strict=True):
-            path.write_bytes(content)
-        return _convert_files(kind, paths)
-
-
-def _convert_files(kind: str, paths: list[Path]) -> list[Converted]:
     try:
-        output = ask(Path(__file__).with_name("meshio_child.py"), [kind, list(map(str, paths))], paths)
+        output = ask(Path(__file__).with_name("meshio_child.py"), [kind, str(path)], [path])
     except ChildError as error:
         if missing := re.fullmatch(r"missing package (\S+)", str(error)):
             raise InputError(
@@ -128,10 +123,10 @@ def _convert_files(kind: str, paths: list[Path]) -> list[Converted]:
                 f"Install it with `pip install {missing[1]}`."
             ) from None
         raise InputError(
-            f"meshio cannot read it as {kind} ({error}). Check that the file is whole, and has "
-            "triangles, quadrilaterals, tetrahedra or hexahedra; or export it in another format."
+            f"meshio cannot read it as {kind} ({error}). Check that the file is whole and has no polygons "
+            "or polyhedra, or export it in another format."
         ) from None
-    return [_receive(output) for _ in paths]
+    return _receive(output)
 
 
 def _receive(output: io.BytesIO) -> Converted:
@@ -155,7 +150,7 @@ def _block(kind: str, nodes: Indices) -> Block:
     if shape is None:
         raise InputError(
             f"it has cells of the type {kind!r}, which are not supported. "
-            "Mesh it with triangles, quadrilaterals, tetrahedra or hexahedra."
+            "Mesh it with triangles, quadrilaterals, tetrahedra, pyramids, prisms or hexahedra."
         )
     if nodes.ndim != 2 or nodes.shape[1] < VERTEX_COUNTS[shape]:
         raise damaged(f"a {shape} has too few nodes")

@@ -14,7 +14,7 @@ from fem_robust.meshing.formats.parsing import parse_numbers, whole
 from fem_robust.meshing.formats.shapes import SIMPLICES
 from fem_robust.meshing.formats.soundness import row_keys
 from fem_robust.meshing.formats.source import Source
-from fem_robust.meshing.formats.via_meshio.conversion import convert_contents
+from fem_robust.meshing.formats.via_meshio.conversion import convert_content
 from fem_robust.meshing.formats.xml_text import parse_xml, xml_text
 
 _UNSET = 2**32 - 1
@@ -40,7 +40,7 @@ def parse_dolfin(source: Source) -> Listing:
     collections = mesh.findall("domains/mesh_value_collection")
     has_data = mesh.find("data/*") is not None
     mesh[:] = [*mesh.findall("vertices"), *mesh.findall("cells")]
-    listing = convert_contents("dolfin-xml", [ElementTree.tostring(mesh)])[0].listing()
+    listing = convert_content("dolfin-xml", ElementTree.tostring(mesh)).listing()
     listing.in_dolfin_order = True
     for collection in collections:
         _add_collection(listing, collection, _cells(listing))

@@ -1,6 +1,6 @@
 """A program that reads mesh files with meshio.
 
-`child_process.ask` runs it with meshio's name of a format and a list of files. For each, it answers with the
+`child_process.ask` runs it with meshio's name of a format and the path of a file. It answers with the
 fields of `conversion.Converted`: a line of JSON, in which {"array": n} stands for the n-th array, and then
 these arrays in NumPy's format.
 """
@@ -37,6 +37,12 @@ _EXODUS_TYPES = {
     "wedge": "WEDGE",
     "pyramid": "PYRAMID",
 }
+# How meshio warns that it has passed over a part of the mesh, in VTK, binary Medit and SU2.
+_SKIPPED = (
+    r"cells that meshio cannot handle \(type \d+\)"
+    r"|know Gmf([A-Z][a-z]+[PQ]\d|Poly\w+) |End-of-file reached"
+    r"|could not parse line .*?(?= skipping)|expected \d+ markers"
+)
 
 
 @dataclass
@@ -57,7 +63,6 @@ def _complete_tables() -> None:
     counts.setdefault("triangle7", 7)
     for name in counts:
         dimensions.setdefault(name, dimensions[name.rstrip("0123456789")])
-    meshio.abaqus._abaqus.abaqus_to_meshio_type.update({name: name for name in counts})
     meshio.med._med.med_to_meshio_type.update(TR7="triangle7", QU9="quad9", H27="hexahedron27", P18="wedge18")
     meshio.vtk._vtk_51.vtk_to_numpy_dtype_name.update(meshio.vtk._vtk_42.vtk_to_numpy_dtype_name)
 
@@ -189,27 +194,14 @@ def _read_vtu(path: str, extras: Extras) -> meshio.Mesh:
         return meshio.vtu.read(path)
 
 
-def _read_abaqus(path: str, extras: Extras) -> meshio.Mesh:
-    mesh = meshio.abaqus.read(path)
-    starts = np.cumsum([0, *map(len, mesh.cells)])
-    for name, members in mesh.point_sets.items():
-        extras.add("nodes", name, members)
-    for name, parts in mesh.cell_sets.items():
-        members = [start + part for start, part in zip(starts, parts, strict=False)]
-        extras.add("cells", name, np.concatenate([starts[:0], *members]))
-    return mesh
-
-
 def _convert(kind: str, path: str) -> dict[str, object]:
     extras, printed = Extras(), io.StringIO()
-    special = {"med": _read_med, "exodus": _read_exodus, "abaqus": _read_abaqus, "vtu": _read_vtu}
+    special = {"med": _read_med, "exodus": _read_exodus, "vtu": _read_vtu}
     with redirect_stdout(printed), redirect_stderr(printed):
         # meshio.read would exit instead of telling the reason.
         mesh = special[kind](path, extras) if kind in special else meshio._helpers.reader_map[kind](path)
-    if skipped := re.search(
-        r"cells that meshio cannot handle \(type \d+\)", " ".join(printed.getvalue().split())
-    ):
-        raise ValueError(f"it has {skipped[0]}")
+    if skipped := re.search(_SKIPPED, " ".join(printed.getvalue().split())):
+        raise ValueError(f"it would skip a part: {skipped[0]}")
     if any(block.type.startswith("polyhedron") for block in mesh.cells):
         raise ValueError("it has polyhedra")
     cell_data = {
@@ -254,17 +246,16 @@ def _write(record: dict[str, object], output: io.BytesIO) -> None:
 def main() -> None:
     """Answer one request."""
     warnings.simplefilter("ignore")
-    kind, paths = json.load(sys.stdin)
+    kind, path = json.load(sys.stdin)
     output = io.BytesIO()
     _complete_tables()
-    for path in paths:
-        try:
-            _write(_convert(kind, path), output)
-        except ModuleNotFoundError as error:
-            sys.exit(f"missing package {error.name}")
-        except Exception as error:  # meshio reports a damaged file with whichever type comes up
-            reason = f"{error.args[0]} is missing or unknown" if isinstance(error, KeyError) else str(error)
-            sys.exit(" ".join(reason.split())[:300] or "it breaks the rules of the format")
+    try:
+        _write(_convert(kind, path), output)
+    except ModuleNotFoundError as error:
+        sys.exit(f"missing package {error.name}")
+    except Exception as error:  # meshio reports a damaged file with whichever type comes up
+        reason = f"{error.args[0]} is missing or unknown" if isinstance(error, KeyError) else str(error)
+        sys.exit(" ".join(reason.split())[:300] or "it breaks the rules of the format")
     sys.stdout.buffer.write(output.getbuffer())
 
 

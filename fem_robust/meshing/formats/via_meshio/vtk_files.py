@@ -6,7 +6,7 @@ from fem_robust.errors import InputError
 from fem_robust.meshing.formats.listing import Listing, damaged
 from fem_robust.meshing.formats.parsing import decode, normal_name
 from fem_robust.meshing.formats.source import Source
-from fem_robust.meshing.formats.via_meshio.conversion import Converted, convert_contents
+from fem_robust.meshing.formats.via_meshio.conversion import Converted, convert_content
 from fem_robust.meshing.formats.xml_text import require_plain_entities
 
 _PHYSICAL = "gmsh:physical"
@@ -29,7 +29,7 @@ def parse_vtu(source: Source) -> Listing:
     # meshio refuses versions from 2.0, which changed only the order of nodes that are no vertices.
     text = re.sub(r"""(<VTKFile[^>]*)\sversion\s*=\s*["'][\d.]*["']""", r"\1", text, count=1)
     text = re.sub(r"\A\s*(<\?xml[^>]*>)?", "", text)
-    return _with_tags(convert_contents("vtu", [text.encode() + mark + appended])[0], source)
+    return _with_tags(convert_content("vtu", text.encode() + mark + appended), source)
 
 
 def parse_vtk(source: Source) -> Listing:
@@ -39,7 +39,7 @@ def parse_vtk(source: Source) -> Listing:
         raise InputError(f"it is VTK's POLYDATA, not an unstructured grid. {_ONE_GRID}")
     if re.search(rb"(?i)[\r\n]\s*ASCII\s", data[:1024]):
         data = source.text().lstrip().encode()
-    (mesh,) = convert_contents("vtk", [data])
+    mesh = convert_content("vtk", data)
     announced = re.search(rb"\nCELL_TYPES +(\d{1,18})", data)
     if announced is not None and int(announced[1]) != mesh.element_count:
         raise damaged(f"it announces {int(announced[1])} cells, and meshio finds {mesh.element_count}")

@@ -1,7 +1,8 @@
-"""The files that an input deck includes. meshio skips them for Nastran, and loses their sets for Abaqus."""
+"""The files that an input deck includes."""
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 from fem_robust.errors import InputError
@@ -11,16 +12,16 @@ from fem_robust.meshing.formats.source import Source, companion, opened
 _MAX_REPEATS = 50
 
 
-def expanded_text(source: Source, statement: re.Pattern[str]) -> str:
+def expanded_text(source: Source, statement: re.Pattern[str], prepare: Callable[[str], str] = str) -> str:
     """Return the text with each match of `statement` replaced by the file that its group "file" names.
 
-    Its other groups, if it has any, stay as a line before that.
+    The text of each file first passes through `prepare`.
     """
     # Counting bounds the work also where files include each other many times over.
     seen: Counter[Path] = Counter()
 
     def expand(part: Source) -> str:
-        return statement.sub(lambda match: include(match, part.folder), part.text())
+        return statement.sub(lambda match: include(match, part.folder), prepare(part.text()))
 
     def include(match: re.Match[str], folder: Path) -> str:
         name = match["file"].replace("\n", "").strip().strip("\"'")
@@ -30,7 +31,6 @@ def expanded_text(source: Source, statement: re.Pattern[str]) -> str:
         if seen[path] > _MAX_REPEATS:
             raise InputError(f"it includes {name!r} again and again. Remove the circle from its includes.")
         with opened(path) as part:
-            kept = "".join(text for group, text in match.groupdict("").items() if group != "file")
-            return f"{kept}\n{expand(part)}\n"
+            return f"{expand(part)}\n"
 
     return expand(source)

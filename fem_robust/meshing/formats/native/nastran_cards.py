@@ -1,0 +1,108 @@
+"""The cards of Nastran's bulk data: small, large and free fields, continuations and replication."""
+
+import re
+from collections.abc import Container, Iterator
+from typing import NamedTuple
+
+from fem_robust.errors import InputError
+from fem_robust.meshing.formats.parsing import fortran_real
+
+_FREE = re.compile(r" *[^, ]* *,")
+_NAME = re.compile(r"([A-Z][A-Z0-9]*) *\*?|=.*")
+_NUMBER = re.compile(r"[-\d.].*|\+.*\..*")
+_REPEAT = re.compile(r"=\(?(\d{1,6})\)?")
+_INCREMENT = re.compile(r"\*\(?([^()]+)\)?")
+_WRITE_OUT = "Write the cards out in full, as a pre-processor does when it exports the mesh."
+
+
+class Card(NamedTuple):
+    """A name, and the data fields of all its lines. A blank field is an empty string."""
+
+    name: str
+    fields: list[str]
+
+    def padded(self, count: int) -> list[str]:
+        """Return the first fields, with blanks for those that are left out."""
+        return self.fields[:count] + [""] * (count - len(self.fields))
+
+
+def read_cards(bulk: str, needed: Container[str]) -> Iterator[Card]:
+    """Yield the cards of bulk data in upper case. Only those with a `needed` name are checked and copied."""
+    previous, pattern = Card("", []), list[str]()
+    for name, fields in _joined(bulk, needed):
+        repeat = _REPEAT.fullmatch(name)
+        card = Card(previous.name if name.startswith("=") else name, fields)
+        if card.name not in needed or not (name.startswith("=") or re.search("[=*]", "".join(fields))):
+            previous, pattern = card, []
+            yield card
+            continue
+        if any(fields) or name == "==":
+            pattern = ["=="] if name == "==" else fields
+        if not pattern or not (repeat or name in ("=", "==", previous.name)):
+            raise InputError(f"its replication {name!r} of a {card.name} is not understood. {_WRITE_OUT}")
+        for _ in range(int(repeat[1]) if repeat else 1):
+            previous = _replicated(previous, pattern)
+            yield previous
+
+
+def _joined(bulk: str, needed: Container[str]) -> list[Card]:
+    """Add each continuation to the card that ends with its label, or else to the one before it."""
+    cards = [Card("", [])]
+    card, waiting, unclaimed = cards[0], dict[str, Card](), set[str]()
+    for line in bulk.split("\n"):
+        if not line.strip() or line.lstrip().startswith(("#", "//")):
+            continue
+        first, fields, label = _split(line)
+        if name := _NAME.fullmatch(first):
+            card = Card(name[1] or first, [])
+            cards.append(card)
+        elif first[:1] not in "+*" or (line.split()[0] in needed and line.split()[0] != "GRID"):
+            if card.name in needed or line.split()[0] in needed:
+                raise InputError(
+                    f"its line {line.strip()[:60]!r} is neither a card nor a continuation. Start each card "
+                    "in the first column, and give its fields 8 columns each or separate them by commas."
+                )
+        elif first[1:] in waiting:
+            card = waiting.pop(first[1:])
+        else:
+            unclaimed.add(first[1:])
+        card.fields.extend(fields)
+        if label:
+            waiting[label] = card
+    for label in unclaimed & waiting.keys():
+        if waiting[label].name in needed:
+            raise InputError(f"its continuation {label!r} comes before its card. Move it behind that.")
+    return cards[1:]
+
+
+def _split(line: str) -> tuple[str, list[str], str]:
+    """Return the first field of a line, the data fields, and the label of its continuation."""
+    free = _FREE.match(line)
+    first = (line.partition(",")[0] if free else line[:8]).strip()
+    count = 4 if "*" in (first[:1], first[-1:]) else 8
+    if not free:
+        width = 64 // count
+        return first, [line[at : at + width].strip() for at in range(8, 72, width)], line[73:80].strip()
+    fields, mark = [field.strip() for field in line.split(",")[1:]], ""
+    # A line may be short, or run on with the fields of its continuations.
+    in_last_place = len(fields) == count + 1 and not _NUMBER.fullmatch(fields[-1])
+    if in_last_place or re.match(r"\+(?![\d.])", fields[-1]):
+        mark = fields.pop()
+    return first, fields + [""] * (-len(fields) % count), mark[1:]
+
+
+def _replicated(previous: Card, pattern: list[str]) -> Card:
+    """Return the next card: `=` copies a field, `==` all the rest, and `*x` or `*(x)` adds x."""
+    fields = list[str]()
+    for old, entry in zip(previous.padded(len(pattern)), pattern, strict=True):
+        if entry == "==":
+            return Card(previous.name, fields + previous.fields[len(fields) :])
+        increment = _INCREMENT.fullmatch(entry)
+        fields.append(old if entry == "=" else entry if increment is None else _sum(old, increment[1]))
+    return Card(previous.name, fields)
+
+
+def _sum(old: str, increment: str) -> str:
+    if all(re.fullmatch(r"[-+]?\d{1,18}", term) for term in (old or "0", increment)):
+        return str(int(old or "0") + int(increment))
+    return repr(fortran_real(old, "a replicated card") + fortran_real(increment, "a replicated card"))
