@@ -1,7 +1,9 @@
 """VTK, Medit and the smaller formats that meshio reads."""
 
+import struct
+
 import pytest
-from mesh_checks import boxes, noted, refused, volume, written_by
+from mesh_checks import boxes, measures, noted, refused, volume, written_by
 
 from fem_robust.meshing.formats.reading import read_mesh
 
@@ -117,10 +119,14 @@ def test_medit_keeps_all_digits_and_has_node_tags_stand_for_missing_edges(read):
 def test_medit_reference_zero_is_a_region(read):
     arrays = read(MEDIT.replace("1 3 4 2", "1 3 4 0\nEdges 1\n2 3 0"), "square.mesh")
     assert boxes(arrays, 1)[7] == LEFT
-    assert [(group.dimension, len(group.entities)) for group in arrays.groups if group.tag == 0] == [
-        (1, 1),
-        (2, 1),
-    ]
+    assert [group.dimension for group in arrays.groups if group.tag == 0] == [1, 2]
+    assert measures(arrays)[0] == pytest.approx(0.5)
+
+
+def test_binary_medit_with_elements_of_higher_order_is_refused(read):
+    header, points = struct.pack("<5i", 1, 2, 3, 0, 2), struct.pack("<3i2di", 4, 0, 1, 0, 0, 0)
+    with refused("would skip.*TrianglesP2", "curved.meshb"):
+        read(header + points + struct.pack("<11i", 24, 0, 1, *[1] * 7, 54), "curved.meshb")
 
 
 def test_kratos_elements_have_the_dimension_of_their_name(read):

@@ -19,7 +19,10 @@ def gather(mesh: Mesh, cell_tags: MeshTags | None = None, facet_tags: MeshTags |
         raise InputError(f"mesh must be a DOLFINx mesh, not {mesh!r}. For a file, use MeshHierarchy.read.")
     cell_type, topology, geometry = mesh.topology.cell_name(), mesh.topology, mesh.geometry
     if cell_type not in DIMENSIONS:
-        raise InputError(f"mesh has {cell_type} cells. Use one of: {', '.join(DIMENSIONS)}.")
+        raise InputError(
+            f"mesh has {cell_type} cells. Use one of: {', '.join(DIMENSIONS)}. "
+            "Or give its file to MeshHierarchy.read, which splits prisms and pyramids."
+        )
     nodes = np.asarray(geometry.input_global_indices)
     owned = geometry.dofmaps[0][: topology.index_map(topology.dim).size_local]
     corners = _corner_count(mesh, topology.dim)

@@ -253,7 +253,8 @@ class MeshHierarchy:
     ) -> MeshHierarchy:
         """Take the coarsest mesh, with its named groups, from a file in one of the usual formats.
 
-        `tags` is one or more further files with groups of its cells or facets.
+        `tags` is one or more further files with groups of its cells or facets. A mesh with mixed cells,
+        prisms or pyramids is split into triangles or tetrahedra.
         """
         from fem_robust.meshing.formats.reading import read_mesh
 

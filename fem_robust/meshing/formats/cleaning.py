@@ -6,13 +6,13 @@ from numpy.typing import NDArray
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import DIMENSIONS, MeshArrays
+from fem_robust.meshing.formats.cell_splitting import Splitting
 from fem_robust.meshing.formats.grouping import find_groups
 from fem_robust.meshing.formats.listing import VERTEX_COUNTS, Advice, Block, Listing, damaged, merged
+from fem_robust.meshing.formats.node_numbers import Numbering
 from fem_robust.meshing.formats.node_sets import Spans
-from fem_robust.meshing.formats.numbering import Numbering
 from fem_robust.meshing.formats.shapes import SIMPLICES
 from fem_robust.meshing.formats.soundness import check_cells, distinct, has_repeats, refuse
-from fem_robust.meshing.formats.splitting import Splitting
 from fem_robust.meshing.formats.volumes import straightening_note, volume
 
 _TO_BASIX = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}

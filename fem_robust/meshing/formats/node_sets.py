@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from fem_robust.adapter import Array
 from fem_robust.meshing.arrays import DIMENSIONS, Group, Indices
+from fem_robust.meshing.formats.cell_splitting import Splitting
 from fem_robust.meshing.formats.shapes import local_entities
 from fem_robust.meshing.formats.soundness import row_keys
-from fem_robust.meshing.formats.splitting import Splitting
 
 # Faces that meet at more than 30 degrees, the usual feature angle of mesh generators, are different sides.
 _SMOOTH = np.cos(np.radians(30))

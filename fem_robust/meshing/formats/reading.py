@@ -27,11 +27,12 @@ def read_mesh(path: FilePath, tags: FilePath | Sequence[FilePath] | None = None)
         tags: One or more further files with groups of its cells or facets.
 
     Returns:
-        The cells of the highest dimension, with as many coordinates as they have dimensions. Vertices are in
-        the order of their node numbers, cells in that of their vertices, and groups by dimension and tag.
+        The cells of the highest dimension, with as many coordinates as they have dimensions, and split into
+        simplices unless they are of one type that DOLFINx takes. Vertices are in the order of their node
+        numbers, cells in that of their vertices, and groups by dimension and tag.
 
     Raises:
-        InputError: If a file cannot be read, or holds no sound mesh of one supported cell type.
+        InputError: If a file cannot be read, or holds no sound mesh.
     """
     name, tag_names = _mesh_name(path), _tag_names(tags)
     with _blaming("mesh", name), opened(Path(name)) as source:

@@ -9,7 +9,7 @@ from fem_robust.errors import InputError
 from fem_robust.meshing.arrays import Indices
 from fem_robust.meshing.formats.listing import Block, Listing, damaged, elements_at
 from fem_robust.meshing.formats.native.abaqus_deck import Body, Card
-from fem_robust.meshing.formats.numbering import Numbering
+from fem_robust.meshing.formats.node_numbers import Numbering
 from fem_robust.meshing.formats.parsing import fortran_real, integer_fields
 
 # How the names of element types start, and the shape and the count of nodes for each number that follows.

@@ -52,20 +52,21 @@ def _joined(bulk: str, needed: Container[str]) -> list[Card]:
     for line in bulk.split("\n"):
         if not line.strip() or line.lstrip().startswith(("#", "//")):
             continue
-        first, fields, label = _split(line)
+        (first, fields, label), word = _split(line), line.split()[0]
         if name := _NAME.fullmatch(first):
             card = Card(name[1] or first, [])
             cards.append(card)
-        elif first[:1] not in "+*" or (line.split()[0] in needed and line.split()[0] != "GRID"):
-            if card.name in needed or line.split()[0] in needed:
+        # An indented element looks like a continuation, but some continuations do start with "GRID".
+        elif first[:1] not in ("", "+", "*") or (word in needed and word != "GRID"):
+            if card.name in needed or word in needed:
                 raise InputError(
                     f"its line {line.strip()[:60]!r} is neither a card nor a continuation. Start each card "
                     "in the first column, and give its fields 8 columns each or separate them by commas."
                 )
-        elif first[1:] in waiting:
-            card = waiting.pop(first[1:])
+        elif (parent := first[1:].strip()) in waiting:
+            card = waiting.pop(parent)
         else:
-            unclaimed.add(first[1:])
+            unclaimed.add(parent)
         card.fields.extend(fields)
         if label:
             waiting[label] = card

@@ -7,7 +7,7 @@ from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.meshing.formats.listing import damaged
 from fem_robust.meshing.formats.native.nastran_cards import Card
-from fem_robust.meshing.formats.numbering import Numbering
+from fem_robust.meshing.formats.node_numbers import Numbering
 from fem_robust.meshing.formats.parsing import fortran_real, integer_fields
 
 _SYSTEM_CARDS = [f"CORD{way}{kind}" for way in "12" for kind in "RCS"]

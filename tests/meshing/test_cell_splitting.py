@@ -129,11 +129,18 @@ def test_tags_in_a_further_file_are_split_or_refused(tmp_path):
         read_mesh(tmp_path / "mesh.xdmf", tmp_path / "other.xdmf")
 
 
-@pytest.mark.parametrize("corner", [(1, 1), (0.5, 0.5)], ids=["straight angle", "not convex"])
+@pytest.mark.parametrize("corner", [1, 1.00001, 0.5], ids=["straight angle", "sliver", "not convex"])
 def test_a_quadrilateral_with_one_good_diagonal_is_cut_along_it(corner):
-    points = [(2, 0), corner, (0, 2), (0, 0), (0, -1)]
+    points = [(2, 0), (corner, corner), (0, 2), (0, 0), (0, -1)]
     arrays = clean(listing_of(points, quadrilateral=[[0, 1, 2, 3]], triangle=[[0, 3, 4]]))
-    assert volume(arrays) == pytest.approx(1 + 2 * corner[0])
+    assert arrays.cells.tolist() == [[0, 1, 3], [0, 3, 4], [1, 2, 3]]
+    assert volume(arrays) == pytest.approx(1 + 2 * corner)
+
+
+def test_a_sliver_that_no_order_avoids_is_kept():
+    points = [(0, 0), (1, 0), (1, 1e-3), (0, 1), (0, -1)]
+    arrays = clean(listing_of(points, quadrilateral=[[0, 1, 2, 3]], triangle=[[0, 1, 4]]))
+    assert volume(arrays) == pytest.approx(1.0005)
 
 
 def test_the_note_gives_the_volume_that_warped_faces_change():

@@ -17,8 +17,10 @@ from fem_robust.meshing.formats.shapes import FACET_SHAPES, FACETS, SIMPLICES, l
 from fem_robust.meshing.formats.soundness import check_jacobians, has_repeats, jacobian_signs, refuse
 from fem_robust.meshing.formats.volumes import volume, volume_change
 
-# A cell that only one of its vertices splits well gets that one first in one of 4 to 8 new orders.
+# If only one apex splits a cell well, 1 in 8 new orders has it. So many all miss it once in 600,000 times.
 _MAX_REORDERINGS = 100
+# A simplex with less than this share of its cell is a sliver, which would spoil the gradients on it.
+_SLIVER = 0.01
 
 
 class Splitting:
@@ -39,7 +41,10 @@ class Splitting:
             # A twisted solid may have a split into sound simplices, which fill another volume.
             if block.dimension == 3 or block.shape in SIMPLICES:
                 check_jacobians(block.shape, points, block.nodes)
-        self._reorder()
+        # Slivers are avoided if they can be, and inverted simplices must be.
+        if any(map(len, self._reorder(_SLIVER))):
+            for rows in self._reorder(0.0):
+                refuse(points, rows, "cells too flat, tangled or warped to be split into simplices")
         self._diagonals, self._parents = self._find_diagonals()
         self._require_conforming()
 
@@ -49,11 +54,17 @@ class Splitting:
         return Block(SIMPLICES[block.dimension], cones[~has_repeats(cones)])
 
     def unsplit_within(self, simplices: Indices, vertices: Indices) -> NDArray[np.bool_]:
-        """Tell which simplices on some vertices come from an edge, a face or a cell that has no others."""
+        """Tell which of some simplices were split from an entity that has all its vertices in `vertices`.
+
+        The simplices' own vertices must be among these.
+        """
         pairs = list(itertools.combinations(range(simplices.shape[1]), 2))
         edges = self._keys(simplices[:, pairs])
-        leaving = self._diagonals[~np.isin(self._parents, vertices).all(axis=1)]
-        return ~np.isin(edges, leaving).any(axis=1)
+        first = np.searchsorted(self._diagonals, edges)
+        is_diagonal = first < np.searchsorted(self._diagonals, edges, "right")
+        inside = np.ones(edges.shape, bool)
+        inside[is_diagonal] = np.isin(self._parents[first[is_diagonal]], vertices).all(axis=1)
+        return inside.all(axis=1)
 
     def note(self, simplices: Block) -> str:
         """Tell the user what became of the cells."""
@@ -76,38 +87,38 @@ class Splitting:
         apexes = np.take_along_axis(rows, self._order[rows].argmin(axis=1, keepdims=True), axis=1)
         return np.dstack([apexes.repeat(bases.shape[1], axis=1), bases])
 
-    def _reorder(self) -> None:
+    def _reorder(self, least_share: float) -> list[Indices]:
         """Draw new places in the order for the vertices of cells that split badly (Moser and Tardos, 2010).
 
-        Only cells that are warped, not convex, or have a straight angle can.
+        Returns:
+            The cells of each shape that still have a simplex with at most `least_share` of their volume.
         """
         generator = np.random.default_rng(0)
         moved = np.ones(len(self._points), bool)
         for _ in range(_MAX_REORDERINGS):
-            failed = [self._failing(block, moved) for block in self._cells]
+            failed = [self._failing(block, moved, least_share) for block in self._cells]
             vertices = np.unique(np.concatenate([rows.ravel() for rows in failed]))
             if not len(vertices):
-                return
+                break
             self._order[vertices] = generator.uniform(0, len(self._order), len(vertices))
             moved = np.isin(np.arange(len(moved)), vertices)
-        for rows in failed:
-            refuse(self._points, rows, "cells too flat, tangled or warped to be split into simplices")
+        return failed
 
-    def _failing(self, block: Block, moved: NDArray[np.bool_]) -> Indices:
-        """Return the cells with a moved vertex whose simplices do not all have a volume of one sign."""
+    def _failing(self, block: Block, moved: NDArray[np.bool_], least_share: float) -> Indices:
         rows = block.nodes[moved[block.nodes].any(axis=1)]
         cones = self._cones(block.shape, rows)
         proper = ~has_repeats(cones)
-        signs = np.zeros(proper.shape, int)
-        positive, negative = jacobian_signs(SIMPLICES[block.dimension], self._points, cones[proper])
-        signs[proper] = positive.astype(int) - negative
-        return rows[np.abs(signs.sum(axis=1)) < np.maximum(proper.sum(axis=1), 1)]
+        corners, volumes = self._points[cones[proper]], np.zeros(proper.shape)
+        volumes[proper] = np.linalg.det(corners[:, 1:] - corners[:, :1])
+        totals = volumes.sum(axis=1, keepdims=True)
+        small = proper & (np.sign(totals) * volumes <= least_share * np.abs(totals))
+        return rows[small.any(axis=1) | ~proper.any(axis=1)]
 
     def _keys(self, edges: Indices) -> Indices:
         return edges.min(axis=-1) * len(self._points) + edges.max(axis=-1)
 
     def _find_diagonals(self) -> tuple[Indices, Indices]:
-        """Return the diagonals of all quadrilaterals and hexahedra, and the vertices of each one's parent."""
+        """Return the sorted diagonals of the quadrilaterals and hexahedra, and their parents' vertices."""
         keys = [self._keys(self._quadrilaterals[:, [[0, 2], [1, 3]]]).ravel()]
         parents = [np.tile(self._quadrilaterals, 2).repeat(2, axis=0)]
         for block in self._cells:
@@ -115,7 +126,8 @@ class Splitting:
                 rows = block.nodes[~has_repeats(block.nodes)]
                 keys.append(self._keys(rows[:, [[0, 6], [1, 7], [2, 4], [3, 5]]]).ravel())
                 parents.append(rows.repeat(4, axis=0))
-        return np.concatenate(keys), np.concatenate(parents)
+        diagonals, first = np.unique(np.concatenate(keys), return_index=True)
+        return diagonals, np.concatenate(parents)[first]
 
     def _require_conforming(self) -> None:
         """Refuse a quadrilateral that lies against two triangles, and is cut along the other diagonal."""
