@@ -82,8 +82,12 @@ def test_a_penalty_on_gradients_does_not_stiffen_with_the_mesh(penalty):
         (lambda u, w: (1 + u[0] ** 2 - u[1] ** 2 + 0.1 * w.sum(axis=1), [2, -2] * u), True),
         (lambda u, w: (np.cosh(u[0]) - u[1] + 0.1 * w.sum(axis=1), [np.sinh(u[0]), -1]), False),
         (lambda u, w: (u[0] ** 2 - np.log(u[1]) + 0.1 * w.sum(axis=1), [2 * u[0], -1 / u[1]]), False),
+        (
+            lambda u, w: ((u[0] - u[1]) ** 2 - u[1] + 0.1 * w.sum(axis=1), [2, -2] * (u[:1] - u[1]) - [0, 1]),
+            False,
+        ),
     ],
-    ids=["linear", "saddle", "nonlinear", "logarithm"],
+    ids=["linear", "saddle", "nonlinear", "logarithm", "valley"],
 )
 def test_an_objective_without_a_minimum_says_so(cost, quadratic, normals):
     result = fr.minimize(Formula(cost, [1.0, 1.0], normals, quadratic), progress=False)

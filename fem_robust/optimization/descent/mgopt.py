@@ -12,7 +12,7 @@ from fem_robust.estimation.estimate import Value
 from fem_robust.optimization.descent.line_search import Proposal, Trial, Unbounded, line_search
 from fem_robust.optimization.descent.objective import Objective
 from fem_robust.optimization.descent.preconditioner import Preconditioner
-from fem_robust.optimization.descent.sqp import newton_step
+from fem_robust.optimization.descent.sqp import newton_step, ray
 from fem_robust.optimization.descent.status import Accuracy, Descent, Status
 
 # The most steps of one descent. A coarse one also ends with the work of so many steps on the problem above.
@@ -21,6 +21,8 @@ _STEPS, _COARSE_WORK = 200, 8
 _WINDOW, _WINDOW_SHARE = 3, 0.2
 # The constraints conflict if the cost, and what the last steps saved, are below this share of their penalty.
 _STAGNANT = 0.01
+# A decrement below this share of the savings is rounding, and a step along it would give a secant of noise.
+_ROUNDING = 1e-20
 
 
 class MgOpt:
@@ -38,7 +40,7 @@ class MgOpt:
         """Descend on the finest problem. If that is unbounded, forget what it has shown."""
         self.latest, secants = Descent.at(objective, start), dict(self.preconditioner.secants)
         try:
-            return self._descend(self.latest, accuracy, _STEPS)
+            return self._recede(self._descend(self.latest, accuracy, _STEPS), accuracy)
         except Unbounded:
             self.latest, self.preconditioner.secants = None, secants
             return replace(Descent.at(objective, start), status=Status.UNBOUNDED)
@@ -70,6 +72,23 @@ class MgOpt:
                 self.latest = descent
         return descent
 
+    def _recede(self, end: Descent, accuracy: Accuracy) -> Descent:
+        """Search along the ray from zero before a negative cost counts as solved.
+
+        Iterates that diverge line up with a direction of recession (Rockafellar, 1970, section 8). It has no
+        curvature for a secant to keep, so the decrement misses it.
+        """
+        objective, solved = end.objective, end.status is Status.SOLVED
+        while solved and end.point.cost < 0:
+            outwards = ray(objective, end.point, end.multipliers, self.preconditioner)
+            trial = line_search(objective, end.point, outwards)
+            if trial is None or replace(end, left=trial.actual).meets(accuracy):
+                break
+            end = replace(end, point=trial.point, left=math.inf, status=Status.UNFINISHED)
+            if end.saved > accuracy.radius:
+                raise Unbounded
+        return end
+
     def _correct(
         self, objective: Objective, point: Value, below: Objective, accuracy: Accuracy
     ) -> Trial | None:
@@ -100,7 +119,7 @@ class MgOpt:
 
 def _left(newton: Proposal, savings: list[float]) -> float:
     """The decrement, plus what the last steps have saved, which stands for the curvature yet unseen."""
-    return newton.decrement + _recent(savings) if newton.decrement else 0.0
+    return newton.decrement + _recent(savings) if abs(newton.decrement) > _ROUNDING * sum(savings) else 0.0
 
 
 def _stagnates(objective: Objective, trial: Trial, newton: Proposal, savings: list[float]) -> bool:

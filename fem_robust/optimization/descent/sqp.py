@@ -40,12 +40,20 @@ def newton_step(objective: Objective, point: Value, preconditioner: Precondition
     gram, remaining = space.products(rows, moves), excess + space.products(normals, held)
     weights = np.append(1.0, multipliers(gram[1:, 1:], remaining - gram[1:, 0], np.diag(gram)[1:]))
     proposal = Proposal(held - weights @ moves, weights[1:], np.zeros_like(excess))
-    gain = weights @ gram @ weights / 2 - space.inner(gradient + weights[1:] @ normals, held)
+    # If rounding has made (g, H g) negative, its size is that of the error, and must not pass for none.
+    gain = abs(weights @ gram @ weights) / 2 - space.inner(gradient + weights[1:] @ normals, held)
     if len(excess):
         # Held entries press on their bounds as in the Cauchy step, so that the projection leaves them there.
         tangent = free * proposal.direction - (1 - free) * (gradient + prices @ normals) / program.curvatures
         proposal = replace(proposal, path=functools.partial(program.path, tangent, weights[1:] > 0))
     return replace(proposal, decrement=gain + proposal.penalty(excess))
+
+
+def ray(objective: Objective, point: Value, multipliers: Array, preconditioner: Preconditioner) -> Proposal:
+    """The path from u to 2u and beyond, within the bounds and the linearized constraints."""
+    program = _Program(objective, point, preconditioner.diagonal(objective))
+    path = functools.partial(program.path, point.control, multipliers > 0) if len(multipliers) else None
+    return Proposal(point.control, multipliers, np.zeros_like(multipliers), path)
 
 
 class _Program:
