@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, SupportsFloat
+from typing import Any, Literal, SupportsFloat
 
 from fem_robust.errors import InputError, real
 from fem_robust.risk import Risk, Risks
+
+Verdict = Literal["holds", "fails", "undecided"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,23 @@ def limits_in_words(entry: Mapping[str, Any]) -> str:
     if entry["risk"] is not None:
         return f"{text}, for its {entry['risk']}"
     return text if probability is None else f"{text}, with a probability of {probability:.6g}"
+
+
+def chance_in_words(name: str, entry: Mapping[str, Any]) -> str:
+    """An entry with a probability, as in `P(stress <= 1) = 0.9908 +- 0.0004, needs 0.99`."""
+    lower, upper, value, error = (entry[key] for key in ("lower", "upper", "value", "error"))
+    if upper is None:
+        event = f"{name} >= {lower:.6g}"
+    else:
+        event = f"{name} <= {upper:.6g}" if lower is None else f"{lower:.6g} <= {name} <= {upper:.6g}"
+    if math.isnan(value):
+        estimate = "was not estimated"
+    elif error:
+        places = max(0, -math.floor(math.log10(error)))
+        estimate = f"= {value:.{places}f} +- {error:.{places}f}"
+    else:
+        estimate = f"= {value:.12g}"
+    return f"P({event}) {estimate}, needs {entry['probability']:.12g}"
 
 
 def _limit(name: str, value: object, absent: float) -> float | None:

@@ -1,12 +1,19 @@
-"""The errors that the library raises, and the checks on numbers that users pass."""
+"""The errors that the library raises, and the checks on the numbers and arrays that users pass."""
 
 import math
 import numbers
-from typing import Any
+import sys
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 NO_DOLFINX = (
     "DOLFINx is not available. Get it from conda-forge with `conda env create -f environment.yml`, or on "
     'Linux x86-64 with Python 3.12 or later by `pip install ".[wheels]"`, both in the fem-robust checkout.'
+)
+REAL_ONLY = (
+    "Only real numbers are supported. Write a complex unknown as its real and its imaginary part, in a "
+    "space of shape (2,), and each complex product as its real terms."
 )
 
 
@@ -36,3 +43,20 @@ def integer(name: str, value: Any, *, at_least: int) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, not {value!r}.")
     return int(value)
+
+
+def unmasked(name: str, value: T) -> T:
+    """Return `value`, unless it has masked entries, whose fill values NumPy would take for data."""
+    if _has_mask(value):
+        raise InputError(
+            f"{name}: there are masked entries. Leave out the missing ones, or give them values with "
+            "array.filled(value)."
+        )
+    return value
+
+
+def _has_mask(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_mask, value))
+    masks = sys.modules.get("numpy.ma")  # Without that module, nobody can have made one.
+    return masks is not None and masks.is_masked(value)

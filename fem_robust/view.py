@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from fem_robust.adapter import Adapter, Array, size_of
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 from fem_robust.meshing.layout import Layout
 from fem_robust.parallel.sharing import Sharing, sharing_of
 
@@ -19,6 +19,17 @@ if TYPE_CHECKING:
     # A control or a state as the user gets it. A schedule is a list, and several controls are a dict.
     UserPart: TypeAlias = fem.Function | Array | list[fem.Function | Array]
     UserVector: TypeAlias = UserPart | dict[str, UserPart]
+
+
+class Kept:
+    """A vector for the user, as a result keeps it."""
+
+    def __init__(self, value: UserVector) -> None:
+        self._value = value
+
+    def get(self) -> UserVector:
+        """The vector, with any changes that the user has made to it."""
+        return self._value
 
 
 class View:
@@ -37,9 +48,9 @@ class View:
         assert space is not None
         return {"": (Layout.scattered(size_of(space), space.points), vector)}
 
-    def wrap(self, level: int, role: str, name: str, vector: Array) -> UserVector:
+    def wrap(self, level: int, role: str, name: str, vector: Array) -> Kept:
         """A vector as the user gets it."""
-        return vector
+        return Kept(vector)
 
     def gradient(self, level: int, vector: Array) -> Array:
         """A gradient in the product that the user expects."""
@@ -53,6 +64,14 @@ class View:
         """Of each field whose law varies in space: "input_mean", "input_spread" and "input_measured"."""
         return {}
 
+    def watch(self) -> Callable[[], bool]:
+        """A test of whether the user has changed the problem's data since this call."""
+        return lambda: False
+
+    def dormant(self) -> Callable[[], Adapter]:
+        """What gives the adapter again later, and meanwhile holds none of its communicators."""
+        return lambda: self._adapter
+
     def fixed_sample(self) -> object:
         """A batch of one on level 0, away from the median, that is the same in every release."""
         return self._adapter.realize(0, np.full((1, self._adapter.dimension(0)), 0.5))[0]
@@ -62,6 +81,7 @@ class View:
 
         Of several controls, those that are left out take their default start, unless it must be `complete`.
         """
+        unmasked(name, control)
         try:
             vector = np.array(getattr(getattr(control, "x", None), "array", control), float)
         except (TypeError, ValueError) as error:

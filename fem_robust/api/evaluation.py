@@ -31,6 +31,8 @@ from fem_robust.optimization import feasibility
 from fem_robust.optimization.descent.objective import Limits, Objective
 from fem_robust.optimization.descent.subproblem import least_squares_multipliers
 from fem_robust.parallel.ranks import Ranks
+from fem_robust.storage.result import control_of
+from fem_robust.storage.vectors import Vectors
 from fem_robust.view import view_of
 
 if TYPE_CHECKING:
@@ -52,16 +54,30 @@ class Evaluation:
 
     cost: float
     cost_error: float
+    penalty: float
     gradient_norm: float
     gradient_error: float
     threshold: float | None
     samples: list[int]
     constraints: dict[str, dict[str, Any]]
     notes: list[str]
-    gradient: UserVector = field(repr=False)
-    state_mean: UserVector | None = field(repr=False)
-    state_variance: UserVector | None = field(repr=False)
+    _vectors: Vectors = field(repr=False)
     _quantiles: Callable[[], Array] = field(repr=False)
+
+    @property
+    def gradient(self) -> UserVector:
+        """The L2 gradient at the control, not projected."""
+        return cast("UserVector", self._vectors.get("gradient"))
+
+    @property
+    def state_mean(self) -> UserVector | None:
+        """The mean of the state, at the final time if there is one."""
+        return self._vectors.get("state_mean")
+
+    @property
+    def state_variance(self) -> UserVector | None:
+        """The variance of the state, at each of its degrees of freedom."""
+        return self._vectors.get("state_variance")
 
     @functools.cached_property
     def quantiles(self) -> dict[float, float]:
@@ -85,8 +101,8 @@ def evaluate(
 
     Args:
         problem: A `Problem`, or any other `Adapter`.
-        control: A `fem.Function`, an array, a number or a function of `x`, within the problem's bounds.
-            One from a coarser level is prolonged to the finest.
+        control: A `fem.Function`, an array, a number, a function of `x` or a `Result`, within the
+            problem's bounds. One from a coarser level is prolonged to the finest.
         rmse: The standard error of the gradient to reach. By default the cost is taken to 1%.
         seed: Fixes the samples. They differ from those of `minimize`, also for the same seed.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
@@ -99,30 +115,29 @@ def evaluate(
         top, view = adapter.levels - 1, view_of(adapter)
         parts = splitting(adapter)
         models = ModelHierarchy(BatchSolver(parts.adapter, ranks), top)
-        own, vector = view.unwrap("control", control, top, complete=True)
+        own, vector = view.unwrap("control", control_of(control), top, complete=True)
         _require_feasible(adapter, own, vector)
         vector = models.spaces[-1].feasible(parts.split(top, transferred(adapter, vector, own, top)))
         estimate, judged = ranks.lead(lambda: _judge(models, vector, target, key))
-        notes = [*remarks, *judged.notes]
+        notes = [*remarks, *adapter.notes(), *judged.notes]
         for note in notes:
             warnings.warn(note, RuntimeWarning, stacklevel=2)
         gradient = parts.gradient(top, vector, estimate.gradient)
         vectors = Outputs(top, parts.merge(top, vector), gradient, estimate.moments).for_user(
             adapter, view, ranks
         )
-        quantiles = functools.partial(_quantiles, parts.adapter, estimate, judged.penalty, key)
+        quantiles = functools.partial(_quantiles, view.dormant(), estimate, judged.penalty, key)
         return Evaluation(
             cost=judged.cost,
             constraints=judged.constraints,
             notes=notes,
             cost_error=judged.cost_error,
+            penalty=judged.penalty,
             gradient_norm=judged.norm,
             gradient_error=judged.gradient_error,
             threshold=judged.threshold,
             samples=estimate.samples,
-            gradient=cast("UserVector", vectors.get("gradient")),
-            state_mean=vectors.get("state_mean"),
-            state_variance=vectors.get("state_variance"),
+            _vectors=vectors,
             _quantiles=quantiles if judged.quantiles is None else judged.quantiles.copy,
         )
 
@@ -131,7 +146,7 @@ class _Judgement(NamedTuple):
     """What rank 0 has derived from an estimate.
 
     Attributes:
-        quantiles: Those of the cost, if they take a group, and so cannot wait until they are asked for.
+        quantiles: Those of the cost, unless they take more samples that a rank can solve later by itself.
     """
 
     cost: float
@@ -170,14 +185,17 @@ def _judge(
         {name: table for name, table in own.items() if name[0] == "unsmoothed"} for own in estimate.sums[:1]
     ]
     estimate, penalty = replace(estimate, sums=costs, spreads=()), models.penalty(models.top, control)[0]
+    quantiles = None
+    if not costs:
+        quantiles = np.full(len(PERCENTILES), estimate.cost - estimate.smoothing)
+    elif models.ranks.team.size > 1:
+        quantiles = _percentiles(models, estimate, key, afresh=False) + penalty
     judged = _Judgement(
         cost=estimate.cost - estimate.smoothing,
         cost_error=float(np.hypot(estimate.cost_error, unseen_tail(estimate))),
         gradient_error=estimate.gradient_error,
         threshold=estimate.threshold,
-        quantiles=_percentiles(models, estimate, key, afresh=False) + penalty
-        if costs and models.ranks.team.size > 1
-        else None,
+        quantiles=quantiles,
         norm=norm,
         penalty=penalty,
         constraints=feasibility.figures(models, standings, multipliers),
@@ -215,11 +233,11 @@ def _spread(estimate: Estimate) -> float:
     return float(np.sqrt(estimate.terms[0].cost_variance))
 
 
-def _quantiles(adapter: Adapter, estimate: Estimate, penalty: float, key: tuple[int, int]) -> Array:
-    if not estimate.sums:
-        return np.full(len(PERCENTILES), estimate.cost - estimate.smoothing)
+def _quantiles(
+    adapter: Callable[[], Adapter], estimate: Estimate, penalty: float, key: tuple[int, int]
+) -> Array:
     with one_thread():
-        models = ModelHierarchy(BatchSolver(adapter, Ranks()), estimate.level)
+        models = ModelHierarchy(BatchSolver(splitting(adapter()).adapter, Ranks()), estimate.level)
         return _percentiles(models, estimate, key, afresh=True) + penalty
 
 

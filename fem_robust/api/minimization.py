@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,12 +13,12 @@ from fem_robust.api.groups import RanksPerSolve
 from fem_robust.api.progress import Progress
 from fem_robust.api.run import Run
 from fem_robust.api.runtime import ranks_of
-from fem_robust.errors import InputError, real
+from fem_robust.errors import InputError
 from fem_robust.optimization.settings import Settings
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.signals import Deadline, listening
 from fem_robust.storage.folder import CHECKPOINT, holds_run, locked
-from fem_robust.storage.result import Result
+from fem_robust.storage.result import Result, control_of
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -57,8 +56,8 @@ def minimize(
         rtol: The same, relative to the start.
         gap: The share of the cost that a better control may still be able to save; 1e-3 if no tolerance
             is given. Of `tol`, `rtol` and `gap`, the first that is met ends the run.
-        initial: The control to start from: a number, an array, a `fem.Function` or a function of `x`.
-            It is projected onto the bounds.
+        initial: The control to start from: a number, an array, a `fem.Function`, a function of `x`, or a
+            `Result`. It is projected onto the bounds.
         seed: Fixes the result, on any number of ranks.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
         ranks_per_solve: How many of them share each solve on the large levels: a divisor, or "auto".
@@ -93,15 +92,15 @@ def minimize(
         settings = Settings(
             tol, rtol, gap, seed, method, smoother, sampling, cycle, bool(adaptive), max_cycles
         )
-        limit = math.inf if max_seconds is None else real("max_seconds", max_seconds, at_least=0)
+        deadline = Deadline(listener, max_seconds)
         folder = _common_folder(ranks, out)
         if resume and out is None:
             raise InputError("resume needs the output folder `out` that holds the checkpoint.")
         if folder is not None:
             ranks.on_root(lambda: _claim(stack, folder, resume))
         printer = stack.enter_context(Progress(ranks.rank == 0, progress))
-        run = Run(settings, ranks, Deadline(listener, limit), printer, folder, callback)
-        return run.solve(problem, parameters or {}, initial, gain, ranks_per_solve)
+        run = Run(settings, ranks, deadline, printer, folder, callback)
+        return run.solve(problem, parameters or {}, control_of(initial), gain, ranks_per_solve)
 
 
 def _common_folder(ranks: Ranks, out: str | os.PathLike[str] | None) -> Path | None:

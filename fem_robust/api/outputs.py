@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from fem_robust.adapter import Adapter, Array
 from fem_robust.division import first_shared, own_normals
@@ -11,10 +11,7 @@ from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sharing import sharing_of
 from fem_robust.storage.exports import Parts
 from fem_robust.storage.vectors import Vectors
-from fem_robust.view import View
-
-if TYPE_CHECKING:
-    from fem_robust.view import UserVector
+from fem_robust.view import Kept, View
 
 # For each kind of vector, its role in a `View`.
 _ROLES = {"control": "control", "gradient": "control", "state_mean": "state", "state_variance": "variance"}
@@ -60,8 +57,8 @@ class Outputs(NamedTuple):
             return self.vectors(adapter, view, None, ranks)
         return Vectors({}, self.wrapped(view))
 
-    def wrapped(self, view: View) -> dict[str, UserVector]:
-        """Made at once, so that a result does not keep the problem and its solvers alive."""
+    def wrapped(self, view: View) -> dict[str, Kept]:
+        """The vectors for the user. They do not keep the problem and its solvers alive."""
         return {
             kind: view.wrap(self.level, _ROLES[kind], kind, own.copy())
             for kind, own in self._flat(view).items()

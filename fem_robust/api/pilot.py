@@ -13,6 +13,7 @@ from fem_robust.optimization import stalls
 from fem_robust.optimization.choice import driver_for
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State
+from fem_robust.parallel.failures import Stopped
 
 # The first cycle gets near the optimum, the second shows the noise, and the third how it falls.
 _CYCLES = 3
@@ -43,6 +44,8 @@ class Pilot:
         observer, started = _Observer(), time.perf_counter()
         driver = driver_for(models, replace(settings, max_cycles=_CYCLES), State(start, models.top), observer)
         outcome = driver.run()
+        if outcome.interrupted:
+            raise Stopped(outcome.message.removeprefix("Not converged: ").removesuffix("."))
         work, seconds, trouble = models.meter.work, time.perf_counter() - started, None
         fails = not outcome.converged and len(driver.state.cycles) < _CYCLES
         if not outcome.converged:

@@ -7,7 +7,7 @@ import sys
 import time
 from typing import TYPE_CHECKING, Any, Self
 
-from fem_robust.constraints import limits_in_words
+from fem_robust.constraints import chance_in_words, limits_in_words
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.optimization.state import CycleRecord
 from fem_robust.parallel.launchers import prints_to_terminal
@@ -40,16 +40,19 @@ def duration(seconds: float) -> str:
     return f"{seconds:.2g} seconds"
 
 
-def _constraint_lines(constraints: dict[str, dict[str, Any]]) -> list[str]:
-    lines = []
-    for name, entry in constraints.items():
-        error = f" +- {entry['error']:.2g}" if entry["error"] else ""
-        verdict = "" if entry["satisfied"] else "; does not hold"
-        lines.append(
-            f"  {name:14} {entry['value']:.6g}{error} ({limits_in_words(entry)}), "
-            f"multiplier {entry['multiplier']:.4g}{verdict}"
-        )
-    return lines
+def _estimate(value: float, error: float, style: str) -> str:
+    if math.isnan(value):
+        return "not estimated"
+    return f"{value:{style}} +- {error:.2g}" if error > 0 else f"{value:{style}}"
+
+
+def _constraint_line(name: str, entry: dict[str, Any]) -> str:
+    if entry["probability"] is None:
+        text = f"{name:14} {_estimate(entry['value'], entry['error'], '.6g')} ({limits_in_words(entry)})"
+    else:
+        text = chance_in_words(name, entry)
+    multiplier = "" if math.isnan(entry["multiplier"]) else f", multiplier {entry['multiplier']:.4g}"
+    return f"  {text}{multiplier}: {entry['verdict']}"
 
 
 class Progress:
@@ -137,22 +140,22 @@ class Progress:
         self._rows += 1
         cells = [f"{getattr(record, key):{width}{style}}" for key, _, width, style in _COLUMNS]
         self.line("  ".join([*cells, " ".join(map(str, record.samples))]))
-        for line in _constraint_lines(record.constraints or {}):
-            self.line(f"     {line}")
+        for name, entry in (record.constraints or {}).items():
+            self.line(f"     {_constraint_line(name, entry)}")
 
     def summary(self, result: Result) -> None:
         """Print how the run ended."""
         settings, bias = result.settings, result.cost_bias
         lines = [
             result.message,
-            f"  cost           {result.cost:.6g} +- {result.cost_error:.2g}"
+            f"  cost           {_estimate(result.cost, result.cost_error, '.6g')}"
             + (f" (bias {bias:.2g})" if bias else ""),
-            f"  gap            {result.gap:.2g}"
+            f"  gap            {_estimate(result.gap, 0.0, '.2g')}"
             + (f" (asked for {settings['gap']:g})" if settings["gap"] else ""),
-            f"  gradient norm  {result.gradient_norm:.3g} +- {result.gradient_error:.2g}"
+            f"  gradient norm  {_estimate(result.gradient_norm, result.gradient_error, '.3g')}"
             + ("" if settings["gap"] else f" (tolerance {settings['tol']:.3g})"),
         ]
-        lines += _constraint_lines(result.constraints)
+        lines += [_constraint_line(name, entry) for name, entry in result.constraints.items()]
         if result.threshold is not None:
             lines.append(f"  CVaR threshold {result.threshold:.6g}")
         if gain := result.gain:

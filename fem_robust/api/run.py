@@ -44,6 +44,14 @@ _TIMED_SECONDS = 1.0
 _NO_PROGRESS = (
     "No cycle has ended in this time, so resuming makes progress only with more time or more ranks."
 )
+_DATA_CHANGED = (
+    "Not converged: the callback has changed the problem's data, which a run cannot follow. The figures are "
+    "for the old data. To go on with the new, start another run with initial=result."
+)
+
+
+class _DataChanged(Exception):
+    """Ends a run, whose samples, matrices and secants belong to the data that it began with."""
 
 
 class Run:
@@ -66,7 +74,8 @@ class Run:
         self._deadline, self._forecast = deadline, Forecast()
         ranks.stop, ranks.tick = self._stop, printer.tick
         self.extend = ranks.shared(deadline.extend)
-        self._callback = None if callback is None else ranks.shared(callback)
+        self._callback = None if callback is None else ranks.shared(functools.partial(self._call, callback))
+        self._watch: Callable[[], Callable[[], bool]]
 
     def solve(
         self,
@@ -81,6 +90,7 @@ class Run:
         with self._deadline.enforced():
             adapter, notes = grouped(prepare(problem, ranks), ranks_per_solve, ranks)
             view, description = view_of(adapter), _describe(adapter, parameters)
+            self._watch = functools.partial(_watch, adapter, view)
             if self._folder is not None:
                 self._file = Checkpoint(self._folder / CHECKPOINT, description, self._settings, view)
             stored = ranks.on_root(lambda: None if self._file is None else self._file.read())
@@ -100,11 +110,16 @@ class Run:
                 )
                 self._printer.resuming(len(state.cycles), stored.fresh)
             coarsest = models.controls(models.top, state.control)[0]
-            if faults := ranks.team.on_root(lambda: models.adapter.discrepancies(0, coarsest)):
+            with self._deadline.enforced():
+                faults = ranks.team.on_root(lambda: models.adapter.discrepancies(0, coarsest))
+            if faults:
                 raise SolveError(" ".join(faults))
             driver = driver_for(models, self._settings, state, self)
             self._interim = lambda: interim(summary(driver, driver.interim()))
-            outcome = driver.run()
+            try:
+                outcome = driver.run()
+            except _DataChanged:
+                outcome = replace(driver.interim(), message=_DATA_CHANGED)
             if outcome.interrupted and self._file is not None and self._fresh:
                 outcome = replace(outcome, message=f"{outcome.message} {_NO_PROGRESS}")
             return summary(driver, outcome)
@@ -175,8 +190,20 @@ class Run:
     def cycle(self, record: CycleRecord) -> None:
         """See `Observer`."""
         self._printer.cycle(record)
-        if self._callback is not None:
-            self._callback(record.as_dict())
+        if self._callback is not None and self._callback(record.as_dict()):
+            raise _DataChanged
+
+    def _call(self, callback: Callable[[dict[str, Any]], object], record: dict[str, Any]) -> bool:
+        """Call the user, and tell whether that has changed the problem on any rank. Collective."""
+        has_changed = self._watch()
+        callback(record)
+        return any(self._ranks.everyones(has_changed()))
+
+
+def _watch(adapter: Adapter, view: View) -> Callable[[], bool]:
+    """A test of whether the problem's data, laws or risk have changed since this call."""
+    description, has_new_data = _describe(adapter, {}), view.watch()
+    return lambda: has_new_data() or _describe(adapter, {}) != description
 
 
 def _describe(adapter: Adapter, parameters: Mapping[str, Any]) -> dict[str, str]:

@@ -159,6 +159,9 @@ def _notes(driver: Driver, outcome: Outcome) -> list[str]:
             "the gap are rough. A smaller gap, which takes more samples, makes both surer."
         )
     for name, entry in figures.constraints.items():
+        if not entry["satisfied"]:
+            state = "fails" if entry["verdict"] == "fails" else "is not known to hold"
+            notes.append(f"The constraint {name!r} {state} at this control.")
         worth = (
             0.0 if new is None else new.scale.share(new.estimate, abs(entry["multiplier"]) * entry["error"])
         )

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from fem_robust.adapter import Adapter
+from fem_robust.adapter import Adapter, Array
 from fem_robust.api.groups import RanksPerSolve, advice, grouped
 from fem_robust.api.pilot import Pilot
 from fem_robust.api.runtime import prepare, ranks_of
 from fem_robust.api.sparse_controls import splitting
 from fem_robust.division import first_shared
+from fem_robust.errors import SolveError
 from fem_robust.estimation import allocation, diagnostics
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.median import Median
@@ -19,7 +22,13 @@ from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.sampling_plan import Budget
 from fem_robust.estimation.sweeps.batches import BatchSolver
+from fem_robust.optimization.descent.mgopt import MgOpt
+from fem_robust.optimization.descent.preconditioner import Preconditioner
+from fem_robust.optimization.descent.status import Accuracy
+from fem_robust.optimization.restoration import first_control, median_problem
 from fem_robust.optimization.settings import Settings
+from fem_robust.parallel.failures import Stopped
+from fem_robust.parallel.signals import Deadline, listening
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -30,6 +39,8 @@ _LOWEST_ORDER = 1.8
 _LARGEST_MISMATCH = 5.0
 # Differences with less than this share of the variance on level 0 are the solvers' error, and have no rate.
 _ALIKE = 1e-12
+# A design that only gives a direction and a size may leave this share of what it has saved.
+_ROUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,34 +58,42 @@ class Check:
         fraction: The `q` that MG/OPT would take from the rate of the bias.
         predicted_solves: The work of a default run, in fine solves.
         verdict: The conclusion, in words.
+        notes: The verdict's sentences on the problem, as `minimize` and `evaluate` give them.
+        stopped: Whether a signal or the time limit has ended it. What it had not found is NaN or empty.
     """
 
-    passed: bool
-    taylor_order: float
-    adjointness: float
-    levels: list[dict[str, float]]
-    rates: dict[str, float]
-    fraction: float
-    predicted_solves: float
-    verdict: str
+    passed: bool = False
+    taylor_order: float = math.nan
+    adjointness: float = math.nan
+    levels: list[dict[str, float]] = field(default_factory=list)
+    rates: dict[str, float] = field(default_factory=dict)
+    fraction: float = math.nan
+    predicted_solves: float = math.nan
+    verdict: str = ""
+    notes: list[str] = field(default_factory=list)
+    stopped: bool = False
 
     def __str__(self) -> str:
-        rows = [
-            f"{index:5d}  {row['unknowns']:8d}  {row['samples']:7d}  {row['mean_difference']:15.2e}  "
-            f"{row['variance']:8.2e}  {row['cost']:8.2e}  {row['mismatch']:8.1f}"
-            for index, row in enumerate(self.levels)
-        ]
-        rates = ", ".join(f"{name} {rate:.2f}" for name, rate in self.rates.items() if not math.isnan(rate))
-        return "\n".join(
-            [
-                f"Taylor test: the remainder has order {self.taylor_order:.2f} (2 is exact).",
-                f"Transfers: restriction is the adjoint of prolongation to {self.adjointness:.0e}.",
-                "level  unknowns  samples  mean difference  variance      cost  mismatch",
-                *rows,
-                f"Fitted rates: {rates or 'too few levels'}. Fraction q: {self.fraction:.3f}.",
-                f"Verdict: {self.verdict}",
-            ]
-        )
+        return "\n".join(_lines(self))
+
+
+def _lines(found: Check) -> Iterator[str]:
+    """The findings so far, in the order in which they are made."""
+    if not math.isnan(found.taylor_order):
+        yield f"Taylor test: the remainder has order {found.taylor_order:.2f} (2 is exact)."
+    if not math.isnan(found.adjointness):
+        yield f"Transfers: restriction is the adjoint of prolongation to {found.adjointness:.0e}."
+    if found.levels:
+        yield "level  unknowns  samples  mean difference  variance      cost  mismatch"
+        for index, row in enumerate(found.levels):
+            yield (
+                f"{index:5d}  {row['unknowns']:8d}  {row['samples']:7d}  {row['mean_difference']:15.2e}  "
+                f"{row['variance']:8.2e}  {row['cost']:8.2e}  {row['mismatch']:8.1f}"
+            )
+        rates = ", ".join(f"{name} {rate:.2f}" for name, rate in found.rates.items() if not math.isnan(rate))
+        yield f"Fitted rates: {rates or 'too few levels'}. Fraction q: {found.fraction:.3f}."
+    if found.verdict:
+        yield f"Verdict: {found.verdict}"
 
 
 def check(
@@ -86,6 +105,8 @@ def check(
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
     ranks_per_solve: RanksPerSolve = 1,
+    max_seconds: float | None = None,
+    progress: bool = False,
 ) -> Check:
     """Test the gradient and the transfers, and measure the levels near the optimum. Collective.
 
@@ -97,52 +118,104 @@ def check(
         seed: Fixes the samples.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
         ranks_per_solve: How many of them share each solve on the large levels: a divisor, or "auto".
+        max_seconds: Stop after this long, with the findings so far. SIGINT and SIGTERM do the same.
+        progress: Whether rank 0 prints each finding as it is made.
     """
-    with ranks_of(comm, ranks_per_solve) as ranks:
-        settings = Settings(tol, rtol, gap, seed)
-        adapter = prepare(problem, ranks)
-        on_groups = advice(adapter, ranks)
-        adapter = grouped(adapter, ranks_per_solve, ranks)[0]
-        models = ModelHierarchy(BatchSolver(splitting(adapter).adapter, ranks), adapter.levels - 1)
-        outcome = ranks.lead(lambda: _check(models, settings, on_groups))
+    with ranks_of(comm, ranks_per_solve) as ranks, listening() as listener:
+        settings, deadline = Settings(tol, rtol, gap, seed), Deadline(listener, max_seconds)
+        ranks.stop = deadline
+        with deadline.enforced():
+            adapter = prepare(problem, ranks)
+            on_groups = advice(adapter, ranks)
+            adapter, notes = grouped(adapter, ranks_per_solve, ranks)
+            models = ModelHierarchy(BatchSolver(splitting(adapter).adapter, ranks), adapter.levels - 1)
+
+        def examine() -> Check:
+            printed = 0
+            for found in _findings(models, settings, notes, on_groups):
+                for line in itertools.islice(_lines(found), printed, None):
+                    printed += 1
+                    if progress and ranks.rank == 0:
+                        print(line, flush=True)
+            return found
+
+        outcome = ranks.lead(examine)
         return ranks.on_root(lambda: outcome)
 
 
-def _check(models: ModelHierarchy, settings: Settings, on_groups: str) -> Check:
-    adapter, median = models.adapter, Median(models)
-    start = models.spaces[-1].feasible(adapter.initial(models.top))
-    pilot = Pilot.run(models, settings, start)
-    design = pilot.control
-    estimator = Estimator.around(design, median, "mc", (settings.seed, 3))
-    # Halfway, because at the optimum even a wrong gradient is small.
-    halfway = (start + design) / 2
-    order = diagnostics.taylor_order(estimator, halfway, design - start)
-    defect, stretch = diagnostics.transfer_defects(models.spaces)
-    compared = models.controls(models.top, halfway)[: min(_COMPARED_LEVELS, first_shared(adapter))]
-    discrepancies = models.ranks.team.on_root(
+def _findings(
+    models: ModelHierarchy, settings: Settings, notes: list[str], on_groups: str
+) -> Iterator[Check]:
+    """What is known after each test. The last has the verdict."""
+    found, faults, median = Check(), list[str](), Median(models)
+    start = models.spaces[-1].feasible(models.adapter.initial(models.top))
+    try:
+        trend = _rough_design(median, start) - start
+        # Halfway, because at the optimum even a wrong gradient is small.
+        halfway = start + trend / 2
+        estimator = Estimator.around(halfway, median, "mc", (settings.seed, 3))
+        yield (found := replace(found, taylor_order=diagnostics.taylor_order(estimator, halfway, trend)))
+        faults += _gradient_faults(found.taylor_order)
+
+        defect, stretch = diagnostics.transfer_defects(models.spaces)
+        yield (found := replace(found, adjointness=defect))
+        faults += _transfer_faults(defect, stretch)
+        faults[:0] = _discrepancies(models, halfway)
+
+        pilot = Pilot.run(models, settings, start)
+        if models.random:
+            estimator = Estimator.around(pilot.control, median, "mc", (settings.seed, 3))
+            estimate = estimator.estimate(pilot.control, lambda estimate: math.inf, Budget(boost=8))
+        else:
+            estimate = median.estimate(pilot.control)
+    except Stopped as stop:
+        notes = [*notes, *models.adapter.notes()]
+        verdict = " ".join([f"Not finished: {stop}.", *faults, *notes])
+        yield replace(found, verdict=verdict, notes=notes, stopped=True)
+        return
+
+    found = _with_levels(found, models, estimate)
+    faults += _telescoping_faults(found.levels)
+    notes = [*notes, *models.adapter.notes(), *models.doubts(estimate)]
+    remarks = faults or ["The gradient is exact.", pilot.trouble or _suitability(models.random, found)]
+    verdict = " ".join([*remarks, *notes, on_groups, pilot.outlook()]).strip()
+    yield replace(found, passed=not faults, predicted_solves=pilot.solves, verdict=verdict, notes=notes)
+
+
+def _rough_design(median: Median, start: Array) -> Array:
+    """The best control for the median inputs on a cheap level. It gives the Taylor test its units."""
+    models = median.models
+    cheap = Median(ModelHierarchy(models.solver, median.bottom))
+    coarse = models.controls(models.top, start)[median.bottom]
+    try:
+        control, objective = first_control(cheap, coarse), median_problem(cheap)
+        descent = MgOpt(Preconditioner(cheap, control, Settings(), {}), visits=1)
+        end = descent.minimize(objective, objective(control), Accuracy(share=_ROUGH))
+    except SolveError:
+        return start
+    change = end.point.control - coarse
+    for space in models.spaces[median.bottom + 1 :]:
+        change = space.prolong(change)
+    return models.spaces[-1].feasible(start + change)
+
+
+def _discrepancies(models: ModelHierarchy, control: Array) -> list[str]:
+    adapter = models.adapter
+    compared = models.controls(models.top, control)[: min(_COMPARED_LEVELS, first_shared(adapter))]
+    return models.ranks.team.on_root(
         lambda: [text for level, u in enumerate(compared) for text in adapter.discrepancies(level, u)]
     )
 
-    if models.random:
-        estimate = estimator.estimate(design, lambda estimate: math.inf, Budget(boost=8))
-    else:
-        estimate = median.estimate(design)
+
+def _with_levels(found: Check, models: ModelHierarchy, estimate: Estimate) -> Check:
     differences = allocation.mean_differences(estimate.terms, models.spaces)
     levels = _table(models, estimate, differences)
-    variances = [row["variance"] for row in levels]
     rates = {
         "bias": allocation.decay_rate(differences),
-        "variance": allocation.decay_rate(variances[1:]),
+        "variance": allocation.decay_rate([row["variance"] for row in levels[1:]]),
         "cost": -allocation.decay_rate(models.solve_work),
     }
-    faults = discrepancies + _faults(order, defect, stretch, levels)
-    remarks = faults or [
-        "The gradient is exact.",
-        pilot.trouble or _suitability(models.random, variances, rates),
-    ]
-    verdict = " ".join([*remarks, *adapter.notes(), on_groups, pilot.outlook()]).strip()
-    fraction = allocation.fraction(differences)
-    return Check(not faults, order, defect, levels, rates, fraction, pilot.solves, verdict)
+    return replace(found, levels=levels, rates=rates, fraction=allocation.fraction(differences))
 
 
 def _table(models: ModelHierarchy, estimate: Estimate, differences: list[float]) -> list[dict[str, float]]:
@@ -160,27 +233,31 @@ def _table(models: ModelHierarchy, estimate: Estimate, differences: list[float])
     ]
 
 
-def _faults(order: float, defect: float, stretch: float, levels: list[dict[str, float]]) -> list[str]:
-    faults = []
+def _gradient_faults(order: float) -> Iterator[str]:
     if math.isnan(order):
-        faults.append("The Taylor test could not be made, because the solves at its steps failed.")
+        yield "The Taylor test could not be made, because the solves at its steps failed."
     if order < _LOWEST_ORDER:
-        faults.append(
-            "The gradient does not match the cost: look for a wrong adjoint, a kink or a loose solver."
-        )
+        yield "The gradient does not match the cost: look for a wrong adjoint, a kink or a loose solver."
+
+
+def _transfer_faults(defect: float, stretch: float) -> Iterator[str]:
     if defect > 1e-8:
-        faults.append("Restriction is not the adjoint of prolongation: a mass matrix is not symmetric.")
+        yield "Restriction is not the adjoint of prolongation: a mass matrix is not symmetric."
     if stretch > 2:
-        faults.append(f"Prolongation changes a norm by a factor of {stretch:.2g}: check it and the masses.")
-    faults += [
-        f"The sum does not telescope: the coarse member of level {index} differs from the level below."
-        for index, row in enumerate(levels)
-        if row["mismatch"] > _LARGEST_MISMATCH
-    ]
-    return faults
+        yield f"Prolongation changes a norm by a factor of {stretch:.2g}: check it and the masses."
 
 
-def _suitability(random: bool, variances: list[float], rates: dict[str, float]) -> str:
+def _telescoping_faults(levels: list[dict[str, float]]) -> Iterator[str]:
+    for index, row in enumerate(levels):
+        if row["mismatch"] > _LARGEST_MISMATCH:
+            yield (
+                f"The sum does not telescope: the coarse member of level {index} differs from the level "
+                "below."
+            )
+
+
+def _suitability(random: bool, found: Check) -> str:
+    variances, rates = [row["variance"] for row in found.levels], found.rates
     if not random:
         return "Nothing is random, so the problem is solved with one sample."
     if len(variances) == 1:

@@ -48,6 +48,7 @@ def command_parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--seed", type=int, metavar="N", help="fixes the result on any number of ranks (default 0)"
         )
+        command.add_argument("--max-seconds", type=float, metavar="S", help="stop after S seconds")
         command.add_argument(
             "--ranks-per-solve",
             type=_group_size,
@@ -66,7 +67,6 @@ def command_parser() -> argparse.ArgumentParser:
     solve.add_argument("--sampling", choices=("mc", "qmc"), help="mc is the paper's (default qmc)")
     solve.add_argument("--cycle", choices=("V", "W"), help="the shape of a cycle (default V)")
     solve.add_argument("--max-cycles", type=int, metavar="N", help="stop after N cycles in all (default 200)")
-    solve.add_argument("--max-seconds", type=float, metavar="S", help="stop after S seconds")
     for flag, text in {
         "--resume": "continue from the folder's checkpoint, if it has one",
         "--adaptive": "choose the finest level from the bias",

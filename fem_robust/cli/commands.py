@@ -9,7 +9,6 @@ import functools
 import gc
 import io
 import itertools
-import math
 import os
 import sys
 import traceback
@@ -105,7 +104,7 @@ def _solve(given: argparse.Namespace, ranks: Ranks) -> int:
     from fem_robust.parallel.signals import Deadline, listening
 
     with listening() as listener:
-        with Deadline(listener, math.inf if given.max_seconds is None else given.max_seconds).enforced():
+        with Deadline(listener, given.max_seconds).enforced():
             problem, parameters, options = _load(given, ranks)
         if options.get("out") is None:
             options["out"] = ranks.on_root(
@@ -120,10 +119,9 @@ def _solve(given: argparse.Namespace, ranks: Ranks) -> int:
         else:
             print(f"Saved in {options['out']}", flush=True)
         if not result.converged:
-            print(
-                f"fem-robust: {result.message} The best control is saved in {options['out']}.",
-                file=sys.stderr,
-            )
+            feasible = all(entry["satisfied"] for entry in result.constraints.values())
+            control = "The best control" if feasible else "The last control, which may be infeasible,"
+            print(f"fem-robust: {result.message} {control} is saved in {options['out']}.", file=sys.stderr)
     return CONVERGED if result.converged else STOPPED
 
 
@@ -139,13 +137,17 @@ def _default_folder(name: str, resume: bool | None) -> Path:
 
 
 def _check(given: argparse.Namespace, ranks: Ranks) -> int:
-    problem, _, options = _load(given, ranks)
-    outcome = fem_robust.check(
-        problem,
-        **{name: options[name] for name in (*TOLERANCES, "seed", "ranks_per_solve") if name in options},
-    )
-    if ranks.rank == 0:
-        print(outcome, flush=True)
+    from fem_robust.parallel.signals import Deadline, listening
+
+    with listening() as listener:
+        with Deadline(listener, given.max_seconds).enforced():
+            problem, _, options = _load(given, ranks)
+        taken = (*TOLERANCES, "seed", "ranks_per_solve", "max_seconds")
+        outcome = fem_robust.check(
+            problem, **{name: options[name] for name in taken if name in options}, progress=True
+        )
+    if outcome.stopped:
+        return STOPPED
     return CONVERGED if outcome.passed else FAILED
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from fem_robust.adapter import Adapter, Array, Indices, blocks_of, require_ordered
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 from fem_robust.parallel.sharing import SharedSpace, completed, sharing_of
 from fem_robust.parallel.team import ALONE, Numbers, Team
 
@@ -217,7 +217,7 @@ def control_spaces(adapter: Adapter, top: int, team: Team = ALONE) -> list[Contr
     spaces: list[ControlSpace] = []
     for level in range(top + 1):
         spaces.append(ControlSpace(adapter, level, spaces[-1] if spaces else None, team))
-    limits = adapter.limits(top)
+    limits = unmasked("limits", adapter.limits(top))
     if limits is not None:
         lower, upper = (np.broadcast_to(np.asarray(side, float), spaces[-1].size) for side in limits)
         require_ordered(lower, upper)

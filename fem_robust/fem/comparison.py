@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -35,17 +36,44 @@ class _Outcome(NamedTuple):
     derivatives: Array
 
 
+# The name of the cost among those of the constraints, and the noise of an outcome that has none.
+_COST, _EXACT = "", _Outcome(np.zeros(()), np.zeros(()))
+
+
 def discrepancies(problem: Adapter, built: Discretization, control: Array) -> list[str]:
     """See `Adapter`. The comparison is made near `control`, since at a start of 0 most terms vanish.
 
     Where the model cannot be solved there is nothing to compare, and the run itself will say so.
     """
-    found = _compare(problem, built, control, None)
-    for name in built.formulation.constraints:
-        found += [
-            f"{text} That is for the constraint {name!r}." for text in _compare(problem, built, control, name)
-        ]
-    return found
+    level, blocks = built.setup.index, blocks_of(built.control_space)
+    # The second of two realizations also shows whether the first leaks into it.
+    normals = np.random.default_rng(0).standard_normal((min(2, built.batch_size), problem.dimension(level)))
+    batch = problem.realize(level, normals)[0]
+    last = Realizations({function: rows[-1:] for function, rows in batch.values.items()}, 1, False)
+    tuned = partial(_outcomes, built, built.simulation, batch=batch)
+    found: dict[str, list[str]] = {}
+    for trial in _trial_controls(tuned, control, blocks, problem.limits(level)):
+        if not (ours := tuned(trial)):
+            continue
+        plain = built.untuned()
+        theirs = _outcomes(built, plain, trial, last)
+        pending = [name for name in ours if name in theirs and name not in found]
+        found |= {name: [] for name in pending if not _differences(ours[name], theirs[name], _EXACT, blocks)}
+        if differing := [name for name in pending if name not in found]:
+            # Rounding may be to blame: in an ill-conditioned model, or where the right value is zero.
+            nudged, disturbed = tuned(trial * (1 + _NUDGE)), _outcomes(built, _disturbed(plain), trial, last)
+            for name in (name for name in differing if name in nudged and name in disturbed):
+                scatter = np.abs(disturbed[name].derivatives - theirs[name].derivatives)
+                scatter += np.abs(nudged[name].derivatives - ours[name].derivatives)
+                noise = _Outcome(np.abs(disturbed[name].cost - theirs[name].cost), scatter)
+                found[name] = _differences(ours[name], theirs[name], noise, blocks)
+        if len(found) > len(built.formulation.constraints):
+            break
+    return [
+        f"On level {level}, {text}." + (f" That is for the constraint {name!r}." if name else "")
+        for name, texts in found.items()
+        for text in texts
+    ]
 
 
 def option_doubts(problem: Adapter, built: Discretization, control: Array) -> list[str]:
@@ -55,10 +83,10 @@ def option_doubts(problem: Adapter, built: Discretization, control: Array) -> li
         return []
     level, blocks = built.setup.index, blocks_of(built.control_space)
     batch = problem.realize(level, np.random.default_rng(0).standard_normal((1, problem.dimension(level))))[0]
-    outcome = partial(_outcome, built, None, built.simulation, batch=batch)
-    trial = next(_trial_controls(outcome, control, blocks, problem.limits(level)))
+    tuned = partial(_outcomes, built, built.simulation, batch=batch)
+    trial = next(_trial_controls(tuned, control, blocks, problem.limits(level)))
     # PETSc reads some options only when it solves.
-    if (ours := outcome(trial)) is None:
+    if (ours := tuned(trial).get(_COST)) is None:
         return []
     doubts = [
         f"PETSc has not used {name!r} of petsc_options. It is misspelt, or belongs to another solver."
@@ -66,45 +94,13 @@ def option_doubts(problem: Adapter, built: Discretization, control: Array) -> li
     ]
     if all(equation.jacobian.solvers[0].direct for equation in equations):
         return doubts
-    theirs = _outcome(built, None, built.untuned(), trial, Realizations(batch.values, 1, False))
-    exact = _Outcome(np.zeros(()), np.zeros(len(trial)))
-    if theirs is not None and (found := _differences(ours, theirs, exact, blocks, _LOOSE_AGREEMENT)):
+    theirs = _outcomes(built, built.untuned(), trial, Realizations(batch.values, 1, False)).get(_COST)
+    if theirs is not None and (found := _differences(ours, theirs, _EXACT, blocks, _LOOSE_AGREEMENT)):
         doubts.append(
             f"The solver in petsc_options stops too early: on level {level}, {found[0]}. The errors do not "
             "cover that. Lower ksp_rtol, or leave the options out."
         )
     return doubts
-
-
-def _compare(problem: Adapter, built: Discretization, control: Array, name: str | None) -> list[str]:
-    """For the constraint of a name, or else for the cost."""
-    outcome = partial(_outcome, built, name)
-    level, blocks = built.setup.index, blocks_of(built.control_space)
-    # The second of two realizations also shows whether the first leaks into it.
-    normals = np.random.default_rng(0).standard_normal((min(2, built.batch_size), problem.dimension(level)))
-    batch = problem.realize(level, normals)[0]
-    last = Realizations({function: rows[-1:] for function, rows in batch.values.items()}, 1, False)
-    for trial in _trial_controls(
-        partial(outcome, built.simulation, batch=batch), control, blocks, problem.limits(level)
-    ):
-        ours = outcome(built.simulation, trial, batch)
-        if ours is None:
-            continue
-        plain = built.untuned()
-        theirs = outcome(plain, trial, last)
-        if theirs is None:
-            continue
-        if not _differences(ours, theirs, _Outcome(np.zeros(()), np.zeros(len(trial))), blocks):
-            return []
-        # Rounding may be to blame: in an ill-conditioned model, or where the right value is zero.
-        nudged = outcome(built.simulation, trial * (1 + _NUDGE), batch)
-        disturbed = outcome(_disturbed(plain), trial, last)
-        if nudged is not None and disturbed is not None:
-            scatter = np.abs(disturbed.derivatives - theirs.derivatives)
-            scatter += np.abs(nudged.derivatives - ours.derivatives)
-            noise = _Outcome(np.abs(disturbed.cost - theirs.cost), scatter)
-            return [f"On level {level}, {text}." for text in _differences(ours, theirs, noise, blocks)]
-    return []
 
 
 def _disturbed(plain: Simulation) -> Simulation:
@@ -114,34 +110,32 @@ def _disturbed(plain: Simulation) -> Simulation:
     return plain
 
 
-def _outcome(
-    built: Discretization, name: str | None, simulation: Simulation, control: Array, batch: Realizations
-) -> _Outcome | None:
-    """That of the last realization, or `None` if it cannot be had."""
-    try:
-        if name is not None and name in built.certain:
-            value, derivatives, _ = ControlQuantity.of_constraint(built.formulation, simulation, name)(
-                control
-            )
-            outcome = _Outcome(np.array(value), derivatives)
-        else:
-            solution = simulation.solve(control, batch)
-            own = solution if name is None else solution.quantities[name]
-            outcome = _Outcome(own.costs[-1], own.derivatives(None)[-1])
-    except SolveError:
-        return None
-    return outcome if all(np.isfinite(part).all() for part in outcome) else None
+def _outcomes(
+    built: Discretization, simulation: Simulation, control: Array, batch: Realizations
+) -> dict[str, _Outcome]:
+    """The cost and each constraint of the last realization, by name, as far as they can be had."""
+    outcomes = {}
+    with contextlib.suppress(SolveError):
+        solution = simulation.solve(control, batch)
+        for name, solved in {_COST: solution, **solution.quantities}.items():
+            outcomes[name] = _Outcome(solved.costs[-1], solved.derivatives(None)[-1])
+    with contextlib.suppress(SolveError):
+        for name in built.certain:
+            quantity = ControlQuantity.of_constraint(built.formulation, simulation, name)
+            value, derivatives, _ = quantity(control)
+            outcomes[name] = _Outcome(np.array(value), derivatives)
+    return {name: each for name, each in outcomes.items() if all(np.isfinite(part).all() for part in each)}
 
 
 def _trial_controls(
-    outcome: Callable[[Array], _Outcome | None],
+    outcomes: Callable[[Array], dict[str, _Outcome]],
     control: Array,
     blocks: dict[str, Indices],
     limits: tuple[Array, Array] | None,
 ) -> Iterator[Array]:
     """Controls in general position, ever nearer to the given one."""
     sizes = {name: np.abs(control[entries]).max() for name, entries in blocks.items()}
-    start = None if all(sizes.values()) else outcome(control)
+    start = None if all(sizes.values()) else outcomes(control).get(_COST)
     change = np.random.default_rng(0).uniform(0.5, 1, len(control))
     for name, entries in blocks.items():
         change[entries] *= _DEPARTURE * sizes[name] if sizes[name] else _natural_size(start, entries)
@@ -174,7 +168,8 @@ def _differences(
         # Where the cost is all rounding, nothing sets a scale for its gradient.
         return found
     for name, entries in blocks.items():
-        mine, right, scatter = (outcome.derivatives[entries] for outcome in (ours, theirs, noise))
+        mine, right = ours.derivatives[entries], theirs.derivatives[entries]
+        scatter = np.broadcast_to(noise.derivatives, ours.derivatives.shape)[entries]
         if _differ(mine, right, scatter, of_gradient):
             share = np.abs(mine - right).max() / np.abs([mine, right]).max()
             gradient = "the gradient" if len(blocks) == 1 else f"the gradient by {name}"

@@ -1,4 +1,4 @@
-"""Refuse data that a user expects to vary, but that was fixed when the model function ran."""
+"""Refuse or name data that a user expects to vary, but that was fixed when the model function ran."""
 
 from __future__ import annotations
 
@@ -27,12 +27,16 @@ from fem_robust.fem.modeling.model import (
     GivenValue,
     Model,
     Scalar,
+    Schedule,
     controls_of,
+    declared_controls,
     equations_of,
     given_values,
     require_conditions,
+    require_real,
     states_of,
     step_length,
+    time_of,
     written,
 )
 from fem_robust.fem.modeling.naming import advising
@@ -96,15 +100,17 @@ def checked_model(function: Callable[[Level], Model], setup: LevelSetup) -> Mode
     if not isinstance(model, Model):
         raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")
     require_conditions(model)
+    require_real(model)
     opened = [name for name, coefficient in setup.inputs.items() if coefficient.opened]
     _check_data(model, setup)
     if setup.index == 0:
         for varying in _varying(model, setup):
-            _refuse_copies(varying, copies, model)
+            _refuse_copies(varying, [copy for copy in copies if copy.interpolated], model)
             _refuse_readers(varying, padded(setup.level_mesh.arrays.points))
         _refuse_unused_inputs(model, setup)
         for name in opened:
             _refuse_array_copies(name, function, model, setup)
+        setup.notes += _notes_on_time(model, copies)
     return model
 
 
@@ -176,6 +182,29 @@ def _refuse_copies(varying: _Varying, copies: list[Copy], model: Model) -> None:
                 f"The function {copy.target.name!r} was filled from {varying.label} by interpolate, once, "
                 "and would not follow it. Put the UFL expression itself into the form. For cell-wise "
                 "values, integrate with dx(degree=0) or project in a Stage."
+            )
+
+
+def _notes_on_time(model: Model, copies: list[Copy]) -> Iterator[str]:
+    """What may be meant as it is, but looks like a habit from a time loop written by hand."""
+    time = time_of(model)
+    if time is not None and (start := float(time.value)):
+        yield (
+            f"The time constant holds {start:g}, but an evolution starts at 0 whatever it holds. "
+            f"To start there, write t + {start:g} in the forms."
+        )
+    declared = declared_controls(model).values()
+    scheduled = [item.control for item in declared if isinstance(item, Schedule)]
+    for copy in copies:
+        if not isinstance(copy.source, fem.Function) or not _among(copy.source, scheduled):
+            continue
+        unchanged = np.array_equal(_array(copy.target), _array(copy.source))
+        is_data = not _among(copy.target, [*states_of(model), *controls_of(model).values()])
+        if unchanged and is_data and _is_read(copy.target, written(model), model):
+            yield (
+                "The model holds a copy of a scheduled control. It keeps the start's values in all steps, "
+                "and is not the previous piece. To penalize a rate, make that the control, and its "
+                "integral a part of the state."
             )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from fem_robust.fem.multilevel import MultilevelModel
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
 from fem_robust.fem.spaces.assembled_layout import assembled
+from fem_robust.fem.spaces.kept import KeptFunctions
 from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.layout import Layout
 from fem_robust.view import View, finite
@@ -30,9 +31,11 @@ if TYPE_CHECKING:
 class FunctionView(View):
     """See `View`. `levels` holds the problem's discretizations."""
 
-    def __init__(self, adapter: Adapter, levels: MultilevelModel) -> None:
+    def __init__(
+        self, adapter: Adapter, levels: MultilevelModel, dormant: Callable[[], Callable[[], Adapter]]
+    ) -> None:
         super().__init__(adapter)
-        self._levels = levels
+        self._levels, self._dormant = levels, dormant
         self._layouts: dict[Hashable, Layout] = {}
         self._control_layouts: dict[Control, Layout] = {}
 
@@ -75,13 +78,14 @@ class FunctionView(View):
             if not name or role != "variance" or states.functions[name] in random
         }
 
-    def wrap(self, level: int, role: str, name: str, vector: Array) -> UserVector:
+    def wrap(self, level: int, role: str, name: str, vector: Array) -> KeptFunctions:
         """See `View`."""
         built = self._levels[level]
         if role != "control":
-            return serialization.function(built.states.space(""), name, built.states.split(vector)[""])
+            values = built.states.split(vector)[""]
+            return KeptFunctions(serialization.function(built.states.space(""), name, values)).release()
         wrapped = {control.name: _wrapped(control, name, vector) for control in built.controls}
-        return wrapped.get("", wrapped)
+        return KeptFunctions(wrapped.get("", wrapped)).release()
 
     def gradient(self, level: int, vector: Array) -> Array:
         """See `View`."""
@@ -108,6 +112,15 @@ class FunctionView(View):
                 kinds["input_spread"][name] = self._part(level, space, summary.spread)
                 kinds["input_measured"][name] = self._layout(level, space), summary.measured
         return kinds
+
+    def watch(self) -> Callable[[], bool]:
+        """See `View`. Another run may have taken in a change, and built the levels anew."""
+        snapshots = [built.data for built in self._levels.built]
+        return lambda: any(each.stale for each in snapshots) or self._levels[0].data is not snapshots[0]
+
+    def dormant(self) -> Callable[[], Adapter]:
+        """See `View`."""
+        return self._dormant()
 
     def fixed_sample(self) -> Realizations:
         """See `View`. It does not pass through the samplers, which may change."""

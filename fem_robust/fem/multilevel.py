@@ -17,6 +17,7 @@ from fem_robust.fem.modeling.hierarchy import LevelMeshes, SharedMeshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.spaces.kept import require_communicators
 from fem_robust.fem.uniformity import require_uniform, uneven_shares
 from fem_robust.fem.validation import check_dependencies, check_refinement, check_spaces
 from fem_robust.fields.inputs import RandomInputs
@@ -91,6 +92,7 @@ class MultilevelModel:
             self.built.append(self._build(len(self.built)))
 
     def _build(self, index: int) -> Discretization:
+        require_communicators()
         setup = LevelSetup(self.meshes[index], index, self.built[-1].setup if self.built else None)
         with uneven_shares(setup.level_mesh.team):
             model = checked_model(self._model, setup)

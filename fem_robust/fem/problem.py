@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -24,7 +25,7 @@ from fem_robust.fem.frozen import require_state_in_cost
 from fem_robust.fem.function_view import FunctionView
 from fem_robust.fem.level_division import LevelDivision
 from fem_robust.fem.linear.shared_spaces import shared_space
-from fem_robust.fem.modeling.hierarchy import MeshHierarchy, level_meshes
+from fem_robust.fem.modeling.hierarchy import MeshHierarchy, level_meshes, unbuilt
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.multilevel import MultilevelModel
@@ -151,6 +152,17 @@ class Problem(Adapter):
         vars(twin)["own_normals"] = lambda level: levels.inputs(level).own_normals(level)
         return twin
 
+    def _dormant(self) -> Callable[[], Problem]:
+        """What gives this problem while it lives, and afterwards a twin whose levels are yet to be built."""
+        alive, blank = weakref.ref(self), self._unbuilt()
+        return lambda: alive() or blank._unbuilt()
+
+    def _unbuilt(self) -> Problem:
+        twin = copy.copy(self)
+        twin._meshes, twin._shared = unbuilt(self._meshes), {}
+        vars(twin).pop("_multilevel", None)
+        return twin
+
     def _certain(self, name: str, level: int, control: Array) -> Evaluated:
         return self._multilevel[level].certain[name](np.asarray(control, float), self._width)
 
@@ -211,7 +223,7 @@ class Problem(Adapter):
         model = self._multilevel
         of_data = [*model.meshes.notes(), *model.inputs(0).notes()]
         kinks = [_KINK] if model[0].formulation.kinked else []
-        return [*of_data, *kinks, *degree_notes(model.built[-1].simulation.compiler)]
+        return [*of_data, *model[0].setup.notes, *kinks, *degree_notes(model.built[-1].simulation.compiler)]
 
 
 def _control_text(control: Control) -> str:
@@ -223,7 +235,7 @@ def _control_text(control: Control) -> str:
 
 @view_of.register
 def _function_view(problem: Problem) -> FunctionView:
-    return FunctionView(problem, problem._multilevel)
+    return FunctionView(problem, problem._multilevel, problem._dormant)
 
 
 @division_of.register

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 
 
 def finite_array(name: str, value: ArrayLike) -> Array:
     """A copy of `value` as finite floats, or an `InputError` that names it."""
     wanted = f"{name} must be real numbers, in rows of equal length."
+    unmasked(name, value)
     try:
         given = np.asarray(value)
         if given.dtype.kind not in "biufO":
@@ -19,8 +20,6 @@ def finite_array(name: str, value: ArrayLike) -> Array:
         array = given.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{wanted} These are not: {error}") from error
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} have masked entries. Leave out the rows with missing values.")
     if not np.isfinite(array).all():
         row = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0]
         raise InputError(f"{name} must be finite, but row {row} is not.")

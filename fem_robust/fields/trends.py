@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 from fem_robust.fields.digests import rounded_digest
 from fem_robust.fields.domain import Evaluate
 from fem_robust.fields.given_arrays import point_text
@@ -18,7 +18,7 @@ def trend_at(name: str, law: FieldLaw, points: Array, evaluate: Evaluate | None)
     if not callable(trend):
         return np.full(len(points), trend)
     what = f"The {argument} of the random input {name!r}"
-    values = np.asarray(_call(what, trend, points, evaluate))
+    values = np.asarray(unmasked(what, _call(what, trend, points, evaluate)))
     if values.dtype.kind not in "biuf" or np.squeeze(values).shape not in ((), (len(points),)):
         raise InputError(
             f"{what} must give one real number for each point, but for {len(points)} points it gave an array "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_robust.adapter import Array
-from fem_robust.constraints import Constraint, limits_of
+from fem_robust.constraints import Constraint, Verdict, limits_of
 from fem_robust.estimation.estimate import Estimate, Reading
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 
@@ -21,6 +21,8 @@ _EXACT, _SMOOTHED = 1e-7, 1e-4
 _ERROR, _CHANCE_ERROR = 5e-3, 0.1
 # An error further below a violation than this would be wasted.
 _VIOLATION_TEST = 8
+# A sum of probabilities may be off by this much.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,22 @@ class Standing:
         return max(0.0, self.reading.level - upper, lower - self.reading.level)
 
     @property
-    def satisfied(self) -> bool:
-        """Whether it holds within its error."""
+    def verdict(self) -> Verdict:
+        """Whether it holds. Within two errors of its limit that is undecided, unless the error is small."""
         reading, probability = self.reading, self.constraint.probability
         if probability is None:
-            return self.violation <= _VIOLATION * reading.error + self.tolerance
-        return reading.value >= probability - _VIOLATION * reading.error - 1e-12
+            lower, upper = self.limits
+            room = min(reading.level - lower, upper - reading.level) + self.tolerance
+        else:
+            room = reading.value - probability + _ROUNDING
+        if room < -_VIOLATION * reading.error:
+            return "fails"
+        return "holds" if room >= _VIOLATION * reading.error or self.is_precise else "undecided"
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether its error is small enough for a run to converge."""
+        return self.reading.error <= self.final_error
 
     @property
     def final_error(self) -> float:
@@ -124,7 +136,7 @@ def standings(models: ModelHierarchy, estimate: Estimate) -> list[Standing]:
 
 def confirmed(standings: list[Standing]) -> bool:
     """Whether all hold, by estimates with small errors."""
-    return all(own.satisfied and own.reading.error <= own.final_error for own in standings)
+    return all(each.verdict == "holds" and each.is_precise for each in standings)
 
 
 def waste(standings: list[Standing], multipliers: Array) -> float:
@@ -158,9 +170,7 @@ def figures(
 ) -> dict[str, dict[str, Any]]:
     """The constraints as users get them, by name."""
     return {
-        name: _entry(
-            own.constraint, own.reading.value, own.reading.error, own.price(multiplier), own.satisfied
-        )
+        name: _entry(own.constraint, own.reading.value, own.reading.error, own.price(multiplier), own.verdict)
         for name, own, multiplier in zip(
             models.simulator.constraints, standings, multipliers.tolist(), strict=True
         )
@@ -170,12 +180,13 @@ def figures(
 def unknown_figures(models: ModelHierarchy) -> dict[str, dict[str, Any]]:
     """The same for a control that there was no time to judge."""
     constraints = models.simulator.constraints
-    return {name: _entry(own, math.nan, math.nan, math.nan, False) for name, own in constraints.items()}
+    return {name: _entry(own, math.nan, math.nan, math.nan, "undecided") for name, own in constraints.items()}
 
 
 def _entry(
-    constraint: Constraint, value: float, error: float, multiplier: float, satisfied: bool
+    constraint: Constraint, value: float, error: float, multiplier: float, verdict: Verdict
 ) -> dict[str, Any]:
     limits = {name: getattr(constraint, name) for name in ("lower", "upper", "probability")}
     given = limits | {"risk": None if constraint.risk is None else repr(constraint.risk)}
-    return {"value": value, "error": error, "multiplier": multiplier, "satisfied": bool(satisfied), **given}
+    judged = {"verdict": verdict, "satisfied": verdict == "holds"}
+    return {"value": value, "error": error, "multiplier": multiplier, **judged, **given}

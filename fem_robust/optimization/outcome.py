@@ -20,6 +20,7 @@ class Figures:
 
     cost: float = math.nan
     cost_error: float = math.nan
+    penalty: float = math.nan
     gradient_norm: float = math.nan
     gradient_error: float = math.nan
     gap: float = math.nan
@@ -52,6 +53,7 @@ class Outcome:
         figures = Figures(
             cost=estimate.cost - estimate.smoothing,
             cost_error=math.hypot(estimate.cost_error, unseen_tail(estimate)),
+            penalty=new.median.models.penalty(estimate.level, estimate.control)[0],
             gradient_norm=new.norm,
             gradient_error=estimate.gradient_error,
             gap=new.scale.share(estimate, max(saving, 0.0)),
@@ -74,6 +76,7 @@ class Outcome:
                 figures,
                 cost=last.cost + bias,
                 cost_error=math.hypot(last.cost_error, doubt),
+                penalty=median.models.penalty(state.level, state.control)[0],
                 gradient_norm=math.hypot(last.gradient_norm, last.rmse),
                 gradient_error=last.rmse,
                 gap=math.nan if last.gap is None else last.gap,

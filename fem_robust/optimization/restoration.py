@@ -37,11 +37,15 @@ def restored(objective: Objective, start: Array) -> Array:
     return start
 
 
+def median_problem(median: Median) -> Objective:
+    """The finest median problem, with the constraints' limits as the user gave them."""
+    limits = np.reshape([limits_of(each) for each in median.models.simulator.constraints.values()], (-1, 2))
+    return Objective.finest(median, Limits.between(limits[:, 0], limits[:, 1], np.zeros(len(limits))))
+
+
 def first_control(median: Median, start: Array) -> Array:
     """The control that a run begins with."""
-    limits = np.reshape([limits_of(each) for each in median.models.simulator.constraints.values()], (-1, 2))
-    objective = Objective.finest(median, Limits.between(limits[:, 0], limits[:, 1], np.zeros(len(limits))))
-    return restored(objective, _escaped(median, start))
+    return restored(median_problem(median), _escaped(median, start))
 
 
 def _escaped(median: Median, start: Array) -> Array:

@@ -62,7 +62,7 @@ def reason(state: State, new: Assessment, end: Descent) -> str | None:
         stalled = f"the run stalled. In {patience} cycles neither the cost nor the gradient fell."
         names = new.median.models.simulator.constraints
         if broken := [
-            name for name, standing in zip(names, new.standings, strict=True) if not standing.satisfied
+            name for name, standing in zip(names, new.standings, strict=True) if standing.verdict == "fails"
         ]:
             stalled += f" These constraints do not hold: {', '.join(map(repr, broken))}."
         return f"{stalled} {cause(state, new) or _UNKNOWN_CAUSE}"

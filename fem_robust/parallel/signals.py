@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 
+from fem_robust.errors import real
 from fem_robust.parallel.failures import Stopped
 
 _IMPATIENCE_SECONDS = 5.0
@@ -52,9 +53,10 @@ class Listener:
 
 
 class Deadline:
-    """Tells why a run must stop, if it must: a signal, or its limit of `seconds` from now."""
+    """Tells why a run must stop, if it must: a signal, or its limit of `max_seconds` from now."""
 
-    def __init__(self, listener: Listener, seconds: float) -> None:
+    def __init__(self, listener: Listener, max_seconds: float | None) -> None:
+        seconds = math.inf if max_seconds is None else real("max_seconds", max_seconds, at_least=0)
         self._listener: Listener | None = listener
         self._end = time.monotonic() + seconds
         self._reason = f"stopped at the limit of {seconds:g} seconds"

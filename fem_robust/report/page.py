@@ -137,11 +137,11 @@ def _constraints(result: Result) -> str:
             _text(entry["value"], ".6g") + ("" if entry["probability"] is None else " (probability)"),
             _text(entry["error"], ".2g"),
             _text(entry["multiplier"], ".4g"),
-            "yes" if entry["satisfied"] else "no",
+            entry["verdict"],
         ]
         for name, entry in result.constraints.items()
     ]
-    return markup.table(["Name", "Limit", "Value", "Standard error", "Multiplier", "Satisfied"], rows)
+    return markup.table(["Name", "Limit", "Value", "Standard error", "Multiplier", "Verdict"], rows)
 
 
 def _cycles(result: Result) -> str:

@@ -1,5 +1,6 @@
 """Bringing what earlier releases stored to the present format."""
 
+import math
 from typing import Any
 
 Document = dict[str, Any]
@@ -13,9 +14,25 @@ def earlier_widths(last: float) -> list[float]:
     return [*(0.3 / 3**cycle for cycle in range(1, 12)), last]
 
 
+class _EntryOfFormat2(dict[str, Any]):
+    """A constraint's entry. It equals the stored one, and derives the verdict that this lacks."""
+
+    def __missing__(self, key: str) -> str:
+        if key != "verdict":
+            raise KeyError(key)
+        if self["satisfied"]:
+            return "holds"
+        return "undecided" if math.isnan(self["value"]) else "fails"
+
+
 def current_summary(summary: Document) -> Document:
-    """That of `result.json`. Format 1 had no constraints, and no estimate of the gap or the cost's bias."""
-    return {"gap": None, "cost_bias": None, "constraints": {}} | summary
+    """The keys of `result.json`. Format 1 had no constraints, gap or cost's bias, and format 2 no penalty."""
+    summary = {"gap": None, "cost_bias": None, "constraints": {}, "penalty": None} | summary
+    if summary["format"] == 2:
+        summary["constraints"] = {
+            name: _EntryOfFormat2(entry) for name, entry in summary["constraints"].items()
+        }
+    return summary
 
 
 def current_state(checkpoint: Document) -> Document:

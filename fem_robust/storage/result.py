@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # How long a rank waits while others save the same result.
 _SAVING_SECONDS = 120
-_ESTIMATES = ("cost", "cost_error", "gradient_norm", "gradient_error", "gap")
+_ESTIMATES = ("cost", "cost_error", "penalty", "gradient_norm", "gradient_error", "gap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +38,15 @@ class Result:
         message: How the run ended.
         cost: The objective, with its risk measure and penalty.
         cost_error: Its standard error.
+        penalty: The part of the cost that is the penalty.
         gradient_norm: The L2 norm of the gradient, projected if there are bounds.
         gradient_error: The gradient's standard error, in that norm.
         gap: The share of the cost that a better control could still save, estimated from above.
         bias: An estimate of the gradient's discretization error; `None` with a single level.
         cost_bias: That of the cost, in its own units.
-        constraints: For each, by name: "value", "error", "multiplier" and "satisfied", without smoothing,
-            and its "lower", "upper", "probability" and "risk". With a probability, that is the value too.
+        constraints: For each, by name: "value", "error", "multiplier", "verdict" and "satisfied", without
+            smoothing, and its "lower", "upper", "probability" and "risk". With a probability, that is the
+            value too.
         threshold: The threshold of a `CVaR`, as a cost without the penalty.
         gain: If it was asked for: "median_cost", the objective of the control that is designed for the
             median inputs; "gain", by how much that exceeds this control's; and "gain_error".
@@ -65,6 +67,7 @@ class Result:
     message: str
     cost: float
     cost_error: float
+    penalty: float = field(default=math.nan, kw_only=True)
     gradient_norm: float
     gradient_error: float
     gap: float = field(default=math.nan, kw_only=True)
@@ -125,6 +128,11 @@ class Result:
             if holds_run(folder):
                 raise InputError(f"The folder {folder} holds another run. Choose another, or delete it.")
             write_result(self, folder)
+
+
+def control_of(given: object) -> object:
+    """A result's control, where a result is given in place of one."""
+    return given.control if isinstance(given, Result) else given
 
 
 def vectors_of(result: Result) -> Vectors:

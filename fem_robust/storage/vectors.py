@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ from fem_robust.adapter import Array
 from fem_robust.meshing.layout import Layout
 from fem_robust.storage import exports
 from fem_robust.storage.files import FORMAT, read_archive, reading, require_format, write_archive
+from fem_robust.view import Kept
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -33,19 +34,19 @@ class Vectors:
     def __init__(
         self,
         vectors: dict[str, tuple[Layout, Array]],
-        wrapped: Mapping[str, UserVector] | None = None,
+        wrapped: Mapping[str, Kept] | None = None,
         percentiles: Mapping[str, Array] | None = None,
     ) -> None:
         self.vectors = vectors
         self.percentiles = {} if percentiles is None else dict(percentiles)
         self._wrapped = {} if wrapped is None else dict(wrapped)
-        self._spaces: dict[int, fem.FunctionSpace] = {}
+        self._spaces: dict[int, Callable[[], fem.FunctionSpace]] = {}
 
     @classmethod
     def of(
         cls,
         kinds: Mapping[str, exports.Parts],
-        wrapped: Mapping[str, UserVector],
+        wrapped: Mapping[str, Kept],
         percentiles: Mapping[str, Array] | None = None,
     ) -> Vectors:
         """From the `parts` of each kind."""
@@ -62,11 +63,17 @@ class Vectors:
         """The vector without a name, or else all by name, as the user gets them; `None` if there are none."""
         parts = self.parts(kind)
         if parts and kind not in self._wrapped:
-            if "" in parts:
-                self._wrapped[kind] = self._rebuild(kind, *parts[""])
-            else:
-                self._wrapped[kind] = {name: self._rebuild(name, *part) for name, part in parts.items()}
-        return self._wrapped.get(kind)
+            self._wrapped[kind] = self._kept(kind, {"": parts[""]} if "" in parts else parts)
+        return self._wrapped[kind].get() if kind in self._wrapped else None
+
+    def _kept(self, kind: str, parts: exports.Parts) -> Kept:
+        rebuilt = {name: self._rebuild(name or kind, *part) for name, part in parts.items()}
+        value = rebuilt.get("", rebuilt)
+        if all(layout.element is None for layout, _ in parts.values()):
+            return Kept(value)
+        from fem_robust.fem.spaces.kept import KeptFunctions
+
+        return KeptFunctions(value)
 
     def _rebuild(self, name: str, layout: Layout, values: Array) -> UserPart:
         if layout.duration is None:
@@ -76,11 +83,14 @@ class Vectors:
     def _piece(self, name: str, layout: Layout, vector: Array) -> fem.Function | Array:
         if layout.element is None:
             return vector.reshape(vector.shape if layout.shape is None else layout.shape).copy()
-        from fem_robust.fem.spaces import serialization
+        from fem_robust.fem.spaces import kept, serialization
 
-        if id(layout) not in self._spaces:
-            self._spaces[id(layout)] = serialization.rebuild(layout)
-        return serialization.function(self._spaces[id(layout)], name, vector)
+        if id(layout) in self._spaces:
+            space = self._spaces[id(layout)]()
+        else:
+            space = serialization.rebuild(layout)
+            self._spaces[id(layout)] = kept.WeakSpace(space)
+        return serialization.function(space, name, vector)
 
     def document(self) -> dict[str, Any]:
         """Everything, as an archive stores it."""

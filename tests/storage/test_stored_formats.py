@@ -33,6 +33,13 @@ def test_a_result_holds_all_that_was_stored(runs, name):
     assert result.state_variance.x.array.max() > 0
 
 
+@pytest.mark.parametrize("name", ["converged", "stopped", "killed"])
+def test_each_constraint_has_a_verdict(runs, name):
+    entry = fr.load(runs / name).constraints["heat"]
+    assert (entry["verdict"] == "holds") == entry["satisfied"]
+    assert entry["verdict"] == "undecided" or np.isfinite(entry["value"])
+
+
 def test_a_checkpoint_alone_gives_its_control_and_a_report(runs, tmp_path):
     folder = shutil.copytree(runs / "killed", tmp_path / "run")
     killed, stopped = fr.load(folder), fr.load(runs / "stopped")

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 from fem_robust.fem.controls.vector import Control, time_transfer
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.spaces import serialization
@@ -64,7 +64,7 @@ def require_fitting(label: str, value: Any, versions: Iterable[Control]) -> None
 
 def entries_of(label: str, value: Any, control: Control, setup: LevelSetup) -> Array:
     """The entries of a control for a user's value. A list for another number of pieces is averaged."""
-    pieces = pieces_of(label, value, control)
+    pieces = pieces_of(label, unmasked(label, value), control)
     if pieces is None:
         return np.tile(_piece(label, value, control, setup), control.pieces)
     if not pieces:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 import operator
@@ -287,6 +288,14 @@ def _arrays(source: MeshSource | MeshArrays) -> MeshArrays:
     if not isinstance(mesh, str | os.PathLike):
         raise InputError(f"from_meshes: each mesh must be a path or a DOLFINx mesh, not {mesh!r}.")
     return read_mesh(mesh, *tags[:1])
+
+
+def unbuilt(hierarchy: MeshHierarchy) -> MeshHierarchy:
+    """A copy that holds no DOLFINx mesh yet."""
+    twin = copy.copy(hierarchy)
+    twin._meshes = copy.copy(hierarchy._meshes)
+    twin._meshes._built = []
+    return twin
 
 
 # The way in for the library, which adds no name to the public class.

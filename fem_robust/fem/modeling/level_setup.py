@@ -43,6 +43,7 @@ class LevelSetup:
         boundaries: The meshes of the boundary spaces.
         inputs: The coefficient of each random input, by name.
         laws: The law of each, as the user gave it.
+        notes: What the user should know about the model.
     """
 
     def __init__(self, level_mesh: LevelMesh, index: int, coarser: LevelSetup | None = None) -> None:
@@ -55,6 +56,7 @@ class LevelSetup:
         self.boundaries: list[BoundaryMesh] = []
         self.inputs: dict[str, RandomCoefficient] = {}
         self.laws: dict[str, Law] = {}
+        self.notes: list[str] = []
 
     @property
     def meshes(self) -> list[Mesh]:

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 from fem_robust.fem.partition.mesh_part import own_count
 from fem_robust.meshing.arrays import Indices
 
@@ -187,6 +187,7 @@ def _store(found: Located, places: Indices, tried: Located, chosen: Indices | ND
 def as_points(name: str, given: ArrayLike, dimension: int) -> Array:
     """One point or several as an array (n, dimension). Further coordinates may follow if they are zero."""
     wanted = f"{name}: points must be {dimension} finite coordinate(s), or an array (n, {dimension}) of them"
+    unmasked(f"{name}: the points", given)
     try:
         points = np.array(given, float)
     except (TypeError, ValueError) as error:

@@ -19,7 +19,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 from fem_robust.fem import internals
 from fem_robust.fem.modeling.locating import Locator
 from fem_robust.fem.partition.mesh_part import MeshPart, boundary_facets, team_of
@@ -200,7 +200,7 @@ class LevelMesh:
         entities = self.entities(dimension)
         candidates = self.boundary if dimension == self.dimension - 1 else np.arange(len(entities))
         midpoints = self.arrays.points[entities[candidates]].mean(axis=1)
-        marked = np.asarray(function(padded(midpoints)))
+        marked = np.asarray(unmasked("A region's function", function(padded(midpoints))))
         if marked.dtype != bool or marked.shape not in ((), candidates.shape):
             raise InputError("A region's function must take x of shape (3, n) and return n booleans.")
         return candidates[np.broadcast_to(marked, candidates.shape)].astype(np.int32)

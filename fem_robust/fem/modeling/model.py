@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from fem_robust.adapter import Array
 from fem_robust.constraints import Constraint
-from fem_robust.errors import InputError, integer, real
+from fem_robust.errors import REAL_ONLY, InputError, integer, real
 from fem_robust.fem.modeling.integrals import (
     integrals_in,
     refuse_integrals,
@@ -309,6 +309,19 @@ def require_conditions(model: Model) -> None:
                 )
 
 
+def require_real(model: Model) -> None:
+    """Refuse `1j`, and functions and constants that are not real doubles, wherever a model holds them."""
+    for part in written(model):
+        if isinstance(part, ufl.Form | Expr):
+            for terminal in ufl.algorithms.extract_type(part, ufl.classes.Terminal):
+                if isinstance(terminal, ufl.classes.ComplexValue):
+                    raise InputError(f"The model holds the complex number {terminal}. {REAL_ONLY}")
+                if isinstance(terminal, fem.Function):
+                    _require_doubles(f"The function {terminal.name!r}", terminal)
+                elif isinstance(terminal, fem.Constant):
+                    _require_doubles("A fem.Constant of the model", terminal)
+
+
 def _check_equation(prefix: str, equation: Model | Stage) -> None:
     state, residual = equation.state, equation.residual
     _require_function(f"{prefix}state", state)
@@ -345,4 +358,5 @@ def _require_function(name: str, value: Any) -> None:
 
 def _require_doubles(name: str, value: fem.Function | fem.Constant) -> None:
     if value.dtype != np.float64:
-        raise InputError(f"{name} must hold real numbers in double precision, not {value.dtype}.")
+        remedy = REAL_ONLY if np.iscomplexobj(value.dtype.type()) else "Leave out its dtype."
+        raise InputError(f"{name} must hold real numbers in double precision, not {value.dtype}. {remedy}")

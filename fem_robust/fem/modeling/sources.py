@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ufl import AbstractFiniteElement
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 from fem_robust.fem.modeling.gathering import corners_of, everywhere, owned_cells
 from fem_robust.fem.modeling.locating import Locator, as_points, box_text, point_text
 from fem_robust.meshing.arrays import Indices
@@ -178,6 +178,7 @@ class ScatteredSource(Source):
 
 def _table(values: ArrayLike, count: int) -> Array:
     """One finite value for each point. A column counts as scalars."""
+    unmasked("data: the values", values)
     try:
         table = np.atleast_1d(values).astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:

@@ -1,7 +1,7 @@
 """What a model function does with its `fem.Function`s while it runs.
 
-A copy that `interpolate` makes leaves no trace in the forms, and UFL recurses without end when a function is
-called with a point. Both show only in the act, so those two methods are wrapped for the length of the call.
+A copy by `interpolate` or `copy` leaves no trace in the forms, and UFL recurses without end when a function
+is called with a point. They show only in the act, so those methods are wrapped for the length of the call.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -18,17 +18,27 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import InputError, unmasked
 
 USE_DATA = "Carry it to each level with level.data(function)."
 
 
 @dataclass(frozen=True)
 class Copy:
-    """A function that `interpolate` has filled. `source` is UFL, or repeats the call of a function of `x`."""
+    """A function that was filled from another.
+
+    Attributes:
+        source: UFL, or what repeats the call of a function of `x`.
+        interpolated: False for the method `copy`, which is also a usual way to get a blank function.
+    """
 
     target: fem.Function
     source: Expr | Callable[[], ArrayLike]
+    interpolated: bool = True
+
+
+class _NoValue(InputError, AttributeError):
+    """As an `AttributeError`, it lets `hasattr` tell a function from a constant."""
 
 
 class RandomCoefficient(fem.Function):
@@ -47,6 +57,14 @@ class RandomCoefficient(fem.Function):
         self.opened = True
         return super().x
 
+    @property
+    def value(self) -> NoReturn:
+        """Refused, since users expect it of a number, as a `fem.Constant` has it."""
+        raise _NoValue(
+            f"The random input {self.name!r} has no `.value`: it takes another in each realization. Put the "
+            "coefficient itself into the form, and compute with ufl.sqrt, ufl.exp or ufl.conditional."
+        )
+
     def __mul__(self, other: Any) -> Expr:
         return self._noted(super().__mul__(other))
 
@@ -62,7 +80,11 @@ class RandomCoefficient(fem.Function):
 def watched() -> Iterator[list[Copy]]:
     """List the copies that are made inside, and turn the mistakes that UFL does not explain into errors."""
     copies: list[Copy] = []
-    interpolate, evaluate = fem.Function.interpolate, fem.Function.evaluate
+    interpolate, evaluate, copy = fem.Function.interpolate, fem.Function.evaluate, fem.Function.copy
+
+    def copying(source: fem.Function) -> fem.Function:
+        copies.append(Copy(copy(source), source, interpolated=False))
+        return copies[-1].target
 
     def recording(target: fem.Function, u0: Any, cells0: Any = None, cells1: Any = None) -> None:
         if isinstance(u0, fem.Function) and cells0 is None:
@@ -82,7 +104,7 @@ def watched() -> Iterator[list[Copy]]:
             )
         return evaluate(function, x, mapping, *rest)
 
-    fem.Function.interpolate, fem.Function.evaluate = recording, refusing
+    fem.Function.interpolate, fem.Function.evaluate, fem.Function.copy = recording, refusing, copying
     try:
         yield copies
     except ValueError as error:
@@ -93,7 +115,7 @@ def watched() -> Iterator[list[Copy]]:
             f"level.ds(region). Is it data on a mesh of your own? {USE_DATA}"
         ) from error
     finally:
-        fem.Function.interpolate, fem.Function.evaluate = interpolate, evaluate
+        fem.Function.interpolate, fem.Function.evaluate, fem.Function.copy = interpolate, evaluate, copy
 
 
 def _listed(
@@ -102,7 +124,7 @@ def _listed(
     def call(x: Array) -> ArrayLike:
         kept = x.copy()
         copies.append(Copy(target, lambda: function(kept.copy())))
-        return function(x)
+        return unmasked(f"interpolate into {target.name!r}", function(x))
 
     return call
 

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_robust.adapter import Array
-from fem_robust.errors import InputError
+from fem_robust.errors import REAL_ONLY, InputError, unmasked
 from fem_robust.fem.modeling.meshes import LevelMesh, padded
 from fem_robust.fem.modeling.model import PointValue
 from fem_robust.fem.spaces.nodes import components, dof_points
@@ -15,10 +15,15 @@ from fem_robust.fem.spaces.nodes import components, dof_points
 def numbers_at(name: str, value: PointValue, points: Array, width: int) -> Array:
     """A number, a tuple of them or a function of `x`, as an array (components, points)."""
     try:
-        numbers = value(padded(points)) if callable(value) else np.reshape(value, (-1, 1))
-        return np.broadcast_to(np.asarray(numbers, float), (width, len(points)))
+        given = value(padded(points)) if callable(value) else value
+        if np.iscomplexobj(given):
+            raise TypeError(REAL_ONLY)
+        numbers = np.asarray(given if callable(value) else np.reshape(given, (-1, 1)), float)
+        numbers = np.broadcast_to(numbers, (width, len(points)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must give {width} number(s) at each point: {error}") from error
+    unmasked(name, given)
+    return numbers
 
 
 def interpolate(name: str, value: PointValue, space: fem.FunctionSpace, mesh: LevelMesh) -> Array:

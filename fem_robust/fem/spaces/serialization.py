@@ -14,6 +14,7 @@ from fem_robust.adapter import Array
 from fem_robust.fem import internals
 from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.modeling.meshes import LevelMesh, create_mesh, node_vertices
+from fem_robust.fem.spaces.kept import require_communicators
 from fem_robust.fem.spaces.nodes import Component, components, dof_points
 from fem_robust.fem.spaces.numbering import entries_of_space
 from fem_robust.meshing.arrays import Indices
@@ -114,12 +115,19 @@ def layout(space: fem.FunctionSpace, mesh: LevelMesh) -> Layout:
     if element.is_real:
         index = np.arange(len(nodes))[:, None]
         return Layout("number", nodes, index, [{"on_cells": False, "index": index}], nodes, describe(element))
-    cells, points = geometry.dofmaps[0], geometry.x[:, : geometry.dim]
+    # Views would keep the mesh and the space alive, with their communicators.
+    cells, points = geometry.dofmaps[0].copy(), geometry.x[:, : geometry.dim].copy()
     fields = [space.sub(i) for i in range(space.num_sub_spaces)] if element.is_mixed else [space]
     parts = [_part(components(field, "function"), cells, len(points)) for field in fields]
     nodes = nodes[:: space.dofmap.index_map_bs]
     return Layout(
-        space.mesh.topology.cell_name(), points, cells, parts, nodes, describe(element), space.dofmap.list
+        space.mesh.topology.cell_name(),
+        points,
+        cells,
+        parts,
+        nodes,
+        describe(element),
+        space.dofmap.list.copy(),
     )
 
 
@@ -138,6 +146,7 @@ def _part(parts: list[Component], cells: Indices, point_count: int) -> dict[str,
 def rebuild(stored: Layout) -> fem.FunctionSpace:
     """The space of a stored layout, with the stored numbering whatever DOLFINx would choose today."""
     assert stored.element is not None
+    require_communicators()
     if stored.dofmap is None:
         mesh = create_mesh("interval", np.array([[0.0], [1.0]]), np.array([[0, 1]]))
         return fem.functionspace(mesh, _element("interval", stored.element))

@@ -102,4 +102,7 @@ def _check_parameters(name: str, call: str, ppf: Callable[[Array | float], Array
             f"Give each number a name of its own, or use scipy.stats.multivariate_normal."
         )
     if not finite:
-        raise InputError(f"{invalid} is not finite. Check their ranges; a scale must be above 0.")
+        raise InputError(
+            f"{invalid} is not finite. Check their ranges; a scale must be above 0. For a number that does "
+            "not vary, write Scenarios([value]), or use a fem.Constant in place of the input."
+        )

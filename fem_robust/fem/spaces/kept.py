@@ -1,0 +1,154 @@
+"""Functions that results keep by the thousand.
+
+Each DOLFINx mesh and space takes communicators, of which MPICH has 2,048, and DOLFINx aborts when they run
+out. So a result keeps arrays, and refers weakly to the space and the mesh that they came from.
+"""
+
+from __future__ import annotations
+
+import gc
+import weakref
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fem_robust.adapter import Array
+from fem_robust.errors import InputError
+from fem_robust.fem import internals
+from fem_robust.fem.modeling.meshes import create_mesh
+from fem_robust.view import Kept
+
+if TYPE_CHECKING:
+    from fem_robust.view import UserVector
+
+# The communicators that must be free before a level is built: several times what a rich model takes.
+_RESERVE = 200
+
+
+class _WeakMesh:
+    """Gives a mesh while it lives, and afterwards an equal one. All functions on a mesh share this.
+
+    Attributes:
+        order: For each cell of the present mesh, its number in the first.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        geometry, topology = mesh.geometry, mesh.topology
+        # The topology's vertex numbers orient the edges and faces, and so set the signs of their unknowns.
+        self._cells = topology.connectivity(topology.dim, 0).array.reshape(geometry.dofmaps[0].shape).copy()
+        self._points = np.empty((topology.index_map(0).size_local, geometry.dim))
+        self._points[self._cells] = geometry.x[geometry.dofmaps[0], : geometry.dim]
+        self._cell_type, self.order = topology.cell_name(), np.arange(len(self._cells))
+        self._mesh, _WEAK_MESHES[mesh] = weakref.ref(mesh), self
+
+    def __call__(self) -> Mesh:
+        if (mesh := self._mesh()) is None:
+            mesh = create_mesh(self._cell_type, self._points, self._cells, ordered=True)
+            self.order = np.array(mesh.topology.original_cell_index)
+            self._mesh, _WEAK_MESHES[mesh] = weakref.ref(mesh), self
+        return mesh
+
+
+class WeakSpace:
+    """Gives a space while it lives, and afterwards one with the same numbering."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self._mesh = _WEAK_MESHES.get(space.mesh) or _WeakMesh(space.mesh)
+        self._element, self._nodes = space.ufl_element(), space.dofmap.list[np.argsort(self._mesh.order)]
+        self._space = weakref.ref(space)
+
+    def __call__(self) -> fem.FunctionSpace:
+        if (space := self._space()) is None:
+            require_communicators()
+            fresh = fem.functionspace(self._mesh(), self._element)
+            space = internals.renumbered(fresh, self._nodes[self._mesh.order])
+            self._space = weakref.ref(space)
+        return space
+
+
+class _Values(NamedTuple):
+    """A function as an array."""
+
+    space: WeakSpace
+    name: str
+    array: Array
+
+
+class KeptFunctions(Kept):
+    """Once released, it holds functions only from when they are asked for until communicators run short.
+
+    Making a distributed function is collective, so those stay as they are.
+    """
+
+    def get(self) -> UserVector:
+        """See `Kept`."""
+        self._value = _replaced(self._value, _as_function)
+        _IN_USE.add(self)
+        return self._value
+
+    def release(self) -> Self:
+        """Go back to arrays."""
+        spaces: dict[int, WeakSpace] = {}
+
+        def as_values(item: Any) -> Any:
+            if not isinstance(item, fem.Function) or (space := item.function_space).mesh.comm.size > 1:
+                return item
+            if id(space) not in spaces:
+                spaces[id(space)] = WeakSpace(space)
+            return _Values(spaces[id(space)], item.name, item.x.array.copy())
+
+        self._value = _replaced(self._value, as_values)
+        return self
+
+
+_WEAK_MESHES: weakref.WeakKeyDictionary[Mesh, _WeakMesh] = weakref.WeakKeyDictionary()
+_IN_USE: weakref.WeakSet[KeptFunctions] = weakref.WeakSet()
+
+
+def _as_function(item: Any) -> Any:
+    if not isinstance(item, _Values):
+        return item
+    function = fem.Function(item.space(), name=item.name)
+    function.x.array[:] = item.array
+    return function
+
+
+def _replaced(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A value with a change to each item. Its lists and dicts are changed in place."""
+    if not isinstance(value, list | dict):
+        return change(value)
+    for key in list(value) if isinstance(value, dict) else range(len(value)):
+        value[key] = _replaced(value[key], change)
+    return value
+
+
+def require_communicators() -> None:
+    """Before a mesh or a space is made: free what is not in use if MPI is nearly out of communicators."""
+    if _has_reserve():
+        return
+    while _IN_USE:
+        _IN_USE.pop().release()
+    gc.collect()
+    if not _has_reserve():
+        raise InputError(
+            "MPI has too few communicators left, since each Problem, mesh and function space that is alive "
+            "takes several. Keep results, or arrays such as result.control.x.array.copy(), in place of "
+            "problems and functions. Results that you have are intact."
+        )
+
+
+def _has_reserve() -> bool:
+    taken: list[MPI.Intracomm] = []
+    try:
+        taken += (MPI.COMM_SELF.Dup() for _ in range(_RESERVE))
+    except MPI.Exception:
+        return False
+    finally:
+        for comm in taken:
+            comm.Free()
+    return True
