@@ -64,6 +64,10 @@ class View:
         """Of each field whose law varies in space: "input_mean", "input_spread" and "input_measured"."""
         return {}
 
+    def earlier_description(self) -> dict[str, str]:
+        """The entries of `Adapter.describe` that formats 1 and 2 may have stored otherwise."""
+        return {}
+
     def watch(self) -> Callable[[], bool]:
         """A test of whether the user has changed the problem's data since this call."""
         return lambda: False

@@ -113,6 +113,10 @@ class FunctionView(View):
                 kinds["input_measured"][name] = self._layout(level, space), summary.measured
         return kinds
 
+    def earlier_description(self) -> dict[str, str]:
+        """See `View`. Some readers took the tag 0 for none."""
+        return self._levels.meshes.describe(with_tag_zero=False)
+
     def watch(self) -> Callable[[], bool]:
         """See `View`. Another run may have taken in a change, and built the levels anew."""
         snapshots = [built.data for built in self._levels.built]

@@ -79,6 +79,10 @@ class Checkpoint:
             step = None if fields["step"] is None else Step(**fields["step"])
             state = State(**fields)
             state = replace(state, cycles=cycles, step=step, smoothing=Smoothing(*state.smoothing))
+        if content["format"] < 3:
+            for name, text in self._view.earlier_description().items():
+                if stored.get(name) == text:
+                    stored[name] = self._identity[name]
         differences = [
             f"{name} was {stored.get(name, 'not set')} and is now {self._identity.get(name, 'not set')}"
             for name in sorted(stored.keys() | self._identity.keys())

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tag_zero_problem
 from stored_problem import GAP, problem
 
 import fem_robust as fr
@@ -55,3 +56,10 @@ def test_a_stopped_run_resumes_to_the_stored_optimum(runs, tmp_path):
     assert result.cycles[0] == fr.load(runs / "stopped").cycles[0]
     assert result.cost == pytest.approx(best.cost, abs=2 * GAP * best.cost + 4 * best.cost_error)
     assert result.constraints["heat"]["satisfied"]
+
+
+def test_a_run_resumes_on_a_mesh_whose_tag_zero_has_become_a_region(tmp_path):
+    folder = shutil.copytree(tag_zero_problem.FOLDER, tmp_path / "run")
+    result = fr.minimize(tag_zero_problem.problem(), out=folder, resume=True, progress=False)
+    assert result.problem["mesh"] != fr.load(tag_zero_problem.FOLDER).problem["mesh"]
+    assert result.control.x.array == pytest.approx(1.0)

@@ -104,11 +104,12 @@ class LevelMeshes(ABC):
         whole = min(self.cell_count(level - 1), _WHOLE_CELLS)
         return (whole + _SHARED_OVERHEAD * cells / ranks) * _BYTES_PER_CELL + cells * _OUTPUT_BYTES_PER_CELL
 
-    def describe(self) -> dict[str, str]:
+    def describe(self, *, with_tag_zero: bool = True) -> dict[str, str]:
         """What identifies the meshes that the user gave, and their groups."""
         digest = hashlib.sha256()
         for mesh in self._given:
-            for array in (mesh.points, mesh.cells, *(group.entities for group in mesh.groups)):
+            groups = [group.entities for group in mesh.groups if with_tag_zero or group.tag != 0]
+            for array in (mesh.points, mesh.cells, *groups):
                 digest.update(np.ascontiguousarray(array, "<f8").tobytes())
         cells = ", ".join(f"{len(mesh.cells)} {mesh.cell_type}" for mesh in self._given)
         return {"mesh": f"{cells} cells, digest {digest.hexdigest()[:12]}"}
