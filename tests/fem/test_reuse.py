@@ -100,18 +100,32 @@ def test_a_lower_degree_is_taken_only_where_it_changes_nothing(frequency, noted,
     monkeypatch.setattr(quadrature, "_DEAR_ONCE", 5000)
     s = Square()
     wave = sin(fem.Constant(s.setup.mesh, frequency) * s.x[0])
-    form = symbolic.prepared(s.u * wave * s.v * dx(degree=24), s.setup)
+    form = symbolic.prepared(s.u * wave * ufl.cos(s.x[1] / 9) ** 6 * s.v * dx, s.setup)
     s.assert_equal(vector_assembler(form, s.tuned), form)
     assert bool(quadrature.degree_notes(s.tuned)) == noted
 
 
-def test_a_thin_layer_keeps_the_degree_that_sees_it(monkeypatch):
+@pytest.mark.parametrize(
+    "layer", [lambda x: ufl.conditional(x > 0.997, 1000.0, 1.0), lambda x: 1 + exp(1e4 * (x - 0.998))]
+)
+def test_a_thin_layer_keeps_the_degree_that_sees_it(layer, monkeypatch):
     monkeypatch.setattr(quadrature, "_MANY_POINTS", 0)
     s = Square()
-    layer = ufl.conditional(s.x[0] > 0.997, 1000.0, 1.0)
-    form = symbolic.prepared(s.u * layer * sin(s.x[0]) * s.v * dx(degree=24), s.setup)
+    form = symbolic.prepared(s.u * layer(s.x[0]) * sin(s.x[0]) ** 6 * s.v * dx, s.setup)
     assert not quadrature.rungs_for(form, s.tuned)
     s.assert_equal(vector_assembler(form, s.tuned), form)
+
+
+def test_a_degree_that_the_user_wrote_is_kept(monkeypatch):
+    monkeypatch.setattr(quadrature, "_MANY_POINTS", 0)
+    s = Square()
+    spot = exp(-((s.x[0] - 0.2 - 0.6 * s.t) ** 2 + (s.x[1] - 0.47) ** 2) / 2e-3**2) / 2e-3**2
+    form = symbolic.prepared((spot + sin(s.x[0] + s.t)) * s.v * dx(degree=50), s.setup)
+    s.assert_equal(vector_assembler(form, s.tuned), form)
+    for data in (s.x[0], sin(s.x[0])):
+        form = symbolic.prepared(data * s.v * dx(degree=50), s.setup)
+        assert not quadrature.rungs_for(form, s.tuned)
+        assert quadrature.lowered(form.integrals()[0], Analysis(s.tuned), s.tuned) is form.integrals()[0]
 
 
 def test_a_high_degree_that_each_sample_pays_for_is_named():
@@ -146,6 +160,23 @@ def test_a_huge_matrix_is_mapped_only_if_sums_over_cells_decide_it(reaction, ker
     error = np.abs(ours(s.values) - theirs(s.values))
     assert np.all(error <= 1e-13 * np.where(rows % 2, reaction, 1))
     assert len(runs) == kernels
+
+
+def test_sums_over_cells_are_judged_in_each_cell(monkeypatch):
+    monkeypatch.setattr(probing, "_FEW_PROBED", 0)
+    s = Square()
+    w, D = ufl.TrialFunction(s.y.function_space), fem.functionspace(s.setup.mesh, ("DG", 0))
+    k = fem.Function(D)
+    k.interpolate(lambda x: np.where(x[0] < 0.5, 1, 1e-12))
+    uptake = fem.Constant(s.setup.mesh, 1e-12)
+    form = symbolic.prepared(s.y * (k * inner(grad(w), grad(s.v)) + uptake * w * s.v) * dx, s.setup)
+    ours, theirs = reusing_assembler(form, s.tuned), assembler(form, s.plain)
+    rows, columns = theirs.pattern().tocoo().coords
+    ours.select(rows, columns)
+    theirs.select(rows, columns)
+    ours.precompute()
+    in_clay = s.y.function_space.tabulate_dof_coordinates()[rows, 0] > 0.6
+    np.testing.assert_allclose(ours(s.values)[:, in_clay], theirs(s.values)[:, in_clay], rtol=1e-10)
 
 
 def test_a_choice_between_whole_numbers_is_a_real_number():
@@ -202,7 +233,7 @@ def test_fixed_data_takes_a_lower_degree_only_if_the_coarser_level_has_proved_it
         number = fem.Constant(level.mesh, float(waves))
         target = ufl.sin(number * x[0]) * ufl.sin(number * x[1])
         residual = (k * ufl.inner(ufl.grad(y), ufl.grad(v)) + y * v - u * v) * ufl.dx
-        return fr.Model(y, u, residual, (y - target) ** 2 * ufl.dx(degree=20))
+        return fr.Model(y, u, residual, (y - target * ufl.cos(x[0] / 9)) ** 2 * ufl.dx)
 
     def solution():
         problem = fr.Problem(model, zoo.square(cells=4))

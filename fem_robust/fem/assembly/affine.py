@@ -108,8 +108,9 @@ def _times(matrix: sp.csr_array | sp.csc_array, rows: Array) -> Array:
 
 
 def _equal(first: Array, second: Array, kinds: Indices) -> bool:
-    """It overwrites the second."""
-    largest = np.zeros(kinds.max() + 1)
-    np.maximum.at(largest, kinds, np.abs(first).max(axis=0))
+    """Cell by cell, since a coefficient may be far smaller in some. It overwrites the second."""
     second -= first
-    return bool(np.all(np.abs(second, out=second) <= EQUAL * largest[kinds]))
+    return all(
+        np.all(np.abs(second[:, kind]) <= EQUAL * np.abs(first[:, kind]).max(axis=1, keepdims=True))
+        for kind in kinds == np.unique(kinds)[:, None]
+    )

@@ -27,7 +27,8 @@ _LINEAR = (
 def prepared(form: ufl.Form | None, setup: LevelSetup) -> ufl.Form | None:
     """A user's form with its regions resolved and its quadrature fixed; `None` for an absent one.
 
-    Derivatives inherit the quadrature, which makes them the exact derivatives of the assembled form.
+    Derivatives inherit the quadrature, which makes them the exact derivatives of the assembled form. An
+    integral whose degree the user wrote also gets its rule by name, which keeps every shortcut away from it.
     """
     if not isinstance(form, ufl.Form):
         return None
@@ -36,10 +37,11 @@ def prepared(form: ufl.Form | None, setup: LevelSetup) -> ufl.Form | None:
     keys = [(i.ufl_domain(), i.integral_type(), i.subdomain_id(), repr(i.metadata())) for i in integrals]
     for key, integral in zip(keys, integrals, strict=True):
         degrees[key] = max(degrees[key], _quadrature_degree(integral))
-    fixed = [
-        integral.reconstruct(metadata={"quadrature_degree": degrees[key], **integral.metadata()})
-        for key, integral in zip(keys, integrals, strict=True)
-    ]
+    fixed = []
+    for key, integral in zip(keys, integrals, strict=True):
+        written = "quadrature_degree" in integral.metadata()
+        default = {"quadrature_rule": "default"} if written else {"quadrature_degree": degrees[key]}
+        fixed.append(integral.reconstruct(metadata=default | integral.metadata()))
     return ufl.Form(fixed) if fixed else None
 
 

@@ -1,18 +1,19 @@
-"""Cheaper quadrature that gives the same integrals, and the degrees that remain dear."""
+"""Cheaper quadrature in place of the degrees that UFL has estimated, and the degrees that remain dear."""
 
 from __future__ import annotations
 
 import functools
+import math
 import operator
 
 import basix
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms.analysis import has_type
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_post_traversal
 
 from fem_robust.adapter import Array
 from fem_robust.fem.assembly import symbolic
@@ -22,7 +23,7 @@ from fem_robust.fem.assembly.dofmaps import field_labels
 from fem_robust.fem.assembly.reuse.terms import Analysis
 
 _DEGREE = "quadrature_degree"
-# UFL adds to the degree for each sine or exponential, however fine the mesh. These are tried in its place.
+# UFL adds to the degree for each sine, however fine the mesh. These are tried in its place.
 _RUNGS = (6, 8, 12)
 # If two rungs agree to this share, the error of the higher one is smaller by the square of the resolution.
 _AGREEMENT = 1e-8
@@ -32,21 +33,24 @@ _MANY_POINTS = 2e7
 _DEAR_EACH, _DEAR_ONCE = 2e5, 2e8
 # C's pow() takes longer than this many products.
 _MOST_PRODUCTS = 8
-# These can hide a thin layer between the points of two rules, which then agree.
-_SWITCHES = (classes.Conditional, classes.Abs, classes.MinValue, classes.MaxValue)
 
 
 def lowered(integral: ufl.Integral, analysis: Analysis, compiler: FormCompiler) -> ufl.Integral:
     """The same integral with the lowest degree that is exact for it, if that is below its own."""
-    if set(integral.metadata()) != {_DEGREE} or not compiler.setup.level_mesh.affine:
+    if not compiler.setup.level_mesh.affine:
         return integral
     return _capped(integral, analysis.traits(integral.integrand()).degree)
 
 
 def _capped(integral: ufl.Integral, degree: float) -> ufl.Integral:
-    if set(integral.metadata()) != {_DEGREE} or integral.metadata()[_DEGREE] <= degree:
+    if not _is_estimated(integral) or integral.metadata()[_DEGREE] <= degree:
         return integral
     return integral.reconstruct(metadata={_DEGREE: int(degree)})
+
+
+def _is_estimated(integral: ufl.Integral) -> bool:
+    """Whether the quadrature of a prepared integral is UFL's estimate, and not the user's choice."""
+    return set(integral.metadata()) == {_DEGREE}
 
 
 class _Products(MultiFunction):
@@ -122,10 +126,26 @@ def rungs_for(form: ufl.Form, compiler: FormCompiler) -> list[int]:
     points = _points(degree, compiler)
     if len(form.arguments()) > 1 or repeats * points < _MANY_POINTS:
         return []
-    if any(has_type(form, switch) for switch in _SWITCHES):
+    analysis = Analysis(compiler)
+    if not all(_is_wave(i.integrand(), analysis) for i in form.integrals() if _is_estimated(i)):
         return []
     rungs = [rung for rung in _RUNGS if 2 * _points(rung, compiler) <= points]
     return rungs if len(rungs) > 1 else []
+
+
+def _is_wave(integrand: Expr, analysis: Analysis) -> bool:
+    """Whether an integrand varies within a cell only through polynomials, sines and cosines.
+
+    A wave that is too short for two rules makes them disagree. Any other function, such as `exp`, `tanh` or
+    a conditional, can hide a spot or a layer between the points of both.
+    """
+    for node in unique_post_traversal(integrand):
+        varying = [analysis.traits(operand).degree > 0 for operand in node.ufl_operands]
+        if symbolic.combined_degree(node, varying) == math.inf and not isinstance(
+            node, classes.Sin | classes.Cos
+        ):
+            return False
+    return True
 
 
 def note_degree(form: ufl.Form, compiler: FormCompiler, *, once: bool) -> None:
@@ -139,7 +159,8 @@ def note_degree(form: ufl.Form, compiler: FormCompiler, *, once: bool) -> None:
 
 
 def _cell_degree(form: ufl.Form) -> int:
-    return max((i.metadata().get(_DEGREE, 0) for i in form.integrals_by_type("cell")), default=0)
+    """The highest degree that UFL has estimated for an integral over cells."""
+    return max((i.metadata()[_DEGREE] for i in form.integrals_by_type("cell") if _is_estimated(i)), default=0)
 
 
 def _points(degree: int, compiler: FormCompiler) -> int:
