@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,6 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 SCIPY_FACTOR = f"{__name__}.SciPyFactor"
+# An error has its code, the frames of a traceback, the code's general meaning, and then the reason.
+_RANK, _FRAME = re.compile(r"^\[\d+\]"), re.compile(r"\S+\(\) at .*")
 
 
 class SciPyFactor:
@@ -32,14 +36,24 @@ class SciPyFactor:
 
 
 def petsc_message(error: PETSc.Error) -> str:
-    """The last line of a PETSc error, which says what is wrong."""
-    return str(error).strip().splitlines()[-1].removeprefix("[0] ")
+    """What PETSc says is wrong, without its traceback; or the exception of the Python code that it called."""
+    if error.__cause__ is not None:
+        return f"{type(error.__cause__).__name__}: {error.__cause__}"
+    lines = [_RANK.sub("", line).strip() for line in str(error).splitlines()]
+    reasons = [line for line in lines[1:] if not _FRAME.fullmatch(line)]
+    return " ".join(reasons[1:] or reasons or lines[:1])
 
 
 def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
-    """Why a KSP or an SNES stopped, as PETSc spells it."""
-    reason = solver.getConvergedReason()
-    return next((name for name, code in vars(solver.ConvergedReason).items() if code == reason), str(reason))
+    """Why a KSP or an SNES stopped, and why a KSP's preconditioner failed, as PETSc spells them."""
+    name = _name_of(solver.getConvergedReason(), solver.ConvergedReason)
+    if isinstance(solver, PETSc.KSP) and (failure := solver.pc.getFailedReason()):
+        return f"{name}, {_name_of(failure, PETSc.PC.FailedReason)}"
+    return name
+
+
+def _name_of(code: int, codes: type) -> str:
+    return next((name for name, value in vars(codes).items() if value == code), str(code))
 
 
 def repeated(block: sp.csr_array, count: int) -> sp.csr_array:
