@@ -119,6 +119,21 @@ def test_a_solve_that_diverges_names_the_level(model, cause):
         fr.minimize(fr.Problem(model, zoo.square()), progress=False)
 
 
+@pytest.mark.parametrize("reaction", [lambda y: 0 * y, lambda y: y**3 - 50], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"pc_type": "fieldsplit"}, "at least two fields.*try without them"),
+        ({"pc_type": "bjacobi", "sub_pc_factor_zeropivot": 1e30}, "SUBPC_ERROR.*try without them"),
+        ({"pc_type": "python", "pc_python_type": "absent_module.Absent"}, "absent_module"),
+    ],
+)
+def test_an_option_that_fails_comes_with_petscs_reason(options, reason, reaction):
+    model = zoo.poisson(reaction=reaction, petsc_options=options)
+    with pytest.raises((fr.SolveError, fr.InputError), match=reason):
+        solution(fr.Problem(model, zoo.square(1)), 0)
+
+
 def test_nan_in_a_realization_names_the_level():
     def model(level):
         plain = zoo.poisson()(level)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fem_robust.adapter import Array
+from fem_robust.fem.linear.contrast import Tree
 from fem_robust.fem.linear.equilibration import equilibrate
 from fem_robust.fem.linear.petsc_objects import petsc_matrix, repeated
 from fem_robust.fem.linear.shared_matrix import SharedMatrix
@@ -27,12 +29,14 @@ class Structure:
         fields: Those of its rows, and of its columns.
         level: For error messages.
         factor_price: Roughly how many solves one factorization costs.
+        trees: The spanning tree of each field, for the contrast of a matrix.
     """
 
     pattern: sp.csr_array
     fields: Fields
     level: int
     factor_price: int = 0
+    trees: Sequence[Tree] = ()
 
     @cached_property
     def pairs(self) -> Indices:

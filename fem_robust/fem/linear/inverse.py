@@ -34,7 +34,7 @@ class Inverse:
 
     def __init__(self, matrix: BlockMatrix, solver: SolverOptions, transposed: bool) -> None:
         self.solver = solver
-        self._matrix, self._transposed, self._team = matrix, transposed, matrix.sharing.team
+        self.matrix, self._transposed, self._team = matrix, transposed, matrix.sharing.team
         self._equilibrates = solver.equilibrated and matrix.structure.fields.count > 1
         self._scaled = BlockMatrix(matrix.structure, matrix.count) if self._equilibrates else matrix
         self._scales: tuple[Array, Array]
@@ -42,11 +42,12 @@ class Inverse:
         self._team.synchronize()
         self._operator = self._scaled.petsc.transpose(PETSc.Mat()) if transposed else self._scaled.petsc
         self.ksp = solver.create_ksp(self._operator, matrix.count)
+        self.ksp.setComputeSingularValues(not (solver.direct or solver.given))
         self._x, self._b = matrix.petsc.createVecs()
 
     def __call__(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
         """Solve for each row. Only an iterative solver heeds the relative `tolerance`."""
-        if self._version != self._matrix.version:
+        if self._version != self.matrix.version:
             self._follow_matrix()
         return self._apply(rhs, transpose, tolerance)
 
@@ -67,14 +68,14 @@ class Inverse:
 
     def _follow_matrix(self) -> None:
         if self._equilibrates:
-            rows, columns = self._matrix.scales(self.solver.symmetric)
-            self._scaled.assign(self._matrix.scaled(rows, columns))
-            labels = self._matrix.structure.fields.labels
+            rows, columns = self.matrix.scales(self.solver.symmetric)
+            self._scaled.assign(self.matrix.scaled(rows, columns))
+            labels = self.matrix.structure.fields.labels
             self._scales = rows.take(labels, axis=1), columns.take(labels, axis=1)
         if self._transposed:
             self._team.synchronize()
             self._scaled.petsc.transpose(self._operator)
-        self._version = self._matrix.version
+        self._version = self.matrix.version
 
     def _iterate(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
         # The solver stops by one norm, in which a large sample would hide a small one.
@@ -84,17 +85,17 @@ class Inverse:
         return self._solve(rhs / np.where(sizes > 0, sizes, 1), transpose, tolerance) * sizes
 
     def _solve(self, rhs: Array, transpose: bool, tolerance: float) -> Array:
-        self._matrix.store(rhs, self._b)
+        self.matrix.store(rhs, self._b)
         if self._team.size == 1:
             self._run(transpose)
-            return self._matrix.read(self._x)
+            return self.matrix.read(self._x)
         try:
             self._team.together(lambda: self._run(transpose))
         except RuntimeError as error:  # Another member's breakdown comes as that.
             if error is self._team.failure:
                 raise
             raise BreakdownError(str(error)) from None
-        return self._matrix.read(self._x)
+        return self.matrix.read(self._x)
 
     def _run(self, transpose: bool) -> None:
         forward = not transpose or self._transposed or self.solver.symmetric

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import splu
 from fem_robust.adapter import Array
 from fem_robust.errors import SolveError
 from fem_robust.fem.linear.block_matrix import Structure
+from fem_robust.fem.linear.residual import ROUNDING
 from fem_robust.fem.linear.solver_options import SolverOptions
-from fem_robust.fem.linear.systems import ROUNDING, SLACK, LinearSystem, backward_error
+from fem_robust.fem.linear.systems import SLACK, LinearSystem, backward_error
 
 Solve = Callable[[Array, bool], Array]
 _MOST_REFINEMENTS = 3

@@ -200,7 +200,7 @@ def choose_solvers(
     Args:
         traits: Those of the matrix.
         prolongations: For multigrid, from the coarsest level up; none if it does not suit.
-        proven: Whether multigrid has worked on the coarser level.
+        proven: Whether multigrid was quick on the coarser level. It may then be slower on this one.
         trial: Tries a solver on the matrix.
     """
     direct = _user_solvers(traits) if traits.options else _factorizations(traits)
@@ -208,7 +208,8 @@ def choose_solvers(
     repeated = direct if traits.size <= _NATIVE_SIZE[traits.dimension] else None
     if traits.suits_multigrid and (prolongations or not traits.refined):
         multigrid = _multigrid(traits, prolongations, {})
-        if proven or _converges_quickly(trial(multigrid)):
+        iterations = trial(multigrid)
+        if iterations is not None and (proven or iterations <= _MOST_ITERATIONS):
             # Only the median problem has a random matrix to itself, so no sample depends on that history.
             if repeated is None and traits.random and traits.symmetric and traits.positive:
                 repeated = [_multigrid(traits, prolongations, _RECYCLING), *direct]
@@ -304,7 +305,3 @@ def _factorizations(traits: MatrixTraits) -> list[SolverOptions]:
     native = {**_FACTOR, "pc_factor_mat_ordering_type": "natural" if traits.preordered else "nd"}
     cholesky = [SolverOptions({**native, "pc_type": "cholesky"}, symmetric=True)] if traits.symmetric else []
     return [*cholesky, SolverOptions({**native, "pc_type": "lu"}), *pivoting_solvers()]
-
-
-def _converges_quickly(iterations: int | None) -> bool:
-    return iterations is not None and iterations <= _MOST_ITERATIONS

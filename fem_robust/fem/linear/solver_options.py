@@ -15,7 +15,7 @@ from fem_robust.fem.modeling.model import PetscOptions
 from fem_robust.parallel.team import ALONE, Team
 
 # The relative tolerance of iterative solves. Ill-conditioned costs, such as fluxes, amplify their errors.
-_ITERATIVE_TOLERANCE = 1e-9
+ITERATIVE_TOLERANCE = 1e-9
 _DIRECT_TOLERANCE = 1e-12
 # The packages whose factors PETSc can also solve with in transposed form.
 _TRANSPOSING = ("petsc", "mumps", "umfpack", "superlu")
@@ -34,6 +34,7 @@ class SolverOptions:
         transposes: Whether it solves with the transposed matrix too.
         tolerance: The relative residual that it aims at.
         adjustable: Whether that may be loosened where less is needed.
+        given: Whether the options are the user's.
         blame: A sentence for the message of a failed solve, if the options are the user's.
     """
 
@@ -48,6 +49,7 @@ class SolverOptions:
         given: bool = False,
         team: Team = ALONE,
     ) -> None:
+        self.given = given
         self.blame = " The model's petsc_options may be the cause: try without them." if given else ""
         self.prefix = f"fem_robust_{next(_PREFIXES)}_"
         self.prolongations = list(prolongations)
@@ -98,7 +100,7 @@ class SolverOptions:
 
 
 def _given_tolerance(options: PetscOptions) -> float:
-    given = options.get("ksp_rtol", _ITERATIVE_TOLERANCE)
+    given = options.get("ksp_rtol", ITERATIVE_TOLERANCE)
     try:
         return float(str(given))
     except ValueError:

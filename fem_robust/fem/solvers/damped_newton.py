@@ -58,10 +58,18 @@ class Strategy:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The states, and which of them are solutions. `error` is that of a linear solve, which stops all."""
+    """The end of a run.
+
+    Attributes:
+        states: A row for each realization.
+        converged: Which of them are solutions.
+        residuals: The residual of each solution before its last correction.
+        error: The failure of a linear solve, which stops all.
+    """
 
     states: Array
     converged: Mask
+    residuals: Array
     error: SolveError | None
 
 
@@ -97,7 +105,7 @@ def iterate(
         iteration.run(inherit)
     except SolveError as failure:
         error = failure
-    return Outcome(iteration.states, iteration.converged, error)
+    return Outcome(iteration.states, iteration.converged, iteration.residuals, error)
 
 
 def leads_to(equations: NonlinearSystem, guess: Array, start: Array, states: Array) -> Mask:
@@ -125,6 +133,7 @@ class _Iteration:
         self._equations, self._start, self._strategy = equations, start, strategy
         self._fields = equations.jacobian.fields
         self.states = start.copy()
+        self.residuals = np.empty((len(start), len(equations.jacobian.free)))
         self.converged = np.zeros(len(start), bool)
         self._running = ~self.converged
         self._setbacks = np.zeros(len(start), int)
@@ -148,7 +157,7 @@ class _Iteration:
             errors, contraction = self._errors(trial)
             settled = errors <= 1
             if np.count_nonzero(settled):
-                self._finish(settled.all(axis=1), trial.x, trial.correction)
+                self._finish(settled.all(axis=1), trial, trial.correction)
             if not np.count_nonzero(self._running):
                 return
             x, step, before, previous = trial.x, trial.correction, trial.after, before
@@ -240,11 +249,12 @@ class _Iteration:
         defect = self._equations.residual(trial.x + short * step) - (1 - short) * trial.residual
         noise = fields.largest(self._equations.response(np.where(stalled[:, None], defect, 0)))
         floor = 10 * np.maximum(noise / short, fields.largest(self._equations.rounding(trial.x)))
-        self._finish(stalled & (settled | (sizes <= floor)).all(axis=1), trial.x, step)
+        self._finish(stalled & (settled | (sizes <= floor)).all(axis=1), trial, step)
 
-    def _finish(self, done: Mask, x: Array, correction: Array) -> None:
+    def _finish(self, done: Mask, trial: _Trial, correction: Array) -> None:
         done = done & self._running
-        np.add(x, correction, out=self.states, where=done[:, None])
+        np.add(trial.x, correction, out=self.states, where=done[:, None])
+        np.copyto(self.residuals, trial.residual, where=done[:, None])
         self.converged |= done
         self._running ^= done
 

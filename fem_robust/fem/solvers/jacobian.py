@@ -19,6 +19,8 @@ from fem_robust.fem.assembly.dofmaps import Mask, field_labels
 from fem_robust.fem.assembly.reuse.parts import reusing_assembler
 from fem_robust.fem.linear import null_modes, sparsity
 from fem_robust.fem.linear.block_matrix import Structure
+from fem_robust.fem.linear.contrast import Tree, spanning_trees
+from fem_robust.fem.linear.inverse import Inverse
 from fem_robust.fem.linear.selection import (
     COARSE_GRID_SIZE,
     MatrixTraits,
@@ -29,6 +31,7 @@ from fem_robust.fem.linear.selection import (
 from fem_robust.fem.linear.shared_matrix import Prolongation
 from fem_robust.fem.linear.solver_options import SolverOptions
 from fem_robust.fem.linear.systems import LinearSystem
+from fem_robust.fem.linear.trial import trial_iterations
 from fem_robust.fem.linear.unknowns import Fields, fields_of
 from fem_robust.fem.modeling.model import PetscOptions
 from fem_robust.fem.solvers.pinning import remedy
@@ -108,11 +111,11 @@ class Jacobian:
         self.free: Indices = free
         self._places = np.argsort(np.concatenate([free, fixed]))
         fields = fields_of(self.fields.labels[free], sharing.subset(free))
-        self._structure = Structure(
-            sparsity.pattern_of(block), fields, compiler.setup.index, traits.factor_price
-        )
         self.coupling = sparsity.Coupling(pattern[free][:, fixed].tocoo())
-        self._select_entries()
+        block = sparsity.pattern_of(block)
+        rows, columns = self._select_entries(block)
+        trees = self._spanning_trees(rows, columns, pattern, typical)
+        self._structure = Structure(block, fields, compiler.setup.index, traits.factor_price, trees)
 
         self._choice = self._choose(traits, typical)
         self.multigrid: bool = self._choice.multigrid
@@ -215,14 +218,24 @@ class Jacobian:
         finally:
             time[...] = before
 
-    def _select_entries(self) -> None:
-        """Make the assembler return the entries of the pattern, and then those of the coupling."""
-        rows, columns = self._structure.pattern.tocoo().coords
-        self._assemble.select(
-            self.free[np.concatenate([rows, self.coupling.rows])],
-            np.concatenate([self.free[columns], self.fixed[self.coupling.columns]]),
-        )
+    def _select_entries(self, block: sp.csr_array) -> tuple[Indices, Indices]:
+        """Make the assembler return a block's entries, then the coupling's. Gives their rows and columns."""
+        rows, columns = block.tocoo().coords
+        rows = self.free[np.concatenate([rows, self.coupling.rows])]
+        columns = np.concatenate([self.free[columns], self.fixed[self.coupling.columns]])
+        self._assemble.select(rows, columns)
         self._assemble.precompute()
+        return rows, columns
+
+    def _spanning_trees(
+        self, rows: Indices, columns: Indices, pattern: sp.csr_array, typical: Values
+    ) -> list[Tree]:
+        """An entry of the `pattern` that vanishes at the typical values is an edge of the least weight."""
+        with np.errstate(all="ignore"):
+            sizes = np.abs(self._assemble(typical)[0])
+        present = pattern[rows, columns] != 0 if len(rows) else np.zeros(0)
+        weights = np.fmax(sizes, np.finfo(float).tiny * present)
+        return spanning_trees(rows, columns, weights, self.fields, self.fixed)
 
     def _choose(self, traits: MatrixTraits, typical: Values) -> SolverChoice:
         prolongations = self._prolongations() if traits.suits_multigrid else []
@@ -262,10 +275,9 @@ class Jacobian:
         system = LinearSystem(self._structure, 1, [solver])
         try:
             self.load(system, values)
-            system.solve(null_modes.generic_load(system.matrix))
         except SolveError:
             return None
-        return None if system.last is None else system.last.ksp.getIterationNumber()
+        return trial_iterations(Inverse(system.matrix, solver, transposed=False), system.contrast)
 
     def _is_regular(self, values: Values) -> bool:
         """A matrix with NaN passes, since the first solve has the right words for it."""

@@ -18,6 +18,7 @@ from fem_robust.fem.linear.systems import LinearSystem
 from fem_robust.fem.solvers.damped_newton import Outcome, Strategy, iterate, leads_to
 from fem_robust.fem.solvers.dirichlet import DirichletConditions
 from fem_robust.fem.solvers.jacobian import Jacobian
+from fem_robust.fem.solvers.newton_refinement import refined
 from fem_robust.fem.solvers.nonlinear import NonlinearSystem
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.snes import Snes
@@ -78,6 +79,12 @@ class Newton:
             states[:, self._jacobian.fixed] = equations.prescribed
             if isinstance(equations.system, PlainSystem):
                 return _polished(equations, equations.system, states)
+            if equations.system.approximates:
+                residuals = outcome.residuals
+                if not outcome.converged.all():
+                    equations.linearize(states)
+                    residuals = equations.residual(states)
+                states = refined(equations, states, residuals)
         if not self._stepping:
             self._starts.note(batch, states)
         return states
@@ -142,21 +149,22 @@ class Newton:
         if path.reached > 0:
             raise self._failure(
                 f"continuation from the first guess got {path.reached:.0%} of the way. Beyond that there may "
-                "be no solution, or none on a mesh this coarse"
+                "be no solution, or none on a mesh this coarse",
+                outcome.error,
             )
         if outcome.error is not None:
-            raise self._failure("a linear solve failed: the Jacobian may be singular, or hold NaN")
+            raise self._failure("a linear solve failed", outcome.error)
         raise self._failure("also with damped steps and with continuation")
 
     def _solve_alone(self, values: Values, guess: Array) -> Array | None:
         return _continued(self._alone(values), guess[None], first=1.0).states
 
-    def _failure(self, cause: str) -> SolveError:
+    def _failure(self, cause: str, linear: SolveError | None = None) -> SolveError:
+        detail = self._jacobian.solvers[0].blame if linear is None else f" {linear}"
         remedy = "Take shorter time steps" if self._stepping else "Give the state a better first guess"
         return SolveError(
             f"Newton's method diverged on level {self._jacobian.compiler.setup.index} ({cause}). "
-            f"{remedy}, or start from another control."
-            f"{self._jacobian.solvers[0].blame}"
+            f"{remedy}, or start from another control.{detail}"
         )
 
 

@@ -65,6 +65,12 @@ class NonlinearSystem:
             step[lost] = np.nan
         return step
 
+    def backward_errors(self, x: Array, residual: Array) -> Array:
+        """`|residual| / (|J| |x|)` in each row, with the last Jacobians."""
+        matrix = self.system.matrix
+        terms = matrix.terms(x.take(self.jacobian.free, axis=1), transpose=False)
+        return np.abs(matrix.sharing.combined(residual)) / (terms + np.finfo(float).tiny)
+
     def rounding(self, x: Array) -> Array:
         """Roughly how far the rounding of `x` itself moves a correction."""
         terms = self.system.matrix.terms(np.nan_to_num(x.take(self.jacobian.free, axis=1)), transpose=False)

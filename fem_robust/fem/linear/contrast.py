@@ -1,0 +1,79 @@
+"""The contrast of a matrix: how weakly one part of a field may be tied to the rest.
+
+Take a region of conductivity 1 inside a layer of conductivity c. An error in the level of that region leaves
+a residual only c times as large, so a small residual bounds the error only up to the factor 1 / c. The
+diagonal does not show a layer that is one cell thick, and the smallest entry says nothing, since entries
+cancel on any mesh. But a spanning tree of the matrix's graph must cross the layer. So in each field
+
+    contrast = max |a_ii| / min max(|a_ij|, |a_ji|),    over the edges (i, j) of a spanning tree,
+
+where all unknowns with Dirichlet conditions count as one vertex. Any tree gives an upper bound. The one of
+greatest weight at typical values serves all matrices of a level, and then a contrast costs O(n).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from fem_robust.adapter import Array
+from fem_robust.fem.linear.unknowns import Fields
+from fem_robust.meshing.arrays import Indices
+from fem_robust.parallel.team import Team
+
+
+class Tree(NamedTuple):
+    """The spanning tree of one field, as places among the entries of a matrix.
+
+    Attributes:
+        diagonal: The places of the a_ii.
+        edges: Two rows, with the places of a_ij and of a_ji. An entry that has no mirror is in both.
+    """
+
+    diagonal: Indices
+    edges: Indices
+
+
+def spanning_trees(
+    rows: Indices, columns: Indices, weights: Array, fields: Fields, fixed: Indices
+) -> list[Tree]:
+    """The tree of greatest weight in each field. In a team, each member spans its own part of the graph.
+
+    Args:
+        rows: The degree of freedom of each entry's row.
+        columns: The same for its column.
+        weights: The typical size of each entry. Those of weight 0 are no edges.
+        fields: The fields of the degrees of freedom.
+        fixed: The degrees of freedom with Dirichlet conditions.
+    """
+    labels, size = fields.labels, len(fields.labels)
+    places = np.flatnonzero((labels[rows] == labels[columns]) & (weights > 0))
+    rows, columns, shape = rows[places], columns[places], (size + 1, size + 1)
+    graph = sp.csr_array((weights[places], (rows, columns)), shape=shape)
+    ground = sp.csr_array((np.full(len(fixed), np.inf), (fixed, np.full_like(fixed, size))), shape=shape)
+    first, second = minimum_spanning_tree(-sp.triu(graph.maximum(graph.T), 1) - ground).tocoo().coords
+    first, second = first[second < size], second[second < size]
+    # Counted from 1, since an absent entry reads as 0.
+    numbers = sp.csr_array((places + 1, (rows, columns)), shape=shape)
+    pairs = np.array([numbers[first, second], numbers[second, first]] if len(first) else [[], []], int)
+    edges, diagonal = np.where(pairs > 0, pairs, pairs[::-1]) - 1, rows == columns
+    return [
+        Tree(places[diagonal & (labels[rows] == field)], edges[:, labels[first] == field])
+        for field in range(fields.count)
+    ]
+
+
+def contrast(trees: Sequence[Tree], entries: Array, team: Team) -> float:
+    """The highest contrast in any field of some matrices, each a row of `entries`. Collective."""
+    extremes = np.zeros((2, len(trees), len(entries)))
+    for field, tree in enumerate(trees):
+        extremes[0, field] = np.abs(entries.take(tree.diagonal, axis=1)).max(axis=1, initial=0)
+        edges = np.abs(entries.take(tree.edges, axis=1)).max(axis=1)
+        extremes[1, field] = -edges.min(axis=1, initial=np.inf)
+    largest, weakest = np.abs(team.max(extremes))
+    with np.errstate(all="ignore"):
+        return float(np.nanmax(largest / weakest, initial=1))
