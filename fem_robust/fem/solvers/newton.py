@@ -160,12 +160,13 @@ class Newton:
         return _continued(self._alone(values), guess[None], first=1.0).states
 
     def _failure(self, cause: str, linear: SolveError | None = None) -> SolveError:
-        detail = self._jacobian.solvers[0].blame if linear is None else f" {linear}"
+        """The message of a `linear` solve that failed has its own advice, which comes first."""
         remedy = "Take shorter time steps" if self._stepping else "Give the state a better first guess"
-        return SolveError(
-            f"Newton's method diverged on level {self._jacobian.compiler.setup.index} ({cause}). "
-            f"{remedy}, or start from another control.{detail}"
-        )
+        head = f"Newton's method diverged on level {self._jacobian.compiler.setup.index} ({cause})."
+        advice = f"{remedy}, or start from another control."
+        if linear is not None:
+            return SolveError(f"{head} {linear} If that is not the cause: {advice}")
+        return SolveError(f"{head} {advice}{self._jacobian.solvers[0].blame}")
 
 
 def _continuous(equations: NonlinearSystem, previous: Array, predicted: Array, outcome: Outcome) -> Mask:
