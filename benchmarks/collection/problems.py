@@ -61,7 +61,7 @@ _WORKING = {
     "wave": Case(dynamics.wave),
     "bilinear": Case(diffusion.bilinear, convex=False, samples=2**11),
     "coefficient": Case(diffusion.coefficient, convex=False, samples=2**10),
-    "semilinear": Case(diffusion.semilinear, convex=False),
+    "semilinear": Case(diffusion.semilinear, convex=False, samples=2**9),
     "heat_source": Case(partial(example, "heat_source", levels=3), samples=2**11),
     "aquifer": Case(partial(example, "aquifer", levels=2), samples=2**10),
     "cooling": Case(partial(example, "cooling"), convex=False),
