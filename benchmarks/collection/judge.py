@@ -36,7 +36,6 @@ class Judge:
     def __init__(self, case: Case, problem: fr.Problem, file: Path) -> None:
         self._convex, self._parts, top = case.convex, splitting(problem), problem.levels - 1
         self._models = models = ModelHierarchy(BatchSolver(self._parts.adapter, Ranks()), top)
-        models.smooth(SMOOTHING)
         self._median, self._space = Median(models), models.spaces[-1]
         self._estimator = Estimator.around(self._parts.adapter.initial(top), self._median, "qmc", KEY)
         self._counts = [0] * top + [self._estimator.samples.design.round_up(case.samples)]
@@ -50,6 +49,7 @@ class Judge:
 
     def gap(self, control: Array) -> float:
         """The excess of the Lagrangian over its minimum, as a share of the cost."""
+        self._models.smooth(SMOOTHING)  # A run on the same problem has set other widths.
         control = self._parts.split(self._models.top, control)
         values = self._rows(control)[0]
         known = self._convex and self._file.exists() and np.load(self._file)

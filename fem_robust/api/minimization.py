@@ -110,7 +110,7 @@ def _common_folder(ranks: Ranks, out: str | os.PathLike[str] | None) -> Path | N
         if name != names[0] and place != places[0]:
             raise InputError(
                 f"The output folder `out` differs between ranks: rank 0 has {names[0]}, and rank {rank} has "
-                f"{name}. Give all the same one, as in out=comm.bcast(out)."
+                f"{name}. Give all the same one; in a script, out=comm.bcast(out) does that."
             )
     return folder
 

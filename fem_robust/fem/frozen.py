@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from fem_robust.adapter import Array
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
+from fem_robust.fem.assembly.jit import compiling
 from fem_robust.fem.assembly.symbolic import terminals
 from fem_robust.fem.formulation import Formulation
 from fem_robust.fem.modeling.integrals import IntegralValue, MaximumValue, integrals_in
@@ -95,7 +96,7 @@ class _ShakenSetup(LevelSetup):
 
 def checked_model(function: Callable[[Level], Model], setup: LevelSetup) -> Model:
     """Call a user's model function, and refuse a model that would not follow its inputs."""
-    with advising(), watched() as copies:
+    with compiling(), advising(), watched() as copies:
         model = function(Level(setup))
     if not isinstance(model, Model):
         raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")

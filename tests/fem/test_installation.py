@@ -10,8 +10,11 @@ from mpi4py import MPI  # noqa: F401
 
 import dolfinx
 import pytest
+import ufl
 from commands import ENVIRONMENT
+from dolfinx import fem
 
+import fem_robust as fr
 from fem_robust.fem.assembly import jit
 
 
@@ -31,7 +34,7 @@ def test_an_unsupported_build_is_named(change, words, use, tmp_path):
 @pytest.fixture
 def options(monkeypatch, tmp_path):
     options = dolfinx.jit.get_options() | {"cache_dir": tmp_path}
-    monkeypatch.setattr(dolfinx.jit, "get_options", lambda: options)
+    monkeypatch.setattr(dolfinx.jit, "get_options", lambda *given: options)
     return options
 
 
@@ -81,3 +84,24 @@ def test_a_compiler_that_fails_on_a_full_disk_is_explained(options, monkeypatch)
     monkeypatch.setattr("tempfile.TemporaryFile", full)
     with pytest.raises(OSError, match="No space left on device"), jit.cache_folder("code"):
         raise RuntimeError("exit code 1")
+
+
+@pytest.mark.parametrize(
+    ("compiler", "cache", "words"),
+    [
+        ("false", "new", "compiler has failed"),
+        ("no-such-cc", "new", "not found"),
+        ("false", "file", "XDG_CACHE"),
+    ],
+)
+def test_a_form_that_the_model_compiles_itself_gets_those_messages(
+    compiler, cache, words, options, monkeypatch
+):
+    def model(level):
+        fem.form(1 * ufl.dx(level.mesh))
+
+    (options["cache_dir"] / "file").touch()
+    options["cache_dir"] /= cache
+    monkeypatch.setenv("CC", compiler)
+    with pytest.raises(OSError, match=words):
+        fr.evaluate(fr.Problem(model, fr.MeshHierarchy.box(1, 1)), 0.0)

@@ -51,11 +51,15 @@ def test_each_line_of_the_algorithm_names_a_function():
     assert all(callable(pkgutil.resolve_name(f"fem_robust.optimization.{name}")) for name in names)
 
 
-def test_the_page_on_testing_passes_on_two_ranks(tmp_path):
+def test_the_page_on_testing_passes_on_two_ranks_and_a_failure_on_one_ends_both(tmp_path):
     blocks = dict(
         re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "testing.md").read_text("utf-8"), re.DOTALL)
     )
-    (tmp_path / "test_rod.py").write_text(blocks["python"])
-    subprocess.run(
-        blocks["sh"].split(), cwd=tmp_path, env=ENVIRONMENT, stdin=subprocess.DEVNULL, check=True, timeout=150
+    lopsided = (
+        "def test_one():\n    assert MPI.COMM_WORLD.rank\ndef test_all():\n    MPI.COMM_WORLD.barrier()\n"
     )
+    (tmp_path / "test_rod.py").write_text(blocks["python"] + lopsided)
+    (tmp_path / "conftest.py").write_text(blocks["py"])
+    options = {"cwd": tmp_path, "env": ENVIRONMENT, "stdin": subprocess.DEVNULL, "timeout": 150}
+    launch = subprocess.run(blocks["sh"].split(), capture_output=True, text=True, **options)
+    assert "1 failed, 3 passed" in launch.stdout

@@ -15,6 +15,7 @@ import shutil
 import sys
 import sysconfig
 import tempfile
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from mpi4py import MPI
 import dolfinx
 import ffcx
 import ufl
+from cffi import VerificationError
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from ufl.algorithms.map_integrands import map_integrand_dags
@@ -54,15 +56,38 @@ def cache_folder(signature: str) -> Iterator[Path]:
         yield folder
         return
     _find_compiler()
-    try:
+    with compiling(root):
         yield from _built(root, folder)
-    except Exception:
-        if (reason := _unwritable(root)) is None:
+
+
+@contextlib.contextmanager
+def compiling(cache: Path | None = None) -> Iterator[None]:
+    """Around code that may compile forms into a cache, by default DOLFINx's: name the machine's faults."""
+    with contextlib.suppress(OSError):
+        _find_compiler()
+    try:
+        yield
+    except Exception as error:
+        if cache is None and not _is_from_jit(error):
             raise
+        cache = cache or Path(dolfinx.jit.get_options()["cache_dir"])
+        if (reason := _unwritable(cache)) is not None:
+            raise OSError(
+                f"Compiled forms cannot be stored in {cache}: {reason}. "
+                "Mend that, or set XDG_CACHE_HOME to a folder with room that you can write to."
+            ) from None
+        if not isinstance(error, VerificationError):
+            raise
+        _find_compiler()
         raise OSError(
-            f"Compiled forms cannot be stored in {root}: {reason}. "
-            "Make room there, or set XDG_CACHE_HOME to a folder that you can write to."
+            "The C compiler has failed on a form, with the reason above if it gave one. Check that it "
+            f"works and has Python's headers, or name another in CC. ({str(error)[:200]})"
         ) from None
+
+
+def _is_from_jit(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals is vars(dolfinx.jit) for frame, _ in frames)
 
 
 def _built(root: Path, folder: Path) -> Iterator[Path]:

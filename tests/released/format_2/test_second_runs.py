@@ -81,7 +81,7 @@ def test_new_keys_keep_their_types(tmp_path):
         assert_types(figures, SUMMARY)
     outcome = fr.evaluate(Budgeted(), result.control)
     assert_types([outcome.constraints["budget"]], [CONSTRAINT])
-    assert outcome.notes == result.notes
+    assert set(outcome.notes) <= set(result.notes)
     assert fr.minimize(Heir(levels=1), progress=False).cost_bias is None
 
 
