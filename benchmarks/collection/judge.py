@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-import fem_robust as fr
 from fem_robust.adapter import Array
 from fem_robust.api.sparse_controls import splitting
 from fem_robust.constraints import limits_of
@@ -33,9 +32,11 @@ ZERO = 1e-6
 class Judge:
     """The judge of one problem. If that is convex, it minimizes once, and keeps that in `file`."""
 
-    def __init__(self, case: Case, problem: fr.Problem, file: Path) -> None:
+    def __init__(self, case: Case, file: Path) -> None:
+        problem = case.build()  # A run on a shared one would change the smoothing of its maxima.
         self._convex, self._parts, top = case.convex, splitting(problem), problem.levels - 1
         self._models = models = ModelHierarchy(BatchSolver(self._parts.adapter, Ranks()), top)
+        models.smooth(SMOOTHING)
         self._median, self._space = Median(models), models.spaces[-1]
         self._estimator = Estimator.around(self._parts.adapter.initial(top), self._median, "qmc", KEY)
         self._counts = [0] * top + [self._estimator.samples.design.round_up(case.samples)]
@@ -49,7 +50,6 @@ class Judge:
 
     def gap(self, control: Array) -> float:
         """The excess of the Lagrangian over its minimum, as a share of the cost."""
-        self._models.smooth(SMOOTHING)  # A run on the same problem has set other widths.
         control = self._parts.split(self._models.top, control)
         values = self._rows(control)[0]
         known = self._convex and self._file.exists() and np.load(self._file)

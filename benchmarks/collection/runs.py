@@ -38,7 +38,7 @@ def measure(options: Namespace, mechanism: str | None, name: str) -> tuple[list[
 def product(name: str, options: Namespace, mechanism: str | None) -> list[Run]:
     """The runs with default options, or without one mechanism."""
     problem, runs = PROBLEMS[name].build(), []
-    judge, top = Judge(PROBLEMS[name], problem, options.out / f"{name}.npy"), problem.levels - 1
+    judge, top = Judge(PROBLEMS[name], options.out / f"{name}.npy"), problem.levels - 1
     for seed in range(options.seeds if problem.dimension(top) else 1):
         with without(mechanism):
             try:
@@ -57,7 +57,7 @@ def reference(name: str, seeds: int, folder: Path) -> list[Run]:
     file = folder / f"{name}.json"
     runs = [Run(*run) for run in json.loads(file.read_text())] if file.exists() else []
     if len(runs) < seeds and plain.applies(problem := PROBLEMS[name].build()):
-        judge = Judge(PROBLEMS[name], problem, folder / f"{name}.npy")
+        judge = Judge(PROBLEMS[name], folder / f"{name}.npy")
         for seed in range(len(runs), seeds):
             start = time.perf_counter()
             control, solves, converged = plain.minimize(problem, GAP, seed, MOST_PLAIN_SOLVES)
