@@ -75,8 +75,8 @@ class MgOpt:
     def _recede(self, end: Descent, accuracy: Accuracy) -> Descent:
         """Search along the ray from zero before a negative cost counts as solved.
 
-        Iterates that diverge line up with a direction of recession (Rockafellar, 1970, section 8). It has no
-        curvature for a secant to keep, so the decrement misses it.
+        Iterates that diverge line up with a direction of recession, u / |u|. It has no curvature for a
+        secant to keep, so the decrement misses it.
         """
         objective, solved = end.objective, end.status is Status.SOLVED
         while solved and end.point.cost < 0:
