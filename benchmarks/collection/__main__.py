@@ -1,10 +1,9 @@
 """Run the product and the plain method on the collection, and judge each control on other samples."""
 
 import argparse
-import functools
 import multiprocessing
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from statistics import geometric_mean, median
 
@@ -43,11 +42,12 @@ def measured(options: argparse.Namespace, mechanism: str | None, results: Result
         name for name, case in PROBLEMS.items() if options.part != ("working" if case.set_aside else "aside")
     ]
     names = options.names or part
-    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        pairs = pool.map(functools.partial(runs.measure, options, mechanism), names)
-        for name, pair in zip(names, pairs, strict=True):
-            results[name] = pair
-            yield name
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(options.workers, context, max_tasks_per_child=1) as pool:
+        pending = {pool.submit(runs.measure, options, mechanism, name): name for name in names}
+        for done in as_completed(pending):
+            results[pending[done]] = done.result()
+            yield pending[done]
 
 
 def solves(some: list[Run]) -> float:
@@ -55,7 +55,7 @@ def solves(some: list[Run]) -> float:
 
 
 def is_accurate(some: list[Run]) -> bool:
-    return bool(some) and median(run.gap for run in some) <= 1
+    return bool(some) and all(run.converged for run in some) and median(run.gap for run in some) <= 1
 
 
 def cells(some: list[Run]) -> list[str]:

@@ -1,4 +1,9 @@
-"""The true gap of a control: what the plain minimizer saves from it on many other samples."""
+"""The true gap of a control: what the plain minimizer saves from it on many other samples.
+
+The minimizer v of a sample average A is off the optimum by that average's optimism B. So in the mean,
+A(u) - A(v) is the gap plus B, and on independent samples the same difference is the gap less B.
+The judge takes the mean of the two.
+"""
 
 import functools
 from pathlib import Path
@@ -18,8 +23,8 @@ from fem_robust.protocol.constraints import limits_of
 from .plain import Minimizer
 from .problems import Case
 
-# No run has this key for its samples.
-KEY = (2**31, 7, 7)
+# No run has these keys for its samples.
+KEYS = (2**31, 7, 7), (2**31, 7, 8)
 SMOOTHING = Smoothing(tails=0.1, maxima=1e-3)
 # The judge's own gap, its most steps, and the steps from which it tells that gap.
 GAP, STEPS, WINDOW = 1e-4, 150, 6
@@ -38,8 +43,9 @@ class Judge:
         self._models = models = ModelHierarchy(BatchSolver(self._parts.adapter, Ranks()), top)
         models.smooth(SMOOTHING)
         self._median, self._space = MedianProblem(models), models.spaces[-1]
-        self._estimator = Estimator.around(self._parts.adapter.initial(top), self._median, "qmc", KEY)
-        self._counts = [0] * top + [self._estimator.samples.design.round_up(case.samples)]
+        start = self._parts.adapter.initial(top)
+        self._estimators = [Estimator.around(start, self._median, "qmc", key) for key in KEYS]
+        self._counts = [0] * top + [self._estimators[0].samples.design.round_up(case.samples)]
         self._minimizer = Minimizer.of(self._parts.adapter)
         self._file = file
 
@@ -51,24 +57,30 @@ class Judge:
     def gap(self, control: Array) -> float:
         """The excess of the Lagrangian over its minimum, as a share of the cost."""
         control = self._parts.split(self._models.top, control)
-        values = self._rows(control)[0]
+        values = self._values(control)
         known = self._convex and self._file.exists() and np.load(self._file)
         # A control that beats the known minimum shows that the minimizer had stopped short.
-        if known is False or known[1] @ (values - known[0]) < 0:
-            np.save(self._file, self._minimize(control))
-        best, weights = np.load(self._file)
-        return weights @ (values - best) / max(abs(best[0]), self._floor)
+        if known is False or known["weights"] @ (values[0] - known["values"][0]) < 0:
+            best, weights = self._minimize(control)
+            np.savez(self._file, values=self._values(best), weights=weights)
+        known = np.load(self._file)
+        excess = known["weights"] @ (values - known["values"]).mean(axis=0)
+        return excess / max(abs(known["values"][0, 0]), self._floor)
 
-    def _rows(self, control: Array) -> tuple[Array, Array]:
+    def _values(self, control: Array) -> Array:
+        """The cost and the constraints, with a row for each sample set."""
+        return np.array([self._rows(control, index)[0] for index in range(len(KEYS))])
+
+    def _rows(self, control: Array, sample_set: int = 0) -> tuple[Array, Array]:
         """The cost and the constraints, and their derivatives."""
         if self._models.random:
-            value = self._estimator.value(control, self._counts)
+            value = self._estimators[sample_set].value(control, self._counts)
         else:
             value = self._median.evaluate(self._models.top, control)
         return value.values, self._space.dual(value.gradients)
 
     def _minimize(self, control: Array) -> tuple[Array, Array]:
-        """The values at the minimum and their weights in the Lagrangian, by the method of multipliers."""
+        """The first set's minimizer and the weights of its Lagrangian, by the method of multipliers."""
         values, rows = self._rows(control)
         limits = self._models.simulator.constraints.values()
         # A chance constraint is a limit on a quantile of the excess.
@@ -94,4 +106,4 @@ class Judge:
             control = self._minimizer.minimize(augmented, control, GAP, STEPS, WINDOW)[0]
             values = self._rows(control)[0]
             multipliers = updated(values)
-        return values, np.append(1.0, multipliers)
+        return control, np.append(1.0, multipliers)

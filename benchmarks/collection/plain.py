@@ -5,7 +5,8 @@ under constraints, and hands on its secants. The run ends with a round that save
 It shares no code with the library's estimators or its optimizer.
 """
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,28 +35,31 @@ def applies(problem: fr.Problem) -> bool:
     return problem.dimension(top) > 0 and smooth and means and measured and simple
 
 
-def normals(dimension: int, count: int, seed: tuple[int, ...]) -> Array:
-    """Antithetic pairs, whose leading numbers are scrambled Sobol points."""
+def normals(dimension: int, count: int, size: int, seed: tuple[int, ...]) -> Iterator[Array]:
+    """Antithetic pairs, whose leading numbers are scrambled Sobol points, in batches of `size`."""
     rng, leading = np.random.default_rng(seed), min(dimension, SOBOL_DIMENSIONS)
-    points = stats.qmc.Sobol(leading, seed=rng).random(count // 2).clip(1e-9, 1 - 1e-9)
-    half = np.hstack([special.ndtri(points), rng.standard_normal((count // 2, dimension - leading))])
-    return np.vstack([half, -half])
+    points = special.ndtri(stats.qmc.Sobol(leading, seed=rng).random(count // 2).clip(1e-9, 1 - 1e-9))
+    for rows in np.split(points, range(size, len(points), size)):
+        half = np.hstack([rows, rng.standard_normal((len(rows), dimension - leading))])
+        yield from (half, -half)
 
 
 class SampleAverage:
-    """A `Function` of fixed samples, which counts its solves."""
+    """A `Function` of fixed samples, which counts its solves, and raises `TimeoutError` at the `deadline`."""
 
-    def __init__(self, problem: fr.Problem, count: int, seed: tuple[int, ...]) -> None:
+    def __init__(self, problem: fr.Problem, count: int, seed: tuple[int, ...], deadline: float) -> None:
         self._problem, self._top, self._count, self.solves = problem, problem.levels - 1, count, 0
-        rows, size = normals(problem.dimension(self._top), count, seed), problem.batch_size(self._top)
-        self._batches = [problem.realize(self._top, rows[i : i + size])[0] for i in range(0, count, size)]
-        self._width = 0.0
+        batches = normals(problem.dimension(self._top), count, problem.batch_size(self._top), seed)
+        self._batches = [problem.realize(self._top, rows)[0] for rows in batches]
+        self._width, self._deadline = 0.0, deadline
 
     def __call__(self, control: Array) -> tuple[Array, Array]:
         """Solve all samples."""
         self.solves += self._count
         limits, costs, derivatives = self._problem.declared_constraints(), [], []
         for batch in self._batches:
+            if time.perf_counter() > self._deadline:
+                raise TimeoutError
             solution = self._problem.solve(self._top, control, batch)
             quantities = [solution, *(solution.quantities[name] for name in limits)]
             costs.append([quantity.costs for quantity in quantities])
@@ -161,16 +165,17 @@ class Minimizer:
         return None
 
 
-def minimize(problem: fr.Problem, gap: float, seed: int, most_solves: float) -> tuple[Array, int, bool]:
-    """The control, the solves, and whether it converged before a round ended beyond `most_solves`."""
+def minimize(problem: fr.Problem, gap: float, seed: int, seconds: float) -> tuple[Array, int, bool]:
+    """The control, the solves, and whether it converged within `seconds`."""
     minimizer, control = Minimizer.of(problem), problem.initial(problem.levels - 1)
-    solves, first = 0, 4 if problem.risk is None else 64
+    solves, first, deadline = 0, 4 if problem.risk is None else 64, time.perf_counter() + seconds
     for number in range(ROUNDS):
-        average = SampleAverage(problem, first * GROWTH**number, (seed, number))
-        control, cost, saved = minimizer.minimize(average, control, gap)
+        average = SampleAverage(problem, first * GROWTH**number, (seed, number), deadline)
+        try:
+            control, cost, saved = minimizer.minimize(average, control, gap)
+        except TimeoutError:
+            return control, solves + average.solves, False
         solves += average.solves
         if number and saved <= gap * abs(cost):
             return control, solves, True
-        if solves > most_solves:
-            break
     return control, solves, False

@@ -4,7 +4,6 @@ import json
 import math
 import time
 from argparse import Namespace
-from pathlib import Path
 from typing import NamedTuple
 
 import fem_robust as fr
@@ -16,8 +15,6 @@ from .judge import Judge
 from .problems import PROBLEMS
 
 GAP = 1e-3
-# The plain method gives up after a round that ends beyond so many solves.
-MOST_PLAIN_SOLVES = 1e5
 
 
 class Run(NamedTuple):
@@ -32,13 +29,13 @@ class Run(NamedTuple):
 def measure(options: Namespace, mechanism: str | None, name: str) -> tuple[list[Run], list[Run]]:
     """The product's runs and the plain method's, for the options of the command line."""
     ours = product(name, options, mechanism)
-    return ours, [] if options.quick or mechanism else reference(name, options.seeds, options.out)
+    return ours, [] if options.quick or mechanism else reference(name, options)
 
 
 def product(name: str, options: Namespace, mechanism: str | None) -> list[Run]:
     """The runs with default options, or without one mechanism."""
     problem, runs = PROBLEMS[name].build(), []
-    judge, top = Judge(PROBLEMS[name], options.out / f"{name}.npy"), problem.levels - 1
+    judge, top = Judge(PROBLEMS[name], options.out / f"{name}.npz"), problem.levels - 1
     for seed in range(options.seeds if problem.dimension(top) else 1):
         with without(mechanism):
             try:
@@ -52,15 +49,15 @@ def product(name: str, options: Namespace, mechanism: str | None) -> list[Run]:
     return runs
 
 
-def reference(name: str, seeds: int, folder: Path) -> list[Run]:
-    """The plain method's runs, if it applies. The folder keeps them."""
-    file = folder / f"{name}.json"
+def reference(name: str, options: Namespace) -> list[Run]:
+    """The plain method's runs, if it applies, up to the first that fails. The folder keeps them."""
+    file = options.out / f"{name}.json"
     runs = [Run(*run) for run in json.loads(file.read_text())] if file.exists() else []
-    if len(runs) < seeds and plain.applies(problem := PROBLEMS[name].build()):
-        judge = Judge(PROBLEMS[name], folder / f"{name}.npy")
-        for seed in range(len(runs), seeds):
+    if plain.applies(problem := PROBLEMS[name].build()):
+        judge = Judge(PROBLEMS[name], options.out / f"{name}.npz")
+        while len(runs) < options.seeds and all(run.converged for run in runs):
             start = time.perf_counter()
-            control, solves, converged = plain.minimize(problem, GAP, seed, MOST_PLAIN_SOLVES)
+            control, solves, converged = plain.minimize(problem, GAP, len(runs), options.seconds)
             runs.append(Run(converged, solves, time.perf_counter() - start, judge.gap(control) / GAP))
             file.write_text(json.dumps(runs))
-    return runs[:seeds]
+    return runs[: options.seeds]
