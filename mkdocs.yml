@@ -19,6 +19,7 @@ nav:
   - Learn:
       - Overview: repository/README.md
       - Tutorial: tutorial.md
+      - Second tutorial: study-tutorial.md
       - Examples:
           - Gallery: gallery.md
           - heat_source: examples/heat_source.md
@@ -32,11 +33,13 @@ nav:
           - plume: examples/plume.md
           - cantilever: examples/cantilever.md
           - cooling: examples/cooling.md
+          - pit: examples/pit.md
   - Do a task:
       - Models: models.md
       - Levels and regions: levels.md
       - Random inputs: inputs.md
       - Constraints: constraints.md
+      - Studying a design: study.md
       - Meshes: meshes.md
       - Recipes: recipes.md
       - Testing: testing.md

@@ -12,14 +12,24 @@ from PIL import Image
 import fem_robust as fr
 from fem_robust.cli.problem_files import ProblemFile, examples
 from fem_robust.report import gallery
-from fem_robust.report.canvas import styled
+from fem_robust.report.canvas import BLUE, Table, new_axes, png, styled
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images" / "gallery"
 PANEL = (405, 293)  # pixels
 GAP = 1e-2
 # What differs from three levels and the example's defaults.
 PARAMETERS = {"burgers_maccormack": {"steps": 1000}}
-PARAMETERS |= {name: {"levels": 2} for name in ("cantilever", "cooling", "heater", "hotplate")}
+PARAMETERS |= {name: {"levels": 2} for name in ("cantilever", "cooling", "heater", "hotplate", "pit")}
+
+
+def bars(table: Table) -> bytes:
+    axes = new_axes()
+    axes.bar_label(
+        axes.bar([row[0] for row in table.rows], [float(row[1]) for row in table.rows], color=BLUE),
+        fmt="%.4g",
+    )
+    axes.set_xlabel("entry")
+    return png(axes)
 
 
 def draw(name: str) -> None:
@@ -27,10 +37,11 @@ def draw(name: str) -> None:
     problem = ProblemFile(name).problem({"levels": 3} | PARAMETERS.get(name, {}))
     result = fr.minimize(problem, gap=GAP, progress=False)
     with styled():
-        panels = gallery.control(result)[0], gallery.state_mean(result)[0]
+        panels = gallery.control(result)[0], gallery.state(result)[0]
+        pictures = [bars(panel) if isinstance(panel, Table) else panel.png for panel in panels]
     sheet = Image.new("RGB", (2 * PANEL[0], PANEL[1]))
-    for index, panel in enumerate(panels):
-        sheet.paste(Image.open(io.BytesIO(panel.png)).resize(PANEL, Image.LANCZOS), (index * PANEL[0], 0))
+    for index, picture in enumerate(pictures):
+        sheet.paste(Image.open(io.BytesIO(picture)).resize(PANEL, Image.LANCZOS), (index * PANEL[0], 0))
     sheet.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
         FOLDER / f"{name}.png", optimize=True
     )

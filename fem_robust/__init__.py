@@ -20,9 +20,12 @@ _MODULES = {
     "fem.modeling.model": ("Evolution", "Model", "Schedule", "Stage"),
     "fem.binding.problem": ("Problem",),
     "fields.covariances": ("Exponential", "Matern", "SquaredExponential"),
-    "fields.laws": ("Gaussian", "LogNormal", "Scenarios"),
+    "fields.laws": ("Gaussian", "LogNormal", "Process", "Scenarios"),
     "api.result": ("Result", "load"),
     "api.minimization": ("minimize",),
+    "api.sampling": ("sample",),
+    "api.probabilities": ("probability",),
+    "api.sensitivities": ("sensitivity",),
     "api.verification": ("check",),
 }
 __all__ = sorted(name for names in _MODULES.values() for name in names)

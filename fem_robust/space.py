@@ -12,6 +12,8 @@ from fem_robust.arrays import Array, Indices
 from fem_robust.errors import InputError
 
 if TYPE_CHECKING:
+    import scipy.sparse as sp
+
     from fem_robust.arrays import Matrix
 
 
@@ -63,3 +65,14 @@ def require_ordered(lower: Array | float, upper: Array | float) -> None:
     if crossed.any():
         low, high = lower[crossed][0], upper[crossed][0]
         raise InputError(f"bounds: the lower bound {low:g} is not below the upper bound {high:g}.")
+
+
+def linear_interpolation(source: Array, target: Array) -> sp.csr_array:
+    """The matrix from values at the rising points `source` to those at `target`; constant beyond the ends."""
+    import scipy.sparse as sp
+
+    places = np.interp(target, source, np.arange(len(source)))
+    left = np.minimum(places.astype(int), len(source) - 2)
+    weights, columns = np.column_stack([left + 1 - places, places - left]), left[:, None] + [0, 1]
+    starts = np.arange(0, weights.size + 1, 2)
+    return sp.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(target), len(source)))

@@ -3,50 +3,33 @@
 from __future__ import annotations
 
 import functools
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+import os
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from fem_robust.api.groups import RanksPerSolve, grouped
-from fem_robust.api.outputs import Outputs
-from fem_robust.api.runtime import one_thread, prepare, ranks_of
+from fem_robust.api.folders import claimed, described, versions
+from fem_robust.api.groups import RanksPerSolve
+from fem_robust.api.objective_estimate import ObjectiveEstimate, estimate_objective
+from fem_robust.api.result import Result
+from fem_robust.api.runtime import ranks_of
+from fem_robust.api.studying import Study, studying, warn, with_moments
 from fem_robust.arrays import Array
-from fem_robust.controls.control_space import transferred
-from fem_robust.controls.l1_splitting import splitting
-from fem_robust.errors import InputError, integer, real
-from fem_robust.estimation.estimate import Estimate
-from fem_robust.estimation.median import MedianProblem
-from fem_robust.estimation.mlmc import Estimator
-from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
-from fem_robust.estimation.risk_weights import ForwardStatistic
-from fem_robust.estimation.samples import SampleSet
-from fem_robust.estimation.sweeps.batches import BatchSolver
-from fem_robust.estimation.sweeps.replicate_sums import merge
-from fem_robust.estimation.tails import unseen_tail
-from fem_robust.estimation.unsmoothed import PERCENTILES, Unsmoothed
-from fem_robust.optimization import feasibility
-from fem_robust.optimization.descent.objective import Limits, Objective
-from fem_robust.optimization.descent.subproblem import least_squares_multipliers
-from fem_robust.parallel.ranks import Ranks
+from fem_robust.errors import real
+from fem_robust.estimation.unsmoothed import PERCENTILES
 from fem_robust.protocol.adapter import Adapter
+from fem_robust.protocol.readout import STATE
 from fem_robust.protocol.view import view_of
-from fem_robust.storage.stored_result import control_of
+from fem_robust.storage.files import FORMAT
+from fem_robust.storage.stored_result import write_result
 from fem_robust.storage.vectors import VectorProperties, Vectors
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-# The gradient needs CVaR and maxima smoothed, over so many standard deviations. Values are given unsmoothed.
-_SMOOTHING = Smoothing(tails=0.25, maxima=0.01)
-# The fewest samples behind the quantiles on level 0. Each finer level has an eighth as many.
-_QUANTILE_SAMPLES = 4096
-# The default relative standard error of the cost. An error over twice as large gets a note.
-_COST_ERROR = 0.01
-# Joined to the seed, so that the samples are independent of those of `minimize` and `check`.
-_STREAM = 2
+# The `rtol` of a model with outputs or without a cost, if none is given.
+DEFAULT_RTOL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,161 +71,110 @@ class Evaluation(VectorProperties):
 
 def evaluate(
     problem: Adapter,
-    control: object,
+    control: object = None,
     rmse: float | None = None,
     *,
+    rtol: float | None = None,
     seed: int = 0,
     comm: MPI.Intracomm | None = None,
     ranks_per_solve: RanksPerSolve = 1,
+    max_seconds: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
 ) -> Evaluation:
-    """Estimate the objective, its gradient, and the statistics of state and cost. Collective on `comm`.
+    """Estimate the objective, its gradient, and the statistics of state and outputs. Collective on `comm`.
 
     Args:
         problem: A `Problem`, or any other `Adapter`.
         control: A `fem.Function`, an array, a number, a function of `x` or a `Result`, within the
-            problem's bounds. A control of a coarser level is prolonged to the finest.
+            problem's bounds; by default the model's own. That of a coarser level is prolonged to the finest.
         rmse: The standard error of the gradient to reach. By default, that of the cost is brought to 1%.
+        rtol: The standard error of each mean and deviation, of the outputs and of the state, as a share of
+            its size in L2. By default the outputs take 0.02, and so does the state if there is no cost.
         seed: Fixes the samples. They differ from those of `minimize`, also for the same seed.
         comm: The ranks that share the samples; `COMM_WORLD` by default.
         ranks_per_solve: How many ranks share each solve on the large levels, as in `minimize`.
+        max_seconds: Stop after this long, with the estimates so far and a note. If this, `rtol` or `out` is
+            given, SIGINT and SIGTERM do the same.
+        out: A folder to write the estimates to, for `load` and the report. It must not hold another run.
+        progress: Whether rank 0 shows the progress.
 
     Returns:
-        The estimates with their standard errors.
+        The estimates with their standard errors. Those that the model has no term for are NaN or `None`.
 
     Raises:
         InputError: On every rank, for bad input, such as a control outside the bounds.
         SolveError: On every rank, if a sample cannot be solved.
     """
+    catch_signals = not (max_seconds is None and rtol is None and out is None)
     with ranks_of(comm, ranks_per_solve) as ranks:
         rmse = None if rmse is None else real("rmse", rmse, above=0)
-        key = (integer("seed", seed, at_least=0), _STREAM)
-        adapter, group_notes = grouped(prepare(problem, ranks), ranks_per_solve, ranks)
-        top = adapter.levels - 1
-        view = view_of(adapter)
-        l1 = splitting(adapter)
-        models = ModelHierarchy(BatchSolver(l1.adapter, ranks), top)
-        level, vector = view.unwrap("control", control_of(control), top, complete=True)
-        _require_feasible(adapter, level, vector)
-        vector = models.spaces[-1].feasible(l1.split(top, transferred(adapter, vector, level, top)))
-        estimate, figures, quantiles = ranks.lead(lambda: _estimate(models, vector, rmse, key))
-        figures["notes"] = [*group_notes, *adapter.notes(), *figures["notes"]]
-        for note in figures["notes"]:
-            warnings.warn(note, RuntimeWarning, stacklevel=2)
-        gradient = l1.gradient(top, vector, estimate.gradient)
-        outputs = Outputs(top, l1.merge(top, vector), gradient, estimate.moments)
-        vectors = outputs.for_evaluation(adapter, view, ranks)
-        deferred = functools.partial(
-            _deferred_quantiles, view.weak_adapter(), estimate, figures["penalty"], key
-        )
-        return Evaluation(
-            **figures, _vectors=vectors, _quantiles=deferred if quantiles is None else quantiles.copy
-        )
+        rtol = None if rtol is None else real("rtol", rtol, above=0)
+        options = seed, ranks_per_solve, max_seconds, progress
+        with (
+            claimed(ranks, out) as folder,
+            studying(problem, control, ranks, *options, catch_signals) as study,
+        ):
+            found = estimate_all(study, rmse, rtol)
+            if folder is not None:
+                result = as_result(study, found, {"rmse": rmse, "rtol": rtol}, {})
+                ranks.on_root(lambda: write_result(result, folder))
+            adapter = study.readout.adapter
+            vectors = found.flat.for_evaluation(adapter, view_of(adapter), ranks)
+    warn(found.figures["notes"])
+    return Evaluation(**found.figures, _vectors=vectors, _quantiles=found.quantiles)
 
 
-def _estimate(
-    models: ModelHierarchy, control: Array, rmse: float | None, key: tuple[int, int]
-) -> tuple[Estimate, dict[str, Any], Array | None]:
-    """The estimate, the public fields of an `Evaluation`, and the quantiles unless they can be deferred."""
-
-    def target_errors(estimate: Estimate) -> list[float]:
-        # A cost near zero is measured against its standard deviation, or no number of samples would do.
-        of_cost = _COST_ERROR * max(abs(estimate.cost), _cost_deviation(estimate)) if rmse is None else np.inf
-        return [
-            of_cost,
-            *(status.wanted_error for status in feasibility.constraint_statuses(models, estimate)),
-        ]
-
-    models.smooth(_SMOOTHING)
-    median = MedianProblem(models)
-    if models.random:
-        estimator = Estimator.around(control, median, "qmc", key)
-        estimate = estimator.estimate(control, lambda estimate: rmse or np.inf, value_errors=target_errors)
-    else:
-        estimate = median.estimate(control, differences=False)
-
-    # With constraints, the norm is that of the Lagrangian's gradient, for the multipliers that minimize it.
-    statuses = feasibility.constraint_statuses(models, estimate)
-    space = models.spaces[-1]
-    bounds = space.bounds
-    off_bounds = 1.0 if bounds is None else (bounds.lower < control) & (control < bounds.upper)
-    ranges = feasibility.multiplier_ranges(statuses)
-    multipliers = least_squares_multipliers(space, off_bounds * estimate.gradients, *ranges)
-    norm = Objective.finest(median, Limits()).gradient_norm(
-        control, np.append(1.0, multipliers) @ estimate.gradients
-    )
-
-    # An evaluation may be kept for long, and its quantiles need only the samples' costs.
-    costs = [{name: sums[name] for name in sums if name[0] == "unsmoothed"} for sums in estimate.sums[:1]]
-    estimate = replace(estimate, sums=costs, gradient_deviations=())
-    penalty = models.penalty(models.top, control)[0]
-    quantiles = None
-    if not costs:
-        quantiles = np.full(len(PERCENTILES), estimate.unsmoothed_cost)
-    elif models.ranks.group.size > 1:  # One rank could not solve the distributed levels later.
-        quantiles = _percentiles(models, estimate, key, repeat=False) + penalty
-    figures = {
-        "cost": estimate.unsmoothed_cost,
-        "cost_error": float(np.hypot(estimate.cost_error, unseen_tail(estimate))),
-        "penalty": penalty,
-        "gradient_norm": norm,
-        "gradient_error": estimate.gradient_error,
-        "threshold": estimate.threshold,
-        "samples": estimate.samples,
-        "constraints": feasibility.figures(models, statuses, multipliers),
-        "notes": _notes(models, estimate, rmse),
-    }
-    return estimate, *models.ranks.group.on_root(lambda: (figures, quantiles))
-
-
-def _notes(models: ModelHierarchy, estimate: Estimate, rmse: float | None) -> list[str]:
-    notes = []
-    size, error = abs(estimate.cost), estimate.cost_error
-    nonnegative = estimate.coarsest_costs is not None and estimate.coarsest_costs.lowest >= 0
-    if nonnegative and error > 2 * _COST_ERROR * size and _cost_deviation(estimate) > size:
-        if rmse is None:
-            notes.append(
-                f"The cost {estimate.cost:.3g} has an error of {error:.2g}, which misses the goal of "
-                f"{_COST_ERROR:.0%}. A few realizations dominate it, so that the "
-                "error is uncertain too. Give `rmse` for more samples."
+def estimate_all(study: Study, rmse: float | None, rtol: float | None) -> ObjectiveEstimate:
+    """Estimate the objective if there is one, and then the moments that are asked for. Collective."""
+    readout = study.readout
+    has_objective = readout.has_cost or bool(readout.constraints)
+    with_state = (rtol is not None or not has_objective) and readout.adapter.state_space(0) is not None
+    names = [*readout.outputs, *[STATE] * with_state]
+    study.require_memory(names)
+    found = ObjectiveEstimate.missing(study)
+    if has_objective:
+        with study.time_share(1 / 2 if names else 1):
+            found = estimate_objective(study, rmse)
+    notes = [*study.notes(), *found.figures["notes"]]
+    if found.shortfall is not None:
+        study.stop_reason = found.shortfall
+        notes.append(f"Sampling for the cost was {found.shortfall}, before its error was small enough.")
+    if names:
+        rtol = rtol or DEFAULT_RTOL
+        flat, averaged = with_moments(study, found.flat, names, rtol=rtol)
+        found = found._replace(flat=flat)
+        if averaged.shortfall is not None:
+            outcome = (
+                "before a first estimate" if averaged.figures is None else f"with errors above rtol={rtol:g}"
             )
-        notes += models.adapter.suspect_inputs()
-    return [*notes, *models.doubts(estimate)]
+            notes.append(f"Sampling for the means and deviations was {averaged.shortfall}, {outcome}.")
+        if not has_objective:
+            found.figures["samples"] = averaged.counts
+            notes += study.doubts(averaged.counts)
+    return found._replace(figures=found.figures | {"notes": notes})
 
 
-def _require_feasible(adapter: Adapter, level: int, control: Array) -> None:
-    limits = adapter.limits(level)
-    if limits is not None and not np.allclose(np.clip(control, *limits), control, rtol=1e-9, atol=0):
-        raise InputError("control lies outside the problem's bounds. Evaluate it on a problem without them.")
-
-
-def _cost_deviation(estimate: Estimate) -> float:
-    """sqrt(N) times the standard error of the cost on level 0, which stands for its standard deviation."""
-    return float(np.sqrt(estimate.terms[0].cost_variance))
-
-
-def _deferred_quantiles(
-    get_adapter: Callable[[], Adapter], estimate: Estimate, penalty: float, key: tuple[int, int]
-) -> Array:
-    with one_thread():
-        models = ModelHierarchy(BatchSolver(splitting(get_adapter()).adapter, Ranks()), estimate.level)
-        return _percentiles(models, estimate, key, repeat=True) + penalty
-
-
-def _percentiles(models: ModelHierarchy, estimate: Estimate, key: tuple[int, int], *, repeat: bool) -> Array:
-    """The percentiles of the cost, from the estimate's samples and further ones.
-
-    With `repeat`, the estimate's samples are solved again. If their costs differ, the user has changed the
-    problem's data since the evaluation, and only the stored costs are used.
-    """
-    samples = SampleSet(models, "qmc", key)
-    stored = estimate.sums[0]
-    wanted = [max(count, _QUANTILE_SAMPLES / 8**level) for level, count in enumerate(estimate.samples)]
-    counts = [samples.design.round_up(count) for count in wanted]
-    statistic = ForwardStatistic(samples, counts, "unsmoothed")
-    controls = models.controls(estimate.level, estimate.control)
-    sums = samples.sweep(controls, [0] * len(counts) if repeat else estimate.samples, counts, [statistic])[0]
-    if not repeat:
-        sums = merge(stored, sums)
-    elif not all(np.allclose(sums[name][: len(old)], old, rtol=1e-6, atol=0) for name, old in stored.items()):
-        sums, counts = stored, estimate.samples
-    return Unsmoothed(sums, samples.design, counts).percentiles()
+def as_result(
+    study: Study, found: ObjectiveEstimate, settings: Mapping[str, Any], parameters: Mapping[str, Any]
+) -> Result:
+    """An evaluation in the form of a run without cycles, to be stored. Collective."""
+    adapter, ranks = study.readout.adapter, study.ranks
+    message = "Converged: these are the statistics of one control, from new samples."
+    return Result(
+        **found.figures,
+        format=FORMAT,
+        converged=study.stop_reason is None,
+        message=message if study.stop_reason is None else f"Not converged: {study.stop_reason}.",
+        bias=None,
+        gain=None,
+        fine_solves=sum(study.level_solves),
+        level_solves=study.level_solves,
+        seconds=time.perf_counter() - study.started,
+        seed=study.seed,
+        settings={**settings, "evaluation": True, "ranks": ranks.size, "ranks_per_solve": ranks.group.size},
+        problem=described(adapter, parameters),
+        versions=versions(),
+        cycles=[],
+        _vectors=found.flat.for_result(adapter, view_of(adapter), study.seed, ranks),
+    )

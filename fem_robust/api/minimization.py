@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fem_robust.api.folders import claimed
 from fem_robust.api.groups import RanksPerSolve
 from fem_robust.api.progress import Progress
 from fem_robust.api.result import Result
@@ -15,10 +15,8 @@ from fem_robust.api.run import Run
 from fem_robust.api.runtime import ranks_of
 from fem_robust.errors import InputError
 from fem_robust.optimization.settings import Settings
-from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.signals import Deadline, listening
 from fem_robust.protocol.adapter import Adapter
-from fem_robust.storage.folder import CHECKPOINT, holds_run, locked
 from fem_robust.storage.stored_result import control_of
 
 if TYPE_CHECKING:
@@ -95,37 +93,9 @@ def minimize(
             tol, rtol, gap, seed, method, smoother, sampling, cycle, bool(adaptive), max_cycles
         )
         deadline = Deadline(listener, max_seconds)
-        folder = _common_folder(ranks, out)
         if resume and out is None:
             raise InputError("resume needs the output folder `out` that holds the checkpoint.")
-        if folder is not None:
-            ranks.on_root(lambda: _lock_for_run(stack, folder, resume))
+        folder = stack.enter_context(claimed(ranks, out, bool(resume)))
         printer = stack.enter_context(Progress(ranks.rank == 0, progress))
         run = Run(settings, ranks, deadline, printer, folder, callback, gain)
         return run.solve(problem, parameters or {}, control_of(initial), ranks_per_solve)
-
-
-def _common_folder(ranks: Ranks, out: str | os.PathLike[str] | None) -> Path | None:
-    """The output folder. All ranks must spell it alike, or else resolve it to the same path."""
-    folder = None if out is None else Path(out)
-    names, paths = zip(*ranks.allgather((folder, folder and folder.resolve())), strict=True)
-    for rank, (name, path) in enumerate(zip(names, paths, strict=True)):
-        if name != names[0] and path != paths[0]:
-            raise InputError(
-                f"The output folder `out` differs between ranks: rank 0 has {names[0]}, and rank {rank} has "
-                f"{name}. Give all the same one; in a script, out=comm.bcast(out) does that."
-            )
-    return folder
-
-
-def _lock_for_run(stack: contextlib.ExitStack, folder: Path, resume: bool) -> None:
-    stack.enter_context(locked(folder))
-    if not holds_run(folder):
-        return
-    refusal = f"The output folder {folder} holds another run."
-    if not (folder / CHECKPOINT).exists():
-        raise InputError(f"{refusal} It has no checkpoint. Choose another folder, or delete it.")
-    if not resume:
-        raise InputError(
-            f"{refusal} Continue it with --resume (resume=True), choose another folder, or delete it."
-        )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from fem_robust.api.result import Result
@@ -94,8 +95,13 @@ class Progress:
         samples = " ".join(map(str, estimate.samples))
         self._cost_text = f"; cost {estimate.cost:.5g} +- {estimate.cost_error:.2g} from samples {samples}"
 
+    def sampling(self, text: str, counts: Sequence[int]) -> None:
+        """Name a pass of a study, which will end with `counts` samples on the levels."""
+        self.activity(f"{text}, from samples {' '.join(map(str, counts))}")
+        self._cost_text = ""
+
     def tick(self, fraction: float) -> None:
-        """Move the bar to the fraction of the current gradient's batches that is solved."""
+        """Move the bar to the fraction of the current pass's batches that is solved."""
         self._fraction_done = fraction
         if self._bar is not None:
             text = self._activity + self._cost_text
@@ -107,7 +113,7 @@ class Progress:
         now = time.monotonic()
         elapsed = now - self._started
         if self._bar is None and now - self._last_printed > max(SILENCE_SECONDS, 0.05 * elapsed):
-            batches = f", {self._fraction_done:.0%} of a gradient" if 0 < self._fraction_done < 1 else ""
+            batches = f", {self._fraction_done:.0%} of a pass" if 0 < self._fraction_done < 1 else ""
             self._print(f"  ... {elapsed:.0f} s: {self._activity}{batches}{self._cost_text}")
 
     def forecast(self, seconds: float, suspect_inputs: list[str]) -> None:

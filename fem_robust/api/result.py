@@ -10,8 +10,8 @@ class Result(StoredResult):
     """What `minimize` and `load` return, the same on every rank. The fields are the keys of `result.json`.
 
     The estimates come from new samples at the returned control u. A run that is stopped with no time for
-    those gives the estimates of its last cycle, or NaN before the first. `gradient`, `state_mean` and
-    `state_variance` may then be `None`.
+    those gives the estimates of its last cycle, or NaN before the first. `gradient` and the state's moments
+    may then be `None`, and `outputs` empty.
 
     Attributes:
         format: The version of the stored files.

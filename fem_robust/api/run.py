@@ -11,17 +11,20 @@ from typing import Any
 import numpy as np
 
 from fem_robust.api.checkpoint import Checkpoint
+from fem_robust.api.flat_vectors import FlatVectors
+from fem_robust.api.folders import described
 from fem_robust.api.forecast import Forecast
 from fem_robust.api.groups import RanksPerSolve, grouped
-from fem_robust.api.outputs import Outputs
 from fem_robust.api.progress import Progress
 from fem_robust.api.result import Result
-from fem_robust.api.runtime import prepare
+from fem_robust.api.runtime import prepare, require_objective
+from fem_robust.api.studying import Study, with_moments
 from fem_robust.api.summary import summarize
 from fem_robust.controls.control_space import transferred
 from fem_robust.controls.l1_splitting import splitting
 from fem_robust.errors import SolveError
 from fem_robust.estimation.model_hierarchy import ModelHierarchy, WorkMeter
+from fem_robust.estimation.study.outputs import MomentExperiment
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.optimization.choice import driver_for
 from fem_robust.optimization.iterate import Iterate
@@ -31,14 +34,15 @@ from fem_robust.optimization.state import CycleRecord, State
 from fem_robust.parallel.index_map import index_map_of
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.signals import Deadline
-from fem_robust.protocol.adapter import Adapter
-from fem_robust.protocol.constraints import in_words
 from fem_robust.protocol.partitioning import first_distributed
+from fem_robust.protocol.readout import Readout
 from fem_robust.protocol.view import View, finite, view_of
 from fem_robust.storage.folder import CHECKPOINT
 from fem_robust.storage.stored_result import write_result
 from fem_robust.storage.vectors import Vectors
 
+# The outputs take the samples of the last estimate over this, and no adjoints: a few percent of a run.
+_OUTPUT_THINNING = 8
 # Sampling for less than this is mostly overhead, and is no basis for a forecast.
 _MIN_TIMED_SECONDS = 1.0
 _NO_PROGRESS = (
@@ -85,8 +89,10 @@ class Run:
         ranks, folder = self._ranks, self._folder
         with self._deadline.enforced():
             self._adapter, self._group_notes = grouped(prepare(problem, ranks), ranks_per_solve, ranks)
-            self._view = view_of(self._adapter)
-            self._description = _describe(self._adapter, parameters)
+            self._view, readout = view_of(self._adapter), require_objective(self._adapter)
+            if readout.outputs:
+                MomentExperiment(readout, readout.outputs).require_memory(self._adapter.levels - 1)
+            self._description = described(self._adapter, parameters)
             if folder is not None:
                 path = folder / CHECKPOINT
                 self._checkpoint = Checkpoint(path, self._description, self._settings, self._view)
@@ -97,7 +103,7 @@ class Run:
             models = ModelHierarchy(solver, start.level, WorkMeter(list(start.work)))
         self._started -= start.seconds
 
-        def optimize() -> tuple[dict[str, Any], Outputs]:
+        def optimize() -> tuple[dict[str, Any], FlatVectors]:
             if self._checkpoint is None or stored is None:
                 return self._optimize(models, start)
             unsplit = index_map_of(self._adapter.control_space(start.level))
@@ -105,13 +111,39 @@ class Run:
             self._progress.resuming(len(state.cycles), last_job_finished_no_cycle)
             return self._optimize(models, state)
 
-        figures, outputs = ranks.lead(optimize)
-        vectors = outputs.for_result(self._adapter, self._view, self._settings.seed, ranks)
+        figures, flat = ranks.lead(optimize)
+        if readout.outputs:
+            flat = self._with_outputs(readout, figures, flat)
+        vectors = flat.for_result(self._adapter, self._view, self._settings.seed, ranks)
         result = Result(**figures, problem=self._description, _vectors=vectors)
         if folder is not None:
             ranks.on_root(lambda: write_result(result, folder))
         self._progress.summary(result)
         return result
+
+    def _with_outputs(self, readout: Readout, figures: dict[str, Any], flat: FlatVectors) -> FlatVectors:
+        """Estimate the outputs from new samples, and add the work and any note to the `figures`."""
+        assert flat.control is not None
+        seed = self._settings.seed
+        study = Study(readout, self._ranks, flat.level, flat.control, seed, self._progress, self._deadline)
+        remedy = "`evaluate` gives them for this control."
+        if not any(figures["samples"]):
+            figures["notes"].append(f"The run ended before its outputs were estimated. {remedy}")
+            return flat
+        started = time.perf_counter()
+        try:
+            counts = [count / _OUTPUT_THINNING for count in figures["samples"]]
+            flat, averaged = with_moments(study, flat, readout.outputs, counts=counts)
+            if averaged.shortfall is not None:
+                figures["notes"].append(
+                    f"The outputs were not estimated: the run was {averaged.shortfall}. {remedy}"
+                )
+        except SolveError as error:
+            figures["notes"].append(f"The outputs were not estimated. {error}")
+        figures["level_solves"] = np.add(figures["level_solves"], study.level_solves).tolist()
+        figures["fine_solves"] = sum(figures["level_solves"])
+        figures["seconds"] += self._ranks.on_root(lambda: time.perf_counter() - started)
+        return flat
 
     def _initial_state(self, initial: object) -> State:
         adapter = self._adapter
@@ -126,7 +158,7 @@ class Run:
         limits = adapter.limits(level)
         return State(self._l1.split(level, control if limits is None else np.clip(control, *limits)), level)
 
-    def _optimize(self, models: ModelHierarchy, state: State) -> tuple[dict[str, Any], Outputs]:
+    def _optimize(self, models: ModelHierarchy, state: State) -> tuple[dict[str, Any], FlatVectors]:
         coarsest = models.controls(models.top, state.control)[0]
         with self._deadline.enforced():
             discrepancies = self._ranks.group.on_root(lambda: models.adapter.discrepancies(0, coarsest))
@@ -141,7 +173,7 @@ class Run:
             outcome = replace(outcome, message=f"{outcome.message} {_NO_PROGRESS}")
         return self._summarize(outcome)
 
-    def _summarize(self, outcome: Outcome) -> tuple[dict[str, Any], Outputs]:
+    def _summarize(self, outcome: Outcome) -> tuple[dict[str, Any], FlatVectors]:
         return summarize(self._driver, outcome, self._l1, self._gain, self._started, self._group_notes)
 
     @property
@@ -156,9 +188,9 @@ class Run:
         """Call this rank's callback, if any. Returns whether the problem changed on any rank. Collective."""
         changed = False
         if self._callback is not None:
-            description, has_new_data = _describe(self._adapter, {}), self._view.watch()
+            description, has_new_data = described(self._adapter, {}), self._view.watch()
             self._callback(record)
-            changed = has_new_data() or _describe(self._adapter, {}) != description
+            changed = has_new_data() or described(self._adapter, {}) != description
         return any(self._ranks.allgather(changed))
 
     def sampling(self, state: State, models: ModelHierarchy) -> None:
@@ -183,19 +215,7 @@ class Run:
     def checkpoint(self, state: State, models: ModelHierarchy) -> None:
         self._checkpoint_count += 1
         if self._checkpoint is not None:
-            figures, outputs = self._summarize(self._driver.interim())
-            vectors = Vectors.of(outputs.parts(self._adapter, self._view, self._settings.seed), wrapped={})
+            figures, flat = self._summarize(self._driver.interim())
+            vectors = Vectors.of(flat.parts(self._adapter, self._view, self._settings.seed), wrapped={})
             result = Result(**figures, problem=self._description, _vectors=vectors)
             self._checkpoint.write(state, models, result, self._no_cycle_finished)
-
-
-def _describe(adapter: Adapter, parameters: Mapping[str, Any]) -> dict[str, str]:
-    """The problem in words, which a resumed run must match."""
-    return {
-        **{f"parameter {name}": repr(value) for name, value in parameters.items()},
-        **adapter.describe(),
-        **{f"constraint {name}": in_words(item) for name, item in adapter.declared_constraints().items()},
-        "levels": str(adapter.levels),
-        "risk": repr(adapter.risk),
-        "bounds": "none" if adapter.limits(0) is None else "set",
-    }

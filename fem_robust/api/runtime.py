@@ -1,4 +1,4 @@
-"""The first steps of `minimize`, `evaluate` and `check`: setting up the ranks, and checking the problem."""
+"""The first steps of each public function: setting up the ranks, and checking the problem."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from fem_robust.api.groups import RanksPerSolve, require_dividing
+from fem_robust.errors import InputError
 from fem_robust.parallel.launchers import world
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.solo import attempt_alone
 from fem_robust.protocol.adapter import Adapter, complete
+from fem_robust.protocol.readout import Readout, readout_of
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -40,3 +42,14 @@ def prepare(problem: object, ranks: Ranks) -> Adapter:
     ranks.on_root(lambda: attempt_alone(lambda: adapter.dimension(0)))
     adapter.dimension(0)  # Now on all ranks, since a model may gather distributed data.
     return adapter
+
+
+def require_objective(adapter: Adapter) -> Readout:
+    """Refuse a problem that can only be studied. Returns its readout."""
+    readout = readout_of(adapter)
+    if not (readout.has_control and readout.has_cost):
+        raise InputError(
+            f"The model has no {'cost' if readout.has_control else 'control'}, so there is nothing to "
+            "minimize. Give it one, or study it with `fem-robust study`, `evaluate` or `sample`."
+        )
+    return readout

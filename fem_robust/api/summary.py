@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-import sys
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-import fem_robust
+from fem_robust.api.flat_vectors import FlatVectors
+from fem_robust.api.folders import versions
 from fem_robust.api.gain import gain_over_median_design
-from fem_robust.api.outputs import Outputs
 from fem_robust.arrays import Array
 from fem_robust.controls.l1_splitting import ControlSplitting
 from fem_robust.errors import SolveError
+from fem_robust.estimation.estimate import Estimate
+from fem_robust.estimation.mlmc import Estimator
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.moments import state_moments
 from fem_robust.estimation.tails import unseen_tail
 from fem_robust.estimation.unsmoothed import Unsmoothed
 from fem_robust.optimization import stalls
@@ -37,7 +40,7 @@ def summarize(
     measure_gain: bool,
     started: float,
     notes: list[str],
-) -> tuple[dict[str, Any], Outputs]:
+) -> tuple[dict[str, Any], FlatVectors]:
     """The fields of a `Result` but for `problem`, and its vectors. Both can be sent to other ranks.
 
     `started` is the `time.perf_counter()` from which the time counts. The result's notes begin with `notes`.
@@ -70,24 +73,28 @@ def summarize(
         "seconds": time.perf_counter() - started,
         "seed": driver.settings.seed,
         "settings": _settings(driver, outcome),
-        "versions": _versions(),
+        "versions": versions(),
         "notes": notes,
         "cycles": [record.as_dict() for record in driver.state.cycles],
     }
     figures = models.ranks.group.on_root(figures.copy)  # The clocks of a group's ranks differ.
     control = l1.merge(level, outcome.control)
     if iterate is None:
-        return figures, Outputs(level, control)
+        return figures, FlatVectors(level, control)
     gradient = l1.gradient(level, outcome.control, iterate.estimate.gradient)
-    return figures, Outputs(level, control, gradient, iterate.estimate.moments, _percentiles(iterate))
+    flat = FlatVectors(
+        level, control, gradient, percentiles=percentiles_of(models, iterate.estimate, iterate.estimator)
+    )
+    return figures, flat.with_state(state_moments(models.simulator, iterate.estimate))
 
 
-def _percentiles(iterate: Iterate) -> dict[str, Array]:
+def percentiles_of(
+    models: ModelHierarchy, estimate: Estimate, estimator: Estimator | None
+) -> dict[str, Array]:
     """The percentiles of each random constraint by name, and under "" those of the cost plus the penalty."""
-    if iterate.estimator is None:
+    if estimator is None:
         return {}
-    models, estimate = iterate.median.models, iterate.estimate
-    design = iterate.estimator.samples.design
+    design = estimator.samples.design
     percentiles = [Unsmoothed(sums, design, estimate.samples).percentiles() for sums in estimate.sums]
     percentiles[0] += models.penalty(models.top, estimate.control)[0]
     return dict(zip(["", *models.simulator.random_constraints], percentiles, strict=True))
@@ -159,11 +166,3 @@ def _notes_on_the_estimate(iterate: Iterate, outcome: Outcome) -> Iterator[str]:
             "A few rare realizations carry much of the cost. Its error bar allows for rarer ones, but it and "
             "the gap are rough. A smaller gap, which takes more samples, makes both surer."
         )
-
-
-def _versions() -> dict[str, str]:
-    versions = {"fem-robust": fem_robust.__version__, "python": sys.version.split()[0]}
-    for name in ("dolfinx", "ufl", "basix", "ffcx", "petsc4py", "mpi4py", "numpy", "scipy"):
-        if sys.modules.get(name):
-            versions[name] = str(getattr(sys.modules[name], "__version__", ""))
-    return versions

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from fem_robust.api.groups import RanksPerSolve, advice, grouped
 from fem_robust.api.pilot import Pilot
-from fem_robust.api.runtime import prepare, ranks_of
+from fem_robust.api.runtime import prepare, ranks_of, require_objective
 from fem_robust.arrays import Array
 from fem_robust.controls.l1_splitting import splitting
 from fem_robust.errors import SolveError
@@ -142,6 +142,7 @@ def check(
         ranks.stop = deadline = Deadline(listener, max_seconds)
         with deadline.enforced():
             adapter = prepare(problem, ranks)
+            require_objective(adapter)
             group_advice = advice(adapter, ranks)
             adapter, notes = grouped(adapter, ranks_per_solve, ranks)
             models = ModelHierarchy(BatchSolver(splitting(adapter).adapter, ranks), adapter.levels - 1)

@@ -41,20 +41,31 @@ def command_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     solve = commands.add_parser("solve", help="find the robust control")
     check = commands.add_parser("check", help="test the gradient, and whether the problem suits the method")
-    for command in (solve, check):
+    study = commands.add_parser("study", help="report outputs, sensitivities and bad cases of a design")
+    for command in (solve, check, study):
         add = command.add_argument
         add("problem", metavar="PROBLEM", help="a problem file, or the name of an example")
         add("--set", action="append", default=[], metavar="NAME=VALUE", help="an argument of problem()")
-        add("--gap", type=float, metavar="G", help="the relative optimality gap to reach (default 1e-3)")
-        tolerance = command.add_mutually_exclusive_group()
-        tolerance.add_argument("--tol", type=float, metavar="T", help="the gradient norm to reach")
-        tolerance.add_argument("--rtol", type=float, metavar="R", help="the same, relative to the start")
         add("--seed", type=int, metavar="N", help="fixes the result on any number of ranks (default 0)")
         add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
         group_help = "how many ranks share each large solve, or auto (default 1)"
         add("--ranks-per-solve", type=_group_size, metavar="N", help=group_help)
+    for command in (solve, check):
+        add = command.add_argument
+        add("--gap", type=float, metavar="G", help="the relative optimality gap to reach (default 1e-3)")
+        add = command.add_mutually_exclusive_group().add_argument
+        add("--tol", type=float, metavar="T", help="the gradient norm to reach")
+        add("--rtol", type=float, metavar="R", help="the same, relative to the start")
+    for command in (solve, study):
+        add = command.add_argument
+        add("--out", type=Path, metavar="DIR", help="the output folder (default: a new one in runs/)")
+        add("--quiet", action="store_true", help="print only warnings and errors")
+    add = study.add_argument
+    add("--from", dest="run", type=Path, metavar="RUN", help="take this run's control and parameters")
+    add("--samples", type=int, metavar="N", help="the realizations on the finest level (default 1000)")
+    add("--rtol", type=float, metavar="R", help="the relative error of means and deviations (default 0.02)")
+    add("--atol", type=float, metavar="A", help="the accuracy of the Sobol indices (default 0.02)")
     add = solve.add_argument
-    add("--out", type=Path, metavar="DIR", help="the output folder (default: a new one in runs/)")
     add("--method", choices=("mgopt", "finest"), help="MG/OPT (the default), or the finest level alone")
     add("--smoother", choices=("ncg", "mean-field"), help="ncg is nonlinear CG (default mean-field)")
     add("--sampling", choices=("mc", "qmc"), help="plain Monte Carlo, or Sobol points (default qmc)")
@@ -64,7 +75,6 @@ def command_parser() -> argparse.ArgumentParser:
         "--resume": "continue from the folder's checkpoint, if it has one",
         "--adaptive": "choose the finest level from the discretization error",
         "--gain": "compare with the control designed for the median inputs",
-        "--quiet": "print only warnings and errors",
     }.items():
         add(flag, action="store_true", default=None, help=text)
     report = commands.add_parser("report", help="write report.html for a finished or stopped run")

@@ -12,7 +12,7 @@ import itertools
 import os
 import sys
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from fem_robust.parallel.ranks import Ranks
 
     words = sys.argv[1:] if arguments is None else arguments
-    needs_mpi = bool(words) and words[0] in ("solve", "check") and {"-h", "--help"}.isdisjoint(words)
+    needs_mpi = bool(words) and words[0] in ("solve", "check", "study") and {"-h", "--help"}.isdisjoint(words)
     root = True
     try:
         with Ranks(world(serial=not needs_mpi)) as ranks:
@@ -56,6 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return _solve(args, ranks)
             if args.command == "check":
                 return _check(args, ranks)
+            if args.command == "study":
+                return _study(args, ranks)
             ranks.on_root(lambda: _report(args) if args.command == "report" else _examples(args))
             return CONVERGED
     except KeyboardInterrupt:
@@ -88,7 +90,9 @@ def _print_error(error: BaseException) -> None:
 
 
 @contextlib.contextmanager
-def _load(args: argparse.Namespace, ranks: Ranks) -> Iterator[tuple[Adapter, dict[str, Any], dict[str, Any]]]:
+def _load(
+    args: argparse.Namespace, ranks: Ranks, of_run: Mapping[str, str] = {}
+) -> Iterator[tuple[Adapter, dict[str, Any], dict[str, Any]]]:
     """Yield the problem, the arguments of its `problem()`, and the options of the file and the flags.
 
     Signals are caught from here to the end of the context, so that one during loading also stops the run.
@@ -99,7 +103,7 @@ def _load(args: argparse.Namespace, ranks: Ranks) -> Iterator[tuple[Adapter, dic
         with Deadline(listener, args.max_seconds).enforced():
             file = ProblemFile(args.problem)
             options = _options(file, args)
-            parameters = file.arguments(args.set)
+            parameters = file.arguments(args.set, of_run)
             # `problem()` may be collective, so no rank enters it unless all have come this far.
             ranks.synchronize()
             problem = file.problem(parameters)
@@ -123,9 +127,9 @@ def _solve(args: argparse.Namespace, ranks: Ranks) -> int:
         if options.get("out") is None:
             stem = Path(args.problem).stem
             options["out"] = ranks.on_root(lambda: _default_folder(stem, options.get("resume")))
-        # A resumed run must match these values' reprs, so those with a memory address are left out.
-        stable = {name: value for name, value in parameters.items() if " at 0x" not in repr(value)}
-        result = fem_robust.minimize(problem, **options, progress=not args.quiet, parameters=stable)
+        result = fem_robust.minimize(
+            problem, **options, progress=not args.quiet, parameters=_stable(parameters)
+        )
     if ranks.rank == 0:
         if args.quiet:
             sys.stderr.writelines(f"Note: {note}\n" for note in result.notes)
@@ -135,6 +139,33 @@ def _solve(args: argparse.Namespace, ranks: Ranks) -> int:
             feasible = all(entry["satisfied"] for entry in result.constraints.values())
             control = "The best control" if feasible else "The last control, which may be infeasible,"
             print(f"fem-robust: {result.message} {control} is saved in {options['out']}.", file=sys.stderr)
+    return CONVERGED if result.converged else STOPPED
+
+
+def _stable(parameters: dict[str, Any]) -> dict[str, Any]:
+    """A resumed run must match the parameters' reprs, so those with a memory address are left out."""
+    return {name: value for name, value in parameters.items() if " at 0x" not in repr(value)}
+
+
+def _study(args: argparse.Namespace, ranks: Ranks) -> int:
+    from fem_robust.api.study_folder import write_study
+
+    run = args.run and fem_robust.load(args.run)
+    with _load(args, ranks, run.problem if run else {}) as (problem, parameters, options):
+        out = args.out or ranks.on_root(lambda: _default_folder(f"{Path(args.problem).stem}-study", False))
+        chosen = {name: options[name] for name in options.keys() & {"seed", "ranks_per_solve"}}
+        flags = {name: getattr(args, name) for name in ("samples", "rtol", "atol", "max_seconds")}
+        chosen |= {name: value for name, value in flags.items() if value is not None}
+        result = write_study(problem, run, out, _stable(parameters), **chosen, progress=not args.quiet)
+    if run and not run.converged and ranks.rank == 0:
+        print(f"Note: the run in {args.run} had not converged.", file=sys.stderr)
+    if ranks.rank == 0:
+        from fem_robust.report.page import write_report
+
+        sys.stderr.writelines(f"Note: {note}\n" for note in result.notes)
+        report = write_report(out)
+        if not args.quiet:
+            print(f"Saved in {out}. The report is {report}", flush=True)
     return CONVERGED if result.converged else STOPPED
 
 

@@ -9,6 +9,7 @@ import re
 import sys
 import traceback
 import types
+from collections.abc import Mapping
 from configparser import ConfigParser
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -103,11 +104,21 @@ class ProblemFile:
             raise
         return module
 
-    def arguments(self, assignments: list[str]) -> dict[str, Any]:
-        """The arguments of `problem()`: its defaults, overridden by `NAME=VALUE` texts."""
+    def arguments(self, assignments: list[str], of_run: Mapping[str, str] = {}) -> dict[str, Any]:
+        """The arguments of `problem()`: its defaults, then a run's, then `NAME=VALUE` texts."""
         declared = inspect.signature(self._function).parameters.values()
         parameters = {p.name: p for p in declared if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
         arguments = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+        for name in parameters:
+            text = of_run.get(f"parameter {name}")
+            if text is None or text == repr(arguments.get(name)) or name in _names_in(assignments):
+                continue
+            try:
+                arguments[name] = ast.literal_eval(text)
+            except (SyntaxError, ValueError):
+                raise InputError(
+                    f"The run had {name}={text}. Give that again with --set {name}=VALUE."
+                ) from None
         for assignment in assignments:
             name, equals, text = (part.strip() for part in assignment.partition("="))
             if not equals:
@@ -124,6 +135,10 @@ class ProblemFile:
 
     def problem(self, arguments: dict[str, Any]) -> Adapter:
         return self._function(**arguments)
+
+
+def _names_in(assignments: list[str]) -> list[str]:
+    return [assignment.partition("=")[0].strip() for assignment in assignments]
 
 
 def line_in_problem_file(error: BaseException) -> str:

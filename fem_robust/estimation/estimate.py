@@ -119,7 +119,7 @@ class Estimate(Value):
     """A value with its standard errors.
 
     Attributes:
-        moments: The mean and the variance of the state, if the adapter has states.
+        state: The state, if nothing was sampled and the adapter has one.
         threshold: The threshold of the CVaR, if that is among the risk measures.
         smoothing_bias: The bias that the smoothing of tails and maxima adds to `cost`.
         gradient_deviations: For each term, the deviation of each replicate's gradient from their mean.
@@ -129,7 +129,7 @@ class Estimate(Value):
     terms: tuple[Term, ...]
     cost_error: float
     gradient_error: float
-    moments: tuple[Array, Array] | None = None
+    state: Array | None = None
     threshold: float | None = None
     smoothing_bias: float = 0.0
     constraint_estimates: Sequence[ConstraintEstimate] = ()

@@ -109,7 +109,7 @@ class MedianProblem:
         estimates = list(map(deterministic_estimate, constraints, unsmoothed[1:]))
         return Estimate(
             *(models.top, control, value.cost, value.gradient, tuple(terms), 0.0, 0.0),
-            moments=None if states is None else (states[0], np.zeros_like(states[0])),
+            state=None if states is None else states[0],
             smoothing_bias=cost - unsmoothed[0],
             constraint_estimates=models.all_constraint_estimates(control, estimates),
             constraints=value.constraints,

@@ -16,7 +16,8 @@ from fem_robust.arrays import Array
 from fem_robust.estimation import tails, telescoping
 from fem_robust.estimation.estimate import CoarsestCosts, ConstraintEstimate, Estimate, Value
 from fem_robust.estimation.median import MedianProblem
-from fem_robust.estimation.risk_weights import RiskWeights, fit_risks, forward_statistics, state_shapes
+from fem_robust.estimation.moments import state_shapes
+from fem_robust.estimation.risk_weights import RiskWeights, fit_risks, forward_statistics
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sampling_plan import Budget, SamplingPlan
 from fem_robust.estimation.statistics import ObjectiveStatistic, octave_count
@@ -170,7 +171,6 @@ class Estimator:
         constraints = [replace(constraints[index], error=error) for index, error in enumerate(errors)]
         return Estimate(
             *(value.level, control, value.cost, value.gradient, terms, cost_error, gradient_error),
-            moments=telescoping.state_moments(models.simulator, counts, sums[0]),
             threshold=None if fit is None else fit.value_at_risk,
             coarsest_costs=CoarsestCosts(terms[coarsest].cost - self.offsets[0, coarsest], lowest),
             gradient_deviations=tuple(weighted[coarsest:]),

@@ -14,10 +14,11 @@ import numpy as np
 from fem_robust.arrays import Array
 from fem_robust.estimation.fitting import Distribution, FittedMeasure
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.moments import add_states, state_shapes
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps import replicate_sums
 from fem_robust.estimation.sweeps.batches import SolvedMember
-from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, SumKey, coarsest_of, members, rows_of
+from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, SumKey, coarsest_of, members
 from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.sums import Sums
 from fem_robust.protocol.risk_measures import CVaR, Risk
@@ -44,23 +45,6 @@ class ForwardStatistic:
             sums.add(member.key(self._name), member.batch.start, np.column_stack([values, member.weights]))
         if member.key("states") in self.shapes:
             add_states(sums, member)
-
-
-def state_shapes(samples: SampleSet, counts: Sequence[int]) -> dict[SumKey, tuple[int, int]]:
-    """The shapes of the tables "states", by replicate, and "squares", which sums the squared states."""
-    shapes: dict[SumKey, tuple[int, int]] = {}
-    for term, member in members(counts):
-        columns = samples.models.simulator.state_index_map(member).size + 1
-        shapes["states", term, member] = (samples.design.replicate_count(counts[term]), columns)
-        shapes["squares", term, member] = (1, columns)
-    return shapes
-
-
-def add_states(sums: Sums[SumKey], member: SolvedMember) -> None:
-    states = member.solution.states
-    assert states is not None
-    sums.add(member.key("states"), *rows_of(member.replicates, member.weights, states))
-    sums.add(member.key("squares"), *rows_of(np.zeros_like(member.replicates), member.weights, states**2))
 
 
 class Contributions(NamedTuple):

@@ -1,6 +1,6 @@
 """A seeded set of samples on all levels, cut into batches and dealt to the ranks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,13 +13,23 @@ from fem_robust.parallel.load_balance import LoadBalancer
 
 
 class SampleSet:
-    """An endless sequence of samples on each level, seeded by `key`. Estimates use a prefix of each."""
+    """An endless sequence of samples on each level, seeded by `key`. Estimates use a prefix of each.
 
-    def __init__(self, models: ModelHierarchy, sampling: str, key: tuple[int, ...]) -> None:
+    `on_sweep` is told the counts that each sweep will reach.
+    """
+
+    def __init__(
+        self,
+        models: ModelHierarchy,
+        sampling: str,
+        key: tuple[int, ...],
+        on_sweep: Callable[[Sequence[int]], None] = lambda stops: None,
+    ) -> None:
         self.models, self.design, self._key = models, Design(sampling, models.adapter), key
         levels = models.top + 1
         self._earlier_cuts: list[set[int]] = [set() for _ in range(levels)]
         self._controls: list[Array] = []
+        self._on_sweep = on_sweep
         # On each level, the samples that were solved at these controls, and the most at any earlier ones.
         self._solved, self._solved_earlier = [0] * levels, [0] * levels
 
@@ -31,6 +41,7 @@ class SampleSet:
         statistics: Sequence[Statistic],
     ) -> list[ReplicateSums]:
         """Solve a range of samples on each level, and add up a statistic of each quantity."""
+        self._on_sweep(stops)
         models, space = self.models, self.models.spaces[len(controls) - 1]
         moved = len(controls) != len(self._controls) or not space.equal(controls[-1], self._controls[-1])
         if moved:
@@ -69,11 +80,15 @@ class SampleSet:
         by_rank = self._to_ranks.assign(serial, np.repeat(group_loads / group.size, group.size).tolist())
         return [batches + by_rank[index * group.size + group.rank] for index, batches in enumerate(by_group)]
 
+    def batch_size(self, level: int) -> int:
+        """The adapter's batch size, rounded down to a power of two."""
+        return 1 << (max(1, int(self.models.adapter.batch_size(level))).bit_length() - 1)
+
     def _batches(self, level: int, start: int, stop: int) -> Iterator[Batch]:
-        """Cut a range of samples at the multiples of a power of two, the same way on any number of ranks."""
+        """Cut a range of samples at the multiples of the batch size, the same way on any number of ranks."""
         if start >= stop:
             return
-        size = 1 << (max(1, int(self.models.adapter.batch_size(level))).bit_length() - 1)
+        size = self.batch_size(level)
         # Cutting also where earlier ranges began gives the same batches again, which may be cached.
         self._earlier_cuts[level].add(start)
         cuts = {*range(start - start % size + size, stop, size), *self._earlier_cuts[level], stop}

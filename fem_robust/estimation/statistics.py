@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_robust.estimation.risk_weights import RiskWeights, add_states
+from fem_robust.estimation.moments import add_states
+from fem_robust.estimation.risk_weights import RiskWeights
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps.batches import SolvedMember
 from fem_robust.estimation.sweeps.designs import Design

@@ -10,7 +10,6 @@ from fem_robust.controls.control_space import ControlSpace
 from fem_robust.estimation.estimate import DeviationProducts, Term
 from fem_robust.estimation.sweeps import replicate_sums
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, deviations, mean, squared_error
-from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.estimation.weighting import Weighting
 
 
@@ -110,25 +109,3 @@ def _threshold_shifts(
         gradients = space.prolong(gradients)
     coarse = deviations(sums["slopes", level, level - 1]) if level > coarsest else 0.0
     return (deviations(sums["slopes", level, level]) - coarse) @ gradients
-
-
-def state_moments(
-    simulator: Simulator, counts: Sequence[int], sums: ReplicateSums
-) -> tuple[Array, Array] | None:
-    """The mean and the variance of the state, each as a telescoping sum."""
-    if not simulator.has_states:
-        return None
-
-    def moments(term: int, member: int) -> Array:
-        table = sums["states", term, member]
-        # The square of a sample mean is too large by its squared standard error.
-        bias = squared_error((deviations(table) ** 2).sum(axis=0), len(table))
-        average = mean(table)
-        return np.column_stack([average, mean(sums["squares", term, member]) - average**2 + bias])
-
-    coarsest = replicate_sums.coarsest_of(counts)
-    total = moments(coarsest, coarsest)
-    for level in range(coarsest + 1, len(counts)):
-        prolongation = simulator.state_matrix(level, "prolongation")
-        total = prolongation @ (total - moments(level, level - 1)) + moments(level, level)
-    return total[:, 0].copy(), np.maximum(total[:, 1], 0)

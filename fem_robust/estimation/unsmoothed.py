@@ -62,11 +62,11 @@ class Unsmoothed:
         assert constraint.probability is not None
         beyond = replace(self._samples, values=distance_beyond(constraint, self._samples.values))
         quantile = float(quantiles(beyond.values, beyond.weights, np.array([constraint.probability]))[0])
-        probability = float(np.clip(beyond.weights @ _within(constraint, self._samples.values), 0, 1))
+        probability = float(np.clip(beyond.weights @ within(constraint, self._samples.values), 0, 1))
         measure = Quantile(constraint.probability, atoms=self._design.exact)
         smooth = FittedMeasure.to(beyond, measure, _DENSITY_WIDTH).measure
         density = smooth.density if isinstance(smooth, Quantile) else 0.0
-        variances = self._variances(lambda values: _within(constraint, values))
+        variances = self._variances(lambda values: within(constraint, values))
         if not self._design.exact:
             # A term's variance is about the probability that its two members straddle a limit. Few samples
             # may show no such pair, so it is at least density * E|fine - coarse| / 2, less if failures are
@@ -93,7 +93,7 @@ class Unsmoothed:
         return variances
 
 
-def _within(constraint: Constraint, values: Array) -> Array:
+def within(constraint: Constraint, values: Array) -> Array:
     """1 for each value within the limits, and otherwise 0."""
     return np.where(distance_beyond(constraint, values) <= _ROUNDING * np.abs(values), 1.0, 0.0)
 
@@ -103,4 +103,4 @@ def deterministic_estimate(constraint: Constraint, unsmoothed: float) -> Constra
     if constraint.probability is None:
         return ConstraintEstimate(unsmoothed, unsmoothed)
     distance = float(distance_beyond(constraint, np.array(unsmoothed)))
-    return ConstraintEstimate(float(_within(constraint, np.array(unsmoothed))), distance, 0.0)
+    return ConstraintEstimate(float(within(constraint, np.array(unsmoothed))), distance, 0.0)

@@ -25,6 +25,8 @@ class Domain:
     lowest and the highest corner of all levels, if they reach beyond level 0.
     """
 
+    discretization = "mesh"
+
     def __init__(
         self,
         points: Callable[[int], Array],
@@ -51,7 +53,7 @@ class Domain:
         """The vertices' coordinates relative to the bounding box, from 0 to 1."""
         return self.box.relative(self.vertices(level))
 
-    def halvings(self, level: int) -> int:
+    def _halvings(self, level: int) -> int:
         """How often the spacing of the coarsest grid is halved for `level`. Finer levels never get fewer."""
         if self._spacings.ndim == 0:
             return level
@@ -59,7 +61,7 @@ class Domain:
 
     def grid(self, level: int, lengths: Array) -> Grid:
         """The grid of `level`, in units of the correlation `lengths`."""
-        return self.box.grid(self.halvings(level), lengths)
+        return self.box.grid(self._halvings(level), lengths)
 
     def contains(self, points: Array) -> NDArray[np.bool_]:
         in_box = self.box.contains(points)

@@ -2,7 +2,8 @@
 
 An input is a *field*, which has a value at each vertex, or a *variable*: a number, a vector or a table's row.
 The *trend* of a field is its mean or median before any measurement. Its *leading* normal numbers are the
-coefficients of its largest Karhunen-Loeve modes.
+coefficients of its largest Karhunen-Loeve modes. A *process* is a field on the time axis, or a table whose
+rows are records. Either has a value at the start, and at the end of each time step.
 """
 
 import itertools
@@ -11,12 +12,13 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_robust.arrays import Array
+from fem_robust.arrays import Array, Indices
 from fem_robust.errors import InputError
 from fem_robust.fields.domain import Domain, Inside
-from fem_robust.fields.laws import FieldLaw, Gaussian, Law, field_text
+from fem_robust.fields.laws import FieldLaw, Gaussian, Law, Process, Scenarios, field_text
 from fem_robust.fields.random_field import FieldSummary, RandomField
-from fem_robust.fields.trends import Evaluate, describe_field
+from fem_robust.fields.time_axis import TimeDomain, require_cover
+from fem_robust.fields.trends import Evaluate, describe_field, on_time_axis
 from fem_robust.fields.variables.normal_vectors import normal_quantiles
 from fem_robust.fields.variables.scenarios import ScenarioTable, selecting_normals
 from fem_robust.fields.variables.signs import PROBABILITIES, sign_warning
@@ -24,6 +26,7 @@ from fem_robust.fields.variables.variable import Variable, variable_of
 from fem_robust.parallel.columns import Columns
 from fem_robust.parallel.rank_group import SERIAL, RankGroup
 from fem_robust.protocol.capabilities import MAX_STRATA
+from fem_robust.space import linear_interpolation
 
 # The fields together get at most this many leading normal numbers. Sobol points gain little on more.
 _MAX_LEADING = 128
@@ -45,6 +48,7 @@ class RandomInputs:
         evaluate: Gives the values (n,) of a `fem.Function` at points (n, d).
         inside: Tells for each of the points (n, d) whether it lies in the domain.
         groups: Gives the group of ranks over which a level's vertices are distributed.
+        times: The start, and the end of each time step, on level 0; `None` for a steady model.
     """
 
     def __init__(
@@ -57,17 +61,28 @@ class RandomInputs:
         evaluate: Evaluate | None = None,
         inside: Inside | None = None,
         groups: Callable[[int], RankGroup] = lambda level: SERIAL,
+        times: Array | None = None,
     ) -> None:
         self._domain = Domain(points, spacing, box, inside, groups)
         self._evaluate = evaluate
         self._laws = dict(sorted(laws.items()))
         self._fields: dict[str, RandomField] = {}
+        self._times = {} if times is None else {0: times}
+        self._recorded_times: dict[str, Array] = {}
         variables = {}
         for name, law in self._laws.items():
             if isinstance(law, FieldLaw):
                 self._fields[name] = RandomField(name, law, self._domain, evaluate)
-            else:
+            elif not isinstance(law, Process):
                 variables[name] = variable_of(name, law)
+            elif isinstance(law.law, Scenarios) or times is None:
+                self._recorded_times[name] = np.asarray(law.times)
+                require_cover(f"The process {name!r}", self._recorded_times[name], times)
+                variables[name] = variable_of(name, law.law)
+            else:
+                self._fields[name] = RandomField(
+                    name, on_time_axis(name, law.law), TimeDomain(self._times), None
+                )
         self._standardized = {name: f.standardized for name, f in self._fields.items() if f.standardized}
         self._enumerated = _enumerable(variables, MAX_SCENARIOS)
         if self._standardized or len(self._enumerated) < len(variables):
@@ -77,7 +92,7 @@ class RandomInputs:
         self._variable_normals = sum(variable.dimension for variable in variables.values())
         self._layouts: dict[int, dict[str, tuple[list[int], slice]]] = {}
 
-    def declare(self, level: int, laws: Mapping[str, Law]) -> None:
+    def declare(self, level: int, laws: Mapping[str, Law], times: Array | None = None) -> None:
         """Register the laws of a finer level. Only trends that vary in space may differ from level 0's."""
         texts = {name: describe_law(name, law) for name, law in laws.items()}
         if texts != {name: describe_law(name, law) for name, law in self._laws.items()}:
@@ -87,6 +102,8 @@ class RandomInputs:
         for name, law in laws.items():
             if isinstance(law, FieldLaw):
                 self._fields[name].laws[level] = law
+        if times is not None:
+            self._times[level] = times
 
     def refresh(self) -> bool:
         """Evaluate the trends that vary in space again, and tell whether any has changed."""
@@ -113,20 +130,32 @@ class RandomInputs:
 
         Returns:
             The values by name on `level`, and those of the same realizations on `level - 1` (`None` on
-            level 0). A field is an array (batch, vertices), and a variable (batch, entries), in C order.
+            level 0). A field is an array (batch, vertices), a variable (batch, entries), and a process
+            (batch, times * entries), in C order.
         """
-        fine = self._realize_variables(normals)
-        members = [fine, {name: values.copy() for name, values in fine.items()}] if level else [fine]
+        variables = self._realize_variables(normals)
+        members = [self._on_level(index, variables) for index in (level, level - 1) if index >= 0]
         for name, field in self._fields.items():
             realized = field.realize(level, self._field_normals(name, level, normals))
             for member, values in zip(members, realized, strict=True):
                 member[name] = values
-        return fine, members[1] if level else None
+        return members[0], members[1] if level else None
 
     def medians(self, level: int) -> dict[str, Array]:
         """The values of `realize` at zero, without setting up the level's samplers."""
         fields = {name: field.median(level)[None].copy() for name, field in self._fields.items()}
-        return self._realize_variables(np.zeros((1, self._variable_normals))) | fields
+        return self._on_level(level, self._realize_variables(np.zeros((1, self._variable_normals)))) | fields
+
+    def columns(self, level: int) -> dict[str, Indices]:
+        """For each input, which of this rank's normal numbers it depends on."""
+        ends = np.cumsum([0, *(variable.dimension for variable in self._variables.values())])
+        columns = dict(
+            zip(self._variables, itertools.starmap(np.arange, itertools.pairwise(ends)), strict=True)
+        )
+        columns |= {
+            name: np.r_[leading, rest].astype(int) for name, (leading, rest) in self._layout(level).items()
+        }
+        return {name: columns.get(name, np.arange(0)) for name in self._laws}
 
     def scenarios(self) -> tuple[Array, Array] | None:
         """Enumerate the s combinations of the k variables that have few outcomes; `None` if there are none.
@@ -141,13 +170,15 @@ class RandomInputs:
         return rows, probabilities / probabilities.sum()
 
     def summaries(self, level: int) -> dict[str, FieldSummary]:
-        return {name: field.summary(level) for name, field in self._fields.items()}
+        """The moments of each field in space."""
+        names = [name for name, law in self._laws.items() if isinstance(law, FieldLaw)]
+        return {name: self._fields[name].summary(level) for name in names}
 
     def sign_warnings(self) -> list[str]:
         """Warnings about the inputs that lie mostly on one side of zero, and yet can reach it."""
         quantiles = {name: variable.quantiles(PROBABILITIES) for name, variable in self._variables.items()}
         for name in self._standardized:
-            if isinstance(self._laws[name], Gaussian):
+            if isinstance(self._fields[name].laws[0], Gaussian):
                 summary = self._fields[name].summary(0)
                 # A field whose mean changes sign or vanishes is not meant to keep its sign.
                 if summary.mean.min() * summary.mean.max() > 0:
@@ -168,8 +199,11 @@ class RandomInputs:
 
     def describe(self) -> dict[str, str]:
         points = self._domain.vertices(0)
-        laws = self._laws.items()
-        return {f"input {name}": describe_law(name, law, points, self._evaluate) for name, law in laws}
+        texts = {name: describe_law(name, law, points, self._evaluate) for name, law in self._laws.items()}
+        for name, field in self._fields.items():
+            if isinstance(self._laws[name], Process):
+                texts[name] = f"Process({describe_field(name, field.laws[0], self._times[0][:, None], None)})"
+        return {f"input {name}": text for name, text in texts.items()}
 
     def notes(self) -> list[str]:
         """Notes on truncated expansions, and on fields that the coarsest mesh does not resolve."""
@@ -181,6 +215,15 @@ class RandomInputs:
         for name, variable in self._variables.items():
             values[name] = variable.realize(normals[:, start : start + variable.dimension])
             start += variable.dimension
+        return values
+
+    def _on_level(self, level: int, variables: dict[str, Array]) -> dict[str, Array]:
+        """A copy of the variables' values, with each record read at the level's times."""
+        values = {name: rows.copy() for name, rows in variables.items()}
+        for name, times in self._recorded_times.items():
+            records = values[name].reshape(len(values[name]), len(times), -1).swapaxes(0, 1)
+            read = linear_interpolation(times, self._times[level]) @ records.reshape(len(times), -1)
+            values[name] = read.reshape(-1, *records.shape[1:]).swapaxes(0, 1).reshape(records.shape[1], -1)
         return values
 
     def _field_normals(self, name: str, level: int, normals: Array) -> Array:
@@ -207,11 +250,15 @@ class RandomInputs:
 
 def shape_of(name: str, law: Law) -> tuple[int, ...]:
     """The shape of the coefficient of the input `name`. Raises `InputError` if `law` is not a law."""
+    if isinstance(law, Process):
+        return shape_of(name, law.law)[1:]
     return () if isinstance(law, FieldLaw) else variable_of(name, law).shape
 
 
 def describe_law(name: str, law: Law, points: Array | None = None, evaluate: Evaluate | None = None) -> str:
     """The text that identifies a law in stored runs. Without `points`, all trends that vary look alike."""
+    if isinstance(law, Process):
+        return repr(law)
     if not isinstance(law, FieldLaw):
         return variable_of(name, law).describe()
     return field_text(law) if points is None else describe_field(name, law, points, evaluate)

@@ -16,6 +16,7 @@ from fem_robust.fields.covariances import Covariance
 from fem_robust.fields.digests import digest
 from fem_robust.fields.gstools_models import check_model, is_model, model_text
 from fem_robust.fields.law_arguments import checked_measurements, checked_table
+from fem_robust.fields.time_axis import checked_times
 
 if TYPE_CHECKING:
     from gstools import CovModel
@@ -116,6 +117,37 @@ class Scenarios:
         return f"Scenarios({len(values)} rows of shape {values.shape[1:]}, digest {digest(values, weights)})"
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Process:
+    """A random number that varies in time. A model with an `Evolution` reads it at the end of each step.
+
+    Args:
+        law: A `Gaussian` or a `LogNormal` whose `length` is a time, and whose mean or median may be a
+            function of the time. Or `Scenarios` whose rows are records, such as past years.
+        times: For `Scenarios`, the times of a record's readings, between which it is linear. They must cover
+            the evolution. The coefficient has the shape of one reading.
+
+    Raises:
+        InputError: If the law is of another kind, or the times do not fit it.
+    """
+
+    law: Gaussian | LogNormal | Scenarios
+    times: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.law, Gaussian | LogNormal | Scenarios):
+            raise InputError(f"Process takes a Gaussian, a LogNormal or Scenarios, not {self.law!r}.")
+        if isinstance(self.law, Scenarios) == (self.times is None):
+            raise InputError("Process: give `times` with Scenarios, and with no other law.")
+        if isinstance(self.law, Scenarios) and self.times is not None:
+            readings = (*np.shape(self.law.values), 1)[1]
+            object.__setattr__(self, "times", checked_times("Process", self.times, readings))
+
+    def __repr__(self) -> str:
+        times = "" if self.times is None else f", times with digest {digest(self.times)}"
+        return f"Process({self.law!r}{times})"
+
+
 class Distribution(Protocol):
     """The law of one number, such as a frozen `scipy.stats` distribution."""
 
@@ -136,7 +168,7 @@ class MultivariateNormal(Protocol):
 
 
 FieldLaw = Gaussian | LogNormal
-Law = FieldLaw | Scenarios | Distribution | RandomVariable | MultivariateNormal
+Law = FieldLaw | Process | Scenarios | Distribution | RandomVariable | MultivariateNormal
 
 
 def is_field(law: Law) -> TypeGuard[FieldLaw]:

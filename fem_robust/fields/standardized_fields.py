@@ -63,10 +63,11 @@ class StandardizedField(ABC):
         axis = np.argmax(spacings / self.lengths)
         if spacings[axis] <= self.lengths[axis] * (1 + 1e-6):
             return []
+        what = self.domain.discretization
         return [
-            f"The coarsest mesh (spacing {spacings[axis]:.3g}) does not resolve the correlation length "
+            f"The coarsest {what} (spacing {spacings[axis]:.3g}) does not resolve the correlation length "
             f"{self.lengths[axis]:.3g} of the input {self.name!r}, so the coarse levels save little work. "
-            f"Start from a finer mesh, with fewer levels."
+            f"Start from a finer {what}, with fewer levels."
         ]
 
     def _grid(self, level: int) -> Grid:
@@ -104,7 +105,7 @@ class _GridField(StandardizedField, Generic[SamplerType]):
         return fields.reshape(-1, *shape)[coarse_nodes].copy().reshape(len(fields), -1)
 
     def _stride(self, level: int) -> int:
-        return int(2 ** (self.domain.halvings(level) - self.domain.halvings(level - 1)))
+        return (self._grid(level).shape[0] - 1) // (self._grid(level - 1).shape[0] - 1)
 
     def _vertex_map(self, level: int) -> VertexMap:
         if level not in self._vertex_maps:

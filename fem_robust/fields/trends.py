@@ -1,11 +1,13 @@
 """The *trend* of a field: its mean or median before any measurement, which may vary in space."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from fem_robust.arrays import Array
 from fem_robust.errors import InputError, lossless
+from fem_robust.fields.covariances import Covariance
 from fem_robust.fields.digests import rounded_digest
 from fem_robust.fields.law_arguments import point_text
 from fem_robust.fields.laws import FieldLaw, LogNormal, SpatialFunction, field_text, trend_of
@@ -46,6 +48,24 @@ def describe_field(name: str, law: FieldLaw, points: Array, evaluate: Evaluate |
     return field_text(law, f"a function from {values.min():.6g} to {values.max():.6g} with digest {digest}")
 
 
+def on_time_axis(name: str, law: FieldLaw) -> FieldLaw:
+    """The law of a process as that of a field on a line: a trend f(t) becomes f(x[0])."""
+    argument, trend = trend_of(law)
+    if isinstance(law.covariance, Covariance) and np.size(law.covariance.length) > 1:
+        raise InputError(f"The length of the process {name!r} is a time, so it must be one number.")
+    if not callable(trend):
+        return law
+
+    def of_x(x: Array) -> Array:
+        try:
+            return np.array([float(trend(time)) for time in x[0]])  # type: ignore[arg-type]
+        except (TypeError, ValueError, IndexError) as error:
+            what = f"The {argument} of the process {name!r}"
+            raise InputError(f"{what} must map a time to a number, but it failed: {error}") from error
+
+    return replace(law, **{argument: of_x})  # type: ignore[arg-type]
+
+
 def _evaluated(what: str, trend: SpatialFunction, points: Array, evaluate: Evaluate | None) -> object:
     if hasattr(trend, "ufl_shape"):
         if evaluate is None or not hasattr(trend, "function_space"):
@@ -57,6 +77,8 @@ def _evaluated(what: str, trend: SpatialFunction, points: Array, evaluate: Evalu
     x[: points.shape[1]] = points.T
     try:
         return trend(x)
+    except InputError:
+        raise
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"{what} failed on an array x of shape (3, n): {error}. Write it with NumPy, as in "

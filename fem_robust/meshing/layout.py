@@ -26,7 +26,8 @@ class Layout:
         dofmap: The nodes of each cell, if there is an element.
         shape: The shape of the array that the user gets, if the vector holds a `fem.Constant`.
         duration: The length of the time interval, if the vector is a schedule: a control with one row of
-            values for each of several equal pieces of that interval.
+            values for each of several equal pieces of that interval. A history has one row more.
+        start: The time at which that interval starts, unless that is 0.
     """
 
     cell_type: str
@@ -38,6 +39,7 @@ class Layout:
     dofmap: Indices | None = None
     shape: list[int] | None = None
     duration: float | None = None
+    start: float | None = None
 
     @classmethod
     def point_cloud(cls, size: int, points: Array | None) -> Layout:
@@ -50,7 +52,7 @@ class Layout:
     def times(self, pieces: int) -> Array:
         """The times at which the pieces of a schedule start, and then the time at which the last ends."""
         assert self.duration is not None
-        return np.linspace(0, self.duration, pieces + 1)
+        return (self.start or 0.0) + np.linspace(0, self.duration, pieces + 1)
 
     def pictures(self, name: str, vector: Array) -> list[Picture]:
         """Split a vector, or a schedule's row, into its fields. Several are named `name_0`, `name_1`, ..."""

@@ -131,8 +131,8 @@ def sum_restriction(terms: Array, fine: IndexMap, coarse: IndexMap) -> Array:
 
 def joined(parts: Sequence[IndexMap]) -> IndexMap:
     """The index map of several vectors, concatenated. Collective."""
-    if len(parts) == 1:
-        return parts[0]
+    if len(parts) < 2:
+        return parts[0] if parts else IndexMap(0)
     starts = np.cumsum([0, *(part.size_global for part in parts)])
     indices = [start + part.global_indices for start, part in zip(starts, parts, strict=False)]
     owners = [part.owners for part in parts]

@@ -92,6 +92,16 @@ class Deadline:
             watcher.join()
             listener.abort_reason = None
 
+    @contextlib.contextmanager
+    def shortened(self, fraction: float) -> Iterator[None]:
+        """Within the context, stop after this fraction of the time that is left."""
+        end, now = self._end, time.monotonic()
+        self._end = min(end, now + fraction * (end - now))
+        try:
+            yield
+        finally:
+            self._end = end
+
     def extend(self, seconds: float) -> None:
         """Move the deadline to `seconds` from now, and no longer stop for a signal."""
         self._listener, self._end = None, time.monotonic() + seconds

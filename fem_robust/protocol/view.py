@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -34,10 +34,18 @@ class VectorHolder:
         return self._value
 
 
+class Realized(NamedTuple):
+    """A field of one realization. With a layout over time, `values` has a row for each time."""
+
+    layout: Layout
+    values: Array
+    wrapped: Callable[[], UserPart]
+
+
 class View:
     """Converts between an adapter's flat vectors and what its user gives and gets.
 
-    A `role` is "control", "state", or "variance" for the variance of a state.
+    A `role` is "control", "state", "variance" for the variance of a state, or "output" for all outputs.
     """
 
     def __init__(self, adapter: Adapter) -> None:
@@ -64,6 +72,14 @@ class View:
     def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
         """The realization of each random field, by name, for the standard normal vector `normals`."""
         return {}
+
+    def realization(self, level: int, control: Array, normals: Array) -> dict[str, Realized]:
+        """Solve one realization. Returns its state as "state", and its stages and fields by name."""
+        batch = self._adapter.realize(level, normals[None])[0]
+        states = self._adapter.solve(level, control, batch).states
+        if states is None:
+            return {}
+        return {"state": Realized(*self.parts(level, "state", states[0])[""], lambda: states[0])}
 
     def laws(self, level: int) -> dict[str, dict[str, tuple[Layout, Array]]]:
         """The "input_mean", "input_spread" and "input_measured" (points) of nonstationary fields by name."""

@@ -1,26 +1,28 @@
 """The size, style and colours that the report's images share.
 
-Users' text never reaches Matplotlib, which would parse it as mathematics or lack its glyphs. It goes in the
-captions.
+Users' text reaches Matplotlib only through `label`, since it would be parsed as mathematics, and the font may
+lack its glyphs. Titles and captions have it in full.
 """
 
 import io
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
+import matplotlib.figure
 import matplotlib.style
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d import Axes3D
 
 from fem_robust.arrays import Array
 
 BLUE, ORANGE, GREEN, GREY = "#2563a8", "#d9701a", "#1d7a46", "#59636e"
 _INCHES, _DPI = (5.4, 3.9), 160
+_LONGEST_LABEL = 32
 _STYLE: dict[str, Any] = {
     "font.size": 9.5,
     "axes.edgecolor": "#aab2bb",
@@ -44,6 +46,18 @@ class Image(NamedTuple):
     png: bytes
 
 
+class Table(NamedTuple):
+    """A few numbers with their title and caption. All is plain text."""
+
+    title: str
+    caption: str
+    headings: list[str]
+    rows: list[list[str]]
+
+
+Figure = Image | Table
+
+
 class Drawing(NamedTuple):
     """Axes, and sentences for their caption."""
 
@@ -58,11 +72,21 @@ def styled() -> AbstractContextManager[None]:
 
 def new_axes() -> Axes:
     """The axes of a new figure, made without pyplot and its global state."""
-    return Figure(figsize=_INCHES, dpi=_DPI, layout="compressed").add_subplot()
+    return matplotlib.figure.Figure(figsize=_INCHES, dpi=_DPI, layout="compressed").add_subplot()
 
 
 def new_axes_3d() -> Axes3D:
-    return Figure(figsize=_INCHES, dpi=_DPI, layout="constrained").add_subplot(projection="3d")
+    return matplotlib.figure.Figure(figsize=_INCHES, dpi=_DPI, layout="constrained").add_subplot(
+        projection="3d"
+    )
+
+
+def label(name: str, otherwise: str = "value") -> str:
+    """A user's name as Matplotlib can draw it on an axis; `otherwise` if the font lacks a glyph."""
+    glyphs = font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).get_charmap()
+    if not name or not all(ord(character) in glyphs for character in name):
+        return otherwise
+    return (name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 1]}…").replace("$", r"\$")
 
 
 def png(axes: Axes) -> bytes:

@@ -51,7 +51,7 @@ class History:
 
     @property
     def empty(self) -> bool:
-        return not len(self.in_sample) and not np.isfinite(self.values[-1])
+        return not len(self.in_sample)
 
 
 def gradient_by_cycle(result: StoredResult) -> list[Image]:
@@ -77,14 +77,14 @@ def cost_by_cycle(result: StoredResult) -> list[Image]:
 
 
 def work_by_level(result: StoredResult) -> list[Image]:
-    if not any(result.level_solves):
+    if np.count_nonzero(result.level_solves) < 2:  # The headline has the total.
         return []
     axes = _bars(result.level_solves, "fine solves", logarithmic=False)
     return [Image("Work by level", "Over the whole run. Level 0 is the coarsest.", png(axes))]
 
 
 def samples_by_level(result: StoredResult) -> list[Image]:
-    if not any(result.samples):
+    if np.count_nonzero(result.samples) < 2:
         return []
     axes = _bars(result.samples, "samples", logarithmic=True)
     return [Image("Samples by level", "In the final estimate. Level 0 is the coarsest.", png(axes))]

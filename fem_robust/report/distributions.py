@@ -1,4 +1,4 @@
-"""Plots of the distribution functions of the cost and of each random constraint's quantity."""
+"""Plots of the distribution functions of the cost, the constraints' quantities and the outputs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,22 +9,34 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fem_robust.arrays import Array
 from fem_robust.protocol.constraints import limits_in_words
-from fem_robust.report.canvas import BLUE, GREY, ORANGE, Image, is_constant, new_axes, png
+from fem_robust.report.canvas import BLUE, GREY, ORANGE, Figure, Image, is_constant, label, new_axes, png
 from fem_robust.storage.stored_result import StoredResult, vectors_of
+from fem_robust.storage.stored_study import StoredStudy, final_values
 
 
-def distribution_images(result: StoredResult) -> list[Image]:
-    """An image for each quantity's percentiles 1 to 99. The cost plus the penalty has the name ""."""
-    images = []
-    for name, values in vectors_of(result).percentiles.items():
+def distribution_images(result: StoredResult, study: StoredStudy | None) -> list[Figure]:
+    """An image of each number in a study's samples; or of the cost and the constraints of an estimate."""
+    percentiles = vectors_of(result).percentiles  # The cost plus the penalty has the name "".
+    counts = ", ".join(f"{count:,}" for count in result.samples if count)
+    origin = f"{counts} samples{' by level' if np.count_nonzero(result.samples) > 1 else ''}"
+    if study is not None and (samples := {n: final_values(v) for n, v in study.values.items() if len(v)}):
+        percentiles = {name: np.percentile(values, np.arange(1, 100)) for name, values in samples.items()}
+        origin = f"{len(next(iter(samples.values()))):,} samples"
+    images: list[Figure] = []
+    for name, values in percentiles.items():
         if not np.isfinite(values).all() or is_constant(values):
             continue
-        axes = plot_distribution(values, result.constraints.get(name))
+        constraint = result.constraints.get(name)
+        axes = plot_distribution(values, constraint)
+        axes.set_xlabel(label(name or "cost plus penalty"))
         low, median, high = values[[4, 49, 94]]
-        caption = f"The median is {median:.4g}, and 90% of the realizations lie from {low:.4g} to {high:.4g}."
-        if name:
-            caption += f" The constraint: {limits_in_words(result.constraints[name])}."
-        images.append(Image(f"Constraint {name}" if name else "Cost plus penalty", caption, png(axes)))
+        caption = f"From {origin}. The median is {median:.4g}, and 90% lie from {low:.4g} to {high:.4g}."
+        if constraint is not None:
+            caption += f" The constraint: {limits_in_words(constraint)}."
+        title = (
+            f"Constraint {name}" if constraint else f"Distribution of {name}" if name else "Cost plus penalty"
+        )
+        images.append(Image(title, caption, png(axes)))
     return images
 
 
@@ -32,7 +44,7 @@ def plot_distribution(percentiles: Array, constraint: Mapping[str, Any] | None) 
     """The distribution function through 99 percentiles, with the limits from a `result.constraints` entry."""
     axes = new_axes()
     axes.plot(percentiles, np.arange(1, 100), color=BLUE)
-    axes.set(xlabel="value", ylabel="realizations below it", ylim=(0, 100))
+    axes.set(ylabel="realizations below it", ylim=(0, 100))
     axes.yaxis.set_major_formatter(PercentFormatter())
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.grid()
@@ -45,8 +57,9 @@ def plot_distribution(percentiles: Array, constraint: Mapping[str, Any] | None) 
 def _mark_limits(axes: Axes, constraint: Mapping[str, Any]) -> None:
     sides = [side for side in ("lower", "upper") if constraint[side] is not None]
     for side in sides:
-        label = "limit" if side == sides[0] else None
-        axes.axvline(constraint[side], color=ORANGE, linestyle="--", label=label)
+        axes.axvline(
+            constraint[side], color=ORANGE, linestyle="--", label="limit" if side == sides[0] else None
+        )
     probability = constraint["probability"]
     if probability is None and constraint["value"] is not None:
         axes.axvline(constraint["value"], color=GREY, linestyle=":", label="constrained value")

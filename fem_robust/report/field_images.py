@@ -1,4 +1,4 @@
-"""Draws a field (a `Picture`) as bars, a curve, a colour plot or a slice, whichever suits its mesh."""
+"""Draws a field (a `Picture`) as a table, a curve, a colour plot or a slice, whichever suits its mesh."""
 
 from dataclasses import replace
 
@@ -9,10 +9,45 @@ from matplotlib.cm import ScalarMappable
 from fem_robust.arrays import Array
 from fem_robust.meshing.layout import Layout, Picture
 from fem_robust.report import colour_plots, line_plots
-from fem_robust.report.canvas import GREY, Drawing, Image, colour_scale, is_constant, new_axes, png
+from fem_robust.report.canvas import (
+    GREY,
+    Drawing,
+    Figure,
+    Image,
+    Table,
+    colour_scale,
+    is_constant,
+    label,
+    new_axes,
+    png,
+)
 from fem_robust.report.frames import Frame
 from fem_robust.report.patches import Patches, magnitude
 from fem_robust.report.slicing import best_slice
+
+# Up to so many numbers without coordinates go into a table.
+_FEW_NUMBERS = 16
+
+
+def field_figures(
+    layout: Layout, vector: Array, title: str, name: str, remark: str = "", *, summed: int = 0
+) -> list[Figure]:
+    """A figure for each part of a mixed function, or one for any other.
+
+    With `summed` = p, the components are joined in their p-norm: 1 suits variances, and 2 deviations.
+    """
+    if not _has_coordinates(layout) and len(vector) <= _FEW_NUMBERS:
+        rows = [[str(entry), f"{value:.6g}"] for entry, value in enumerate(vector)]
+        return [Table(title, remark, ["Entry", "Value"], rows)]
+    pictures, figures = layout.pictures(name, vector), list[Figure]()
+    for part, picture in enumerate(pictures):
+        heading = f"{title}, part {part}" if len(pictures) > 1 else title
+        if summed and picture.values.shape[1] > 1:
+            picture = replace(picture, values=np.linalg.norm(picture.values, summed, axis=1, keepdims=True))
+            heading += ", summed over components" if summed == 1 else ", of all components together"
+        image = field_image(picture, heading)
+        figures.append(image._replace(caption=f"{image.caption} {remark}".strip()))
+    return figures
 
 
 def field_image(picture: Picture, title: str, measured: Array | None = None) -> Image:
@@ -25,12 +60,19 @@ def field_image(picture: Picture, title: str, measured: Array | None = None) -> 
         return Image(title, "No value is finite.", png(axes))
     picture = replace(picture, values=np.where(finite, picture.values, np.nan))
     axes, remarks = _draw(picture)
+    _name_values(axes, label(picture.name))
     sentences = [_range_sentence(picture.values), *remarks]
     if measured is not None and len(measured):
         sentences.append(_mark(axes, picture.layout, measured))
     if not finite.all():
         sentences.append("Values that are not finite are left out.")
     return Image(title, " ".join(sentences), png(axes))
+
+
+def _name_values(axes: Axes, text: str) -> None:
+    """Label the colour bar, or failing that the vertical axis."""
+    bar = axes.figure.axes[-1]
+    (bar.set_xlabel if bar is not axes and not len(bar.get_yticks()) else bar.set_ylabel)(text)
 
 
 def _mark(axes: Axes, layout: Layout, points: Array) -> str:

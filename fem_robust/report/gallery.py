@@ -1,61 +1,67 @@
-"""Which pictures the report shows.
+"""Which figures the report shows.
 
-To add one, write a function from a result to a list of `Image`s, and list it in `SECTIONS`. The list is
-empty if the result holds nothing to show. `field_images.field_image` draws any field. For a chart, draw on
-`canvas.new_axes()` as `charts.py` does.
+To add one, write a function from a result, and the study of its folder if any, to a list of `Figure`s, and
+list it in `SECTIONS`. The list is empty if there is nothing to show. `field_images.field_figures` draws any
+field. For a chart, draw on `canvas.new_axes()` as `charts.py` does.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fem_robust.arrays import Array
 from fem_robust.meshing.layout import Layout
-from fem_robust.report import charts, distributions, schedule_plots
-from fem_robust.report.canvas import Image
-from fem_robust.report.field_images import field_image
+from fem_robust.report import charts, distributions, output_figures, schedule_plots, study_figures
+from fem_robust.report.canvas import Figure
+from fem_robust.report.field_images import field_figures, field_image
 from fem_robust.storage.stored_result import StoredResult, vectors_of
+from fem_robust.storage.stored_study import StoredStudy
+
+Draw = Callable[[StoredResult, StoredStudy | None], Sequence[Figure]]
 
 
-def control(result: StoredResult) -> list[Image]:
-    images = []
+def control(result: StoredResult) -> list[Figure]:
+    figures = []
     for name, (layout, values) in vectors_of(result).parts("control").items():
         title = f"Control {name}" if name else "Control"
-        images += _images(layout, values, title)
+        figures += _figures(layout, values, title, name or "control")
         if layout.duration is not None and layout.cell_type != "number":
-            images += _snapshots(layout, values, title)
-    return images
+            figures += _snapshots(layout, values, title, name or "control")
+    return figures
 
 
-def gradient(result: StoredResult) -> list[Image]:
+def gradient(result: StoredResult) -> list[Figure]:
     # The reported norm is that of the projected gradient, so the picture may be large at active bounds.
     remark = ", not projected onto the bounds" if result.problem.get("bounds") == "set" else ""
-    return _of_kind(result, "gradient", lambda name: (f"Gradient by {name}" if name else "Gradient") + remark)
+    return [
+        figure
+        for name, part in vectors_of(result).parts("gradient").items()
+        for figure in _figures(*part, (f"Gradient by {name}" if name else "Gradient") + remark, "gradient")
+    ]
 
 
-def state_mean(result: StoredResult) -> list[Image]:
-    """The mean of the state, and of each stage's solution. A deterministic stage has no stored variance."""
-    random_names = vectors_of(result).parts("state_variance")
-
-    def title(name: str) -> str:
-        return f"Stage {name}" if name and name not in random_names else f"Mean of {_state(name)}"
-
-    return _of_kind(result, "state_mean", title)
-
-
-def state_variance(result: StoredResult) -> list[Image]:
-    """The variances of the state and the stages, summed over the components of a vector field."""
-    return _of_kind(result, "state_variance", lambda name: f"Variance of {_state(name)}", summed=True)
-
-
-def random_fields(result: StoredResult) -> list[Image]:
-    return _of_kind(result, "input", lambda name: f"A sample of {name}")
+def state(result: StoredResult) -> list[Figure]:
+    """The mean and the variance of the state and of each stage. A deterministic stage has no variance."""
+    vectors, figures = vectors_of(result), []
+    for kind, heading in (("state_mean", "Mean"), ("state_variance", "Variance")):
+        errors = vectors.parts(f"{kind}_error")
+        for name, part in vectors.parts(kind).items():
+            title = f"{heading} of {f'the stage {name}' if name else 'the state'}"
+            if name and name not in vectors.parts("state_variance"):
+                title = f"Stage {name}"
+            remark = f"The standard error is at most {errors[name][1].max():.2g}." if name in errors else ""
+            axis = (name or "state") if kind == "state_mean" else "variance"
+            figures += field_figures(*part, title, axis, remark, summed=int(kind == "state_variance"))
+    return figures
 
 
-def field_laws(result: StoredResult) -> list[Image]:
+def random_fields(result: StoredResult) -> list[Figure]:
+    parts = vectors_of(result).parts("input").items()
+    return [figure for name, part in parts for figure in field_figures(*part, f"A sample of {name}", name)]
+
+
+def field_laws(result: StoredResult) -> list[Figure]:
     """The mean and standard deviation of each field whose law varies in space, with its measurements."""
-    vectors = vectors_of(result)
-    images = []
+    vectors, images = vectors_of(result), list[Figure]()
     for name, (_, measured) in vectors.parts("input_measured").items():
         for kind, title in (("input_mean", "Mean"), ("input_spread", "Standard deviation")):
             layout, values = vectors.parts(kind)[name]
@@ -63,60 +69,42 @@ def field_laws(result: StoredResult) -> list[Image]:
     return images
 
 
+def _of_result(*functions: Callable[[StoredResult], Sequence[Figure]]) -> Draw:
+    return lambda result, study: [figure for function in functions for figure in function(result)]
+
+
 class Section(NamedTuple):
-    """Pictures under one heading. If there are none, the page shows `otherwise`, or omits the section."""
+    """Figures under one heading. If there are none, the page shows `otherwise`, or omits the section."""
 
     heading: str
-    pictures: list[Callable[[StoredResult], list[Image]]]
+    draw: Draw
     otherwise: str = ""
 
 
 SECTIONS = (
-    Section("Distributions", [distributions.distribution_images]),
-    Section("Control", [control, gradient]),
-    Section("State", [state_mean, state_variance], "The result holds no statistics of the state."),
-    Section("Random fields", [random_fields, field_laws]),
-    Section("Convergence", [charts.gradient_by_cycle, charts.cost_by_cycle]),
-    Section("Work", [charts.work_by_level, charts.samples_by_level]),
+    Section("Outputs", output_figures.output_figures),
+    Section("Probabilities", study_figures.probabilities),
+    Section("Distributions", distributions.distribution_images),
+    Section("Sensitivities", study_figures.sensitivities),
+    Section("Worst cases", study_figures.worst_cases),
+    Section("Control", _of_result(control, gradient)),
+    Section("State", _of_result(state), "The result holds no statistics of the state."),
+    Section("Random fields", _of_result(random_fields, field_laws)),
+    Section("Convergence", _of_result(charts.gradient_by_cycle, charts.cost_by_cycle)),
+    Section("Work", _of_result(charts.work_by_level, charts.samples_by_level)),
 )
 
 
-def _state(name: str) -> str:
-    return f"the stage {name}" if name else "the state"
-
-
-def _of_kind(
-    result: StoredResult, kind: str, title: Callable[[str], str], *, summed: bool = False
-) -> list[Image]:
-    """The images of a kind of `Vectors`, titled `title(name)`. `summed` adds up a field's components."""
-    parts = vectors_of(result).parts(kind)
-    return [image for name, part in parts.items() for image in _images(*part, title(name), summed=summed)]
-
-
-def _images(layout: Layout, values: Array, title: str, *, summed: bool = False) -> list[Image]:
+def _figures(layout: Layout, values: Array, title: str, name: str) -> list[Figure]:
     if layout.duration is None:
-        return _fields(layout, values, title, summed=summed)
-    return schedule_plots.schedule_images(layout, values, title)
+        return field_figures(layout, values, title, name)
+    return [*schedule_plots.schedule_images(layout, values, title, name)]
 
 
-def _snapshots(layout: Layout, values: Array, title: str) -> list[Image]:
+def _snapshots(layout: Layout, values: Array, title: str, name: str) -> list[Figure]:
     """The first, the middle and the last piece of a schedule of fields."""
-    times = layout.times(len(values))
-    images = []
+    times, figures = layout.times(len(values)), []
     for piece in sorted({0, len(values) // 2, len(values) - 1}):
         interval = f"from t = {times[piece]:.4g} to {times[piece + 1]:.4g}"
-        images += _fields(layout, values[piece], f"{title}, {interval}")
-    return images
-
-
-def _fields(layout: Layout, vector: Array, title: str, *, summed: bool = False) -> list[Image]:
-    """An image for each part of a mixed function, or one for any other."""
-    pictures = layout.pictures(title, vector)
-    images = []
-    for part, picture in enumerate(pictures):
-        heading = f"{title}, part {part}" if len(pictures) > 1 else title
-        if summed and picture.values.shape[1] > 1:
-            picture = replace(picture, values=picture.values.sum(axis=1, keepdims=True))
-            heading += ", summed over components"
-        images.append(field_image(picture, heading))
-    return images
+        figures += field_figures(layout, values[piece], f"{title}, {interval}", name)
+    return figures

@@ -1,4 +1,4 @@
-"""Bar charts of a few numbers, and curves of fields on a line."""
+"""Charts of numbers, and curves of fields on a line."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,29 +6,18 @@ from matplotlib.ticker import MaxNLocator
 
 from fem_robust.arrays import Array
 from fem_robust.meshing.layout import Picture
-from fem_robust.report.canvas import BLUE, GREY, is_constant, new_axes
+from fem_robust.report.canvas import BLUE, is_constant, new_axes
 from fem_robust.report.frames import Frame
 from fem_robust.report.patches import corner_values
 
-_MAX_BARS = 16
-
 
 def numbers(values: Array) -> Axes:
-    """Labelled bars, or steps if there are many values."""
+    """Many numbers as steps."""
     axes = new_axes()
     axes.set_xlabel("entry")
     axes.grid(axis="y")
-    index = np.arange(len(values))
-    if len(values) > _MAX_BARS:
-        axes.plot(index, values, color=BLUE, linewidth=1.2, drawstyle="steps-mid")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        return axes
-    crowded = len(values) > 6
-    bars = axes.bar(index, values, width=0.6, color=BLUE)
-    axes.bar_label(bars, fmt="%.4g", padding=3, rotation=90 if crowded else 0, fontsize=8.5)
-    axes.axhline(0, color=GREY, linewidth=0.8)
-    axes.margins(y=0.3 if crowded else 0.12)
-    axes.set(xticks=index, xlim=(-1, len(values)))
+    axes.plot(values, color=BLUE, linewidth=1.2, drawstyle="steps-mid")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return axes
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
-from fem_robust.report.canvas import Image
+from fem_robust.report.canvas import Figure, Table
 
 _CSS = """
 body { margin: 0; background: #f4f6f8; color: #1f2328; font: 15px/1.5 system-ui, sans-serif; }
@@ -30,7 +30,9 @@ dd small { display: block; font-size: 13px; font-weight: 400; }
 .grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)); gap: 16px; }
 figcaption span { display: block; font-size: 13px; }
 img { display: block; width: 100%; margin-bottom: 6px; }
-.card { overflow-x: auto; }
+.card, figure { overflow-x: auto; }
+figure:has(table) { grid-column: 1 / -1; }
+figure table { margin-bottom: 8px; }
 table { width: 100%; border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums; }
 th, td { padding: 5px 8px; text-align: left; vertical-align: top; }
 tbody tr { border-top: 1px solid #e9ecf0; }
@@ -64,16 +66,16 @@ def embedded(document: str) -> str:
     return f'<iframe title="fem-robust report" sandbox style="{style}" srcdoc="{escape(document)}"></iframe>'
 
 
-def verdict(converged: bool, message: str, facts: Iterable[Fact], notes: list[str]) -> str:
+def verdict(converged: bool, heading: str, message: str, facts: Iterable[Fact], notes: list[str]) -> str:
     """The box at the top of the page, which says how the run ended."""
-    tone, heading = ("converged", "Converged") if converged else ("stopped", "Not converged")
+    tone = "converged" if converged else "stopped"
     items = "".join(
         f"<div><dt>{escape(name)}</dt><dd>{escape(value)}<small>{escape(remark)}</small></dd></div>"
         for name, value, remark in facts
     )
     remarks = "".join(f'<p class="note">{escape(note)}</p>' for note in notes)
     return (
-        f'<section class="verdict {tone}"><h2>{heading}</h2><p>{escape(message)}</p>'
+        f'<section class="verdict {tone}"><h2>{escape(heading)}</h2><p>{escape(message)}</p>'
         f"<dl>{items}</dl>{remarks}</section>\n"
     )
 
@@ -92,24 +94,26 @@ def grid(bodies: Iterable[str]) -> str:
     return f'<div class="grid">{body}</div>' if body else ""
 
 
-def figure(image: Image) -> str:
-    title, caption = escape(image.title), escape(image.caption)
-    data = base64.b64encode(image.png).decode()
-    return (
-        f'<figure><h3>{title}</h3><img alt="{title}. {caption}" src="data:image/png;base64,{data}">'
-        f"<figcaption><span>{caption}</span></figcaption></figure>"
-    )
+def figure(item: Figure) -> str:
+    title, caption = escape(item.title), escape(item.caption)
+    if isinstance(item, Table):
+        body = _table(item.headings, item.rows)
+    else:
+        data = base64.b64encode(item.png).decode()
+        body = f'<img alt="{title}. {caption}" src="data:image/png;base64,{data}">'
+    return f"<figure><h3>{title}</h3>{body}<figcaption><span>{caption}</span></figcaption></figure>"
 
 
 def table(headings: Iterable[str], rows: Sequence[Iterable[str]]) -> str:
-    """A table with column headings; nothing if it has no rows."""
-    if not rows:
-        return ""
+    """A table with column headings, as wide as the page; nothing if it has no rows."""
+    return f'<div class="card">{_table(headings, rows)}</div>' if rows else ""
+
+
+def _table(headings: Iterable[str], rows: Sequence[Iterable[str]]) -> str:
     head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)
     cells = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows)
     lines = "".join(f"<tr>{row}</tr>" for row in cells)
-    content = f'<table class="columns"><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table>'
-    return f'<div class="card">{content}</div>'
+    return f'<table class="columns"><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table>'
 
 
 def card(heading: str, entries: Mapping[str, object]) -> str:

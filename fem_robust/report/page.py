@@ -11,6 +11,7 @@ from fem_robust.report.canvas import styled
 from fem_robust.report.markup import Fact
 from fem_robust.storage.files import atomic
 from fem_robust.storage.stored_result import StoredResult, read_result
+from fem_robust.storage.stored_study import StoredStudy
 
 # The keys of a cycle's record, with heading and format. "rmse" is the gradient's standard error.
 _COLUMNS = {
@@ -33,7 +34,7 @@ def write_report(folder: Path) -> Path:
     """Write `report.html` into a run's folder, and return its path. It needs one rank and no DOLFINx."""
     result = read_result(Path(folder))
     path = Path(folder) / "report.html"
-    page = _page(result, path.resolve().parent.name)
+    page = _page(result, StoredStudy.read(Path(folder)), path.resolve().parent.name)
     try:
         with atomic(path) as partial:
             # A folder's name need not be valid Unicode.
@@ -45,17 +46,23 @@ def write_report(folder: Path) -> Path:
 
 def notebook_report(result: StoredResult) -> str:
     """The report, as HTML for a cell of a notebook."""
-    return markup.embedded(_page(result, "Result"))
+    return markup.embedded(_page(result, None, "Result"))
 
 
-def _page(result: StoredResult, title: str) -> str:
-    parts = [markup.verdict(result.converged, _message(result), _facts(result), result.notes)]
+def _page(result: StoredResult, study: StoredStudy | None, title: str) -> str:
+    is_run = not result.settings.get("evaluation")
+    heading = (("Stopped early", "Study of a design"), ("Not converged", "Converged"))[is_run][
+        result.converged
+    ]
+    parts = [
+        markup.verdict(result.converged, heading, _message(result), _facts(result, is_run), result.notes)
+    ]
     parts.append(markup.section("Constraints", _constraints(result)))
     for section in gallery.SECTIONS:
         with styled():
-            figures = [markup.figure(image) for draw in section.pictures for image in draw(result)]
+            figures = [markup.figure(item) for item in section.draw(result, study)]
         parts.append(markup.section(section.heading, markup.grid(figures), section.otherwise))
-    parts.append(markup.section("Cycles", _cycles(result), "The run completed no cycle."))
+    parts.append(markup.section("Cycles", _cycles(result), "The run completed no cycle." * is_run))
     parts.append(markup.section("Setup", _setup(result)))
     return markup.page(title, "fem-robust report", "".join(parts))
 
@@ -66,13 +73,15 @@ def _message(result: StoredResult) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _facts(result: StoredResult) -> Iterator[Fact]:
-    yield _estimate("Cost", result.cost, result.cost_error, ".6g")
+def _facts(result: StoredResult, is_run: bool) -> Iterator[Fact]:
+    if is_run or not _is_missing(result.cost):
+        yield _estimate("Cost", result.cost, result.cost_error, ".6g")
     target_gap = result.settings.get("gap")
     if not _is_missing(result.gap):
         limit = "" if target_gap is None else f"; {100 * target_gap:.3g}% was asked for"
         yield Fact("Gap", f"{100 * result.gap:.3g}%", f"estimated excess over the optimal cost{limit}")
-    yield _estimate("Gradient norm", result.gradient_norm, result.gradient_error, ".3g")
+    if is_run or result.gradient_norm > 0:
+        yield _estimate("Gradient norm", result.gradient_norm, result.gradient_error, ".3g")
     if target_gap is None and (tolerance := result.settings.get("tol")):
         yield Fact("Tolerance", _text(tolerance, ".3g"), "on the gradient norm")
     if result.cost_bias is not None:
@@ -83,7 +92,7 @@ def _facts(result: StoredResult) -> Iterator[Fact]:
         yield Fact("CVaR threshold", _text(result.threshold, ".6g"), "as a cost without the penalty")
     if result.gain is not None:
         yield _gain(result.gain["gain"], result.gain["gain_error"], result.gain["median_cost"])
-    yield _work(result)
+    yield _work(result, is_run)
 
 
 def _estimate(name: str, value: float | None, error: float | None, spec: str) -> Fact:
@@ -100,10 +109,10 @@ def _gain(gain: float | None, error: float | None, median_cost: float | None) ->
     return Fact(name, value, f"{remark}, over the median design's cost of {_text(median_cost, '.6g')}")
 
 
-def _work(result: StoredResult) -> Fact:
+def _work(result: StoredResult, is_run: bool) -> Fact:
     solves = _text(result.fine_solves, ",.0f")
     cycles = "1 cycle" if len(result.cycles) == 1 else f"{len(result.cycles)} cycles"
-    return Fact("Work", f"{solves} fine solves", f"{cycles} in {result.seconds:,.1f} s")
+    return Fact("Work", f"{solves} fine solves", f"{cycles * is_run} in {result.seconds:,.1f} s".strip())
 
 
 def _is_missing(value: object) -> bool:

@@ -66,26 +66,81 @@ def write_controls(folder: Path, controls: Parts, gradients: Parts) -> None:
         if layout.duration is None:  # The control is not a schedule.
             paraview.write(folder / f"{stem}.vtu", _pictures(layout, vectors))
         elif layout.cell_type == "number":  # Its entries have no coordinates.
-            paraview.write_curves(folder / f"{stem}.curves.csv", layout.times(len(values)), vectors)
+            times = layout.times(len(values))
+            ends = {"piece.start": times[:-1], "piece.end": times[1:]}
+            paraview.write_table(folder / f"{stem}.curves.csv", ends | vectors)
         else:
             pieces = ({title: rows[k] for title, rows in vectors.items()} for k in range(len(values)))
             frames = (_pictures(layout, piece) for piece in pieces)
             paraview.write_series(folder / f"{stem}.pvd", layout.times(len(values))[:-1], frames)
 
 
-def write_states(path: Path, means: Parts, variances: Parts) -> None:
-    """Write the mean and variance of the state and of each stage (an earlier equation of the model)."""
-    if not means:
+def write_states(path: Path, statistics: Mapping[str, Parts]) -> None:
+    """Write the `statistics`, by suffix, of the state and of each of the model's stages."""
+    if not (means := statistics["mean"]):
         path.unlink(missing_ok=True)
         return
-    pictures = []
     keys = _safe_names(["state", *(name for name in means if name not in ("", "state"))])
-    for name, (layout, _) in means.items():
-        key = "stage_state" if name == "state" else keys.get(name, "state")
-        for suffix, moments in (("mean", means), ("variance", variances)):
-            if name in moments:
-                pictures += layout.pictures(f"{key}_{suffix}", moments[name][1])
-    paraview.write(path, [_on_mesh(means[""][0], picture) for picture in pictures])
+    keys |= {"": "state", "state": "stage_state"}
+    fields = {
+        f"{keys[name]}_{suffix}": parts[name]
+        for name in means
+        for suffix, parts in statistics.items()
+        if name in parts
+    }
+    _write_fields(path, fields, means[""][0], None)
+
+
+def write_outputs(folder: Path, statistics: Mapping[str, Parts], times: Array | None) -> None:
+    """Write the `statistics` of the outputs, by suffix: fields for ParaView, and numbers as a table."""
+    keys = _safe_names(statistics["mean"])
+    named = {f"{keys[name]}.{suffix}": parts[name] for name in keys for suffix, parts in statistics.items()}
+    numbers = {name: values for name, (layout, values) in named.items() if layout.cell_type == "number"}
+    fields = {name: part for name, part in named.items() if name not in numbers}
+    for name in ("outputs.csv", "outputs.vtu", "outputs.pvd"):
+        (folder / name).unlink(missing_ok=True)
+    if numbers:
+        paraview.write_table(folder / "outputs.csv", ({} if times is None else {"time": times}) | numbers)
+    if fields:
+        _write_fields(folder / "outputs.vtu", fields, next(iter(fields.values()))[0], times)
+
+
+def write_realization(path: Path, fields: Parts) -> None:
+    """Write the fields of one realization for ParaView. Those of "state" set the mesh and the times."""
+    mesh, states = fields["state"]
+    keys = _safe_names(["state", *(name for name in fields if name != "state")])
+    times = None if mesh.duration is None else mesh.times(len(states) - 1)
+    _write_fields(path, {keys[name]: part for name, part in fields.items()}, mesh, times)
+
+
+def write_samples(path: Path, columns: Mapping[str, Mapping[str, Array]]) -> None:
+    """Write a line for each sample. `columns[prefix][name]` has a row for each."""
+    named = {
+        f"{prefix}.{key}": group[name]
+        for prefix, group in columns.items()
+        for name, key in _safe_names(group).items()
+    }
+    paraview.write_table(path, named)
+
+
+def _write_fields(path: Path, fields: Parts, mesh: Layout, times: Array | None) -> None:
+    """Write a `.vtu` file, or with `times` a `.pvd` series, which repeats the fields without a history."""
+
+    def frame(index: int) -> list[Picture]:
+        vectors = {
+            name: (layout, rows if layout.duration is None else rows[index])
+            for name, (layout, rows) in fields.items()
+        }
+        return [
+            _on_mesh(mesh, p)
+            for name, (layout, vector) in vectors.items()
+            for p in layout.pictures(name, vector)
+        ]
+
+    if times is None:
+        paraview.write(path, frame(0))
+    else:
+        paraview.write_series(path.with_suffix(".pvd"), times, map(frame, range(len(times))))
 
 
 def _on_mesh(mesh: Layout, picture: Picture) -> Picture:

@@ -107,12 +107,12 @@ def write_series(path: Path, times: Array, frames: Iterable[list[Picture]]) -> N
         ElementTree.ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
 
 
-def write_curves(path: Path, times: Array, tables: Mapping[str, Array]) -> None:
-    """Write numbers that are constant between `times` as a `.csv` file, with a line for each piece."""
-    headings = ["piece.start", "piece.end"]
-    for name, table in tables.items():
+def write_table(path: Path, columns: Mapping[str, Array]) -> None:
+    """Write arrays with a row for each line as a `.csv` file. Several entries in a row are numbered."""
+    headings, tables = [], [array.reshape(len(array), -1) for array in columns.values()]
+    for name, table in zip(columns, tables, strict=True):
         headings += [f"{name}_{column}" for column in range(table.shape[1])] if table.shape[1] > 1 else [name]
-    lines = np.column_stack([times[:-1], times[1:], *tables.values()])
+    lines = np.hstack(tables)
     with atomic(path) as partial:
         np.savetxt(partial, lines, "%.17g", ",", header=",".join(headings), comments="", encoding="utf-8")
 

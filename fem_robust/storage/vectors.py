@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fem_robust.arrays import Array
 from fem_robust.meshing.layout import Layout
 from fem_robust.protocol.view import VectorHolder
@@ -17,19 +19,23 @@ if TYPE_CHECKING:
 
     from fem_robust.protocol.view import UserPart, UserVector
 
+# For each key of an entry of `outputs`, its kind of vector.
+OUTPUT_KINDS = {key: f"output_{key}" for key in ("mean", "error", "deviation", "deviation_error")}
+
 
 class Vectors:
     """The vectors of a result with their layouts.
 
-    A key is "KIND" or "KIND NAME", where NAME is that of a control, a stage or a random field. The kinds are
-    "control", "gradient", "state_mean", "state_variance", and "input" for a sample of a field. A field whose
-    law varies in space also has "input_mean", "input_spread" (its standard deviation), and "input_measured"
-    (the points where it is measured).
+    A key is "KIND" or "KIND NAME", where NAME is that of a control, a stage, an output or a random field.
+    The kinds are "control", "gradient", "state_mean", "state_variance", each of those two with "_error",
+    the `OUTPUT_KINDS`, and "input" for a sample of a field. A field whose law varies in space also has
+    "input_mean", "input_spread" (its standard deviation), and "input_measured" (its measured points).
 
     Args:
         vectors: Each vector with its layout. Some kinds may be missing.
         wrapped: For each kind, a holder of the user's functions or arrays. By default the layouts give them.
         percentiles: Percentiles 1 to 99 of each random constraint by name, and under "" of the cost.
+        times: The times of the outputs' histories, if they have any.
     """
 
     def __init__(
@@ -37,8 +43,9 @@ class Vectors:
         vectors: dict[str, tuple[Layout, Array]],
         wrapped: Mapping[str, VectorHolder] | None = None,
         percentiles: Mapping[str, Array] | None = None,
+        times: Array | None = None,
     ) -> None:
-        self.vectors = vectors
+        self.vectors, self.times = vectors, times
         self.percentiles = dict(percentiles or {})
         self._wrapped = dict(wrapped or {})
         self._spaces: dict[int, Callable[[], fem.FunctionSpace]] = {}
@@ -49,11 +56,12 @@ class Vectors:
         kinds: Mapping[str, exports.Parts],
         wrapped: Mapping[str, VectorHolder],
         percentiles: Mapping[str, Array] | None = None,
+        times: Array | None = None,
     ) -> Vectors:
         """Store each `kinds[kind][name]` under the key "KIND NAME", or "KIND" if the name is empty."""
         named = [(kind, name, part) for kind, parts in kinds.items() for name, part in parts.items()]
         vectors = {f"{kind} {name}" if name else kind: part for kind, name, part in named}
-        return cls(vectors, wrapped, percentiles)
+        return cls(vectors, wrapped, percentiles, times)
 
     def parts(self, kind: str) -> dict[str, tuple[Layout, Array]]:
         """The vectors of a kind, by name."""
@@ -104,6 +112,7 @@ class Vectors:
             "layouts": [_stored(layout) for layout in layouts.values()],
             "vectors": vectors,
             "percentiles": [{"name": name, "values": values} for name, values in self.percentiles.items()],
+            "times": self.times,
         }
 
     @classmethod
@@ -111,14 +120,19 @@ class Vectors:
         layouts = [Layout(**layout) for layout in content["layouts"]]
         vectors = {item["name"]: (layouts[item["layout"]], item["values"]) for item in content["vectors"]}
         percentiles = {item["name"]: item["values"] for item in content.get("percentiles", [])}
-        return cls(vectors, percentiles=percentiles)
+        return cls(vectors, percentiles=percentiles, times=content.get("times"))
 
     def write(self, folder: Path) -> None:
         """Write everything for `read`, the control for NumPy, and the files for ParaView."""
         write_archive(folder / "functions.npz", self.document())
-        exports.write_arrays(folder / "control.npz", self.parts("control"))
+        if self.parts("control"):
+            exports.write_arrays(folder / "control.npz", self.parts("control"))
         exports.write_controls(folder, self.parts("control"), self.parts("gradient"))
-        exports.write_states(folder / "state.vtu", self.parts("state_mean"), self.parts("state_variance"))
+        suffixes = "mean", "variance", "mean_error", "variance_error"
+        exports.write_states(folder / "state.vtu", {key: self.parts(f"state_{key}") for key in suffixes})
+        exports.write_outputs(
+            folder, {key: self.parts(kind) for key, kind in OUTPUT_KINDS.items()}, self.times
+        )
 
     @classmethod
     def read(cls, folder: Path) -> Vectors:
@@ -128,8 +142,8 @@ class Vectors:
 
 
 def _stored(layout: Layout) -> dict[str, Any]:
-    """The fields of a layout, without "shape" and "duration" where they are `None`."""
-    absent = [key for key in ("shape", "duration") if getattr(layout, key) is None]
+    """The fields of a layout, without those of later formats where they are `None`."""
+    absent = [key for key in ("shape", "duration", "start") if getattr(layout, key) is None]
     return {key: value for key, value in vars(layout).items() if key not in absent}
 
 
@@ -152,3 +166,30 @@ class VectorProperties:
     def state_variance(self) -> UserVector | None:
         """The variance of the state, at each of its degrees of freedom."""
         return self._vectors.get("state_variance")
+
+    @property
+    def state_mean_error(self) -> UserVector | None:
+        """The standard error of `state_mean`, at each degree of freedom."""
+        return self._vectors.get("state_mean_error")
+
+    @property
+    def state_variance_error(self) -> UserVector | None:
+        """The standard error of `state_variance`, at each degree of freedom."""
+        return self._vectors.get("state_variance_error")
+
+    @property
+    def outputs(self) -> dict[str, dict[str, Any]]:
+        """For each of the model's outputs, its `"mean"` and `"deviation"`, and their standard errors.
+
+        Those are `"error"` and `"deviation_error"`. All four are floats for a number, and functions for a
+        field. With an evolution they are arrays, or lists of functions, over the further key `"times"`.
+        """
+        outputs: dict[str, dict[str, Any]] = {}
+        times = self._vectors.times
+        for key, kind in OUTPUT_KINDS.items():
+            by_name = self._vectors.get(kind)
+            for name, value in by_name.items() if isinstance(by_name, dict) else ():
+                is_number = isinstance(value[0] if isinstance(value, list) else value, np.ndarray)
+                entry = outputs.setdefault(name, {} if times is None else {"times": times.copy()})
+                entry[key] = (float if times is None else np.array)(value) if is_number else value  # type: ignore[operator]
+        return outputs

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from toy import Toy
 
 from fem_robust.estimation import allocation
+from fem_robust.estimation.moments import state_moments
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.normals import SAMPLINGS
 from fem_robust.optimization.nested_problems import NestedProblems
@@ -103,7 +104,10 @@ def test_sobol_points_need_far_fewer_samples():
 
 def test_the_moments_of_the_state_match_their_closed_forms():
     toy = Toy()
-    mean, variance = sampled.estimator(toy, "qmc").estimate(CONTROL, lambda e: 1e-5).moments
+    sampler = sampled.estimator(toy, "qmc")
+    (mean, _), (variance, _) = state_moments(
+        sampler.models.simulator, sampler.estimate(CONTROL, lambda e: 1e-5)
+    )
     state, spread = toy.green[-1] @ CONTROL, np.exp(toy.sigma**2)
     np.testing.assert_allclose(mean, np.sqrt(spread) * state, rtol=1e-3)
     np.testing.assert_allclose(variance, spread * (spread - 1) * state**2, atol=2e-3)

@@ -16,7 +16,7 @@ from in_groups import NAMES, WORLD, distance, shareable
 from ufl import dx, grad, inner
 
 import fem_robust as fr
-from fem_robust.api import outputs
+from fem_robust.api import flat_vectors
 from fem_robust.api.groups import grouped
 from fem_robust.fem.binding import level_partitioning
 from fem_robust.fem.linear import selection
@@ -197,7 +197,7 @@ def test_each_entry_has_the_number_that_it_has_on_the_whole_mesh():
 @pytest.mark.parallel(2)
 @pytest.mark.thorough
 def test_a_large_result_stays_distributed_and_serves_as_any_other(monkeypatch, tmp_path):
-    monkeypatch.setattr(outputs, "MAX_GATHERED_ENTRIES", 0)
+    monkeypatch.setattr(flat_vectors, "MAX_GATHERED_ENTRIES", 0)
     folder, problem = WORLD.bcast(tmp_path), shareable("dirichlet control")
     whole, shared = (fr.minimize(problem, gap=0.01, ranks_per_solve=size, progress=False) for size in (1, 2))
     assert shared.state_mean.function_space.mesh.comm.size == 2

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from plain_results import field, picture, record, result, scattered
 
+from fem_robust.meshing.layout import Layout
 from fem_robust.report import charts, field_images, line_plots
 from fem_robust.report.canvas import colour_scale
 from fem_robust.report.frames import Frame
@@ -43,9 +44,11 @@ def test_curve_does_not_bridge_separate_pieces():
     np.testing.assert_array_equal(axes.lines[0].get_xdata(), [0, 0.25, np.nan, 0.75, 1])
 
 
-def test_few_numbers_are_labelled():
-    axes = line_plots.numbers(np.array([1.5, -20.0]))
-    assert [text.get_text() for text in axes.texts] == ["1.5", "-20"]
+def test_a_few_numbers_go_into_a_table():
+    (table,) = field_images.field_figures(
+        Layout.point_cloud(2, None), np.array([1.5, -20.0]), "Rates", "rate"
+    )
+    assert table.rows == [["0", "1.5"], ["1", "-20"]]
 
 
 def test_far_coordinates_are_shifted_by_a_stated_amount():

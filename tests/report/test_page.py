@@ -74,7 +74,7 @@ def test_page_refers_to_nothing_outside(page):
 
 def test_users_text_stays_text(tmp_path):
     text = '"><blink x="1">$\\nonsense{$ &amp; 温度'
-    vectors = {"control": scattered(2), f"input {text}": field("interval")}
+    vectors = {"control": scattered(20), f"input {text}": field("interval")}
     run = stopped(vectors, notes=[text], message=text, problem={text: text}, versions={text: text})
     page = Page(run, tmp_path / text)
     assert "blink" not in {tag for tag, _ in page.tags}
@@ -84,7 +84,7 @@ def test_users_text_stays_text(tmp_path):
 
 @pytest.mark.parametrize("cycles", [[], [record(1) | {"gradient_norm": 0.0, "rmse": math.nan}]])
 def test_stopped_run(tmp_path, cycles):
-    page = Page(stopped({"control": scattered(3)}, cycles=cycles), tmp_path)
+    page = Page(stopped({"control": scattered(30)}, cycles=cycles), tmp_path)
     assert {"Not converged", "Stopped by SIGINT.", "not estimated"} <= set(page.texts)
     assert not any("nan" in text.split() for text in page.texts)
     assert len(page.images) == 1 + 2 * len(cycles)
@@ -92,7 +92,7 @@ def test_stopped_run(tmp_path, cycles):
 
 def test_users_matplotlib_settings_are_ignored_and_kept(tmp_path):
     with matplotlib.rc_context({"text.usetex": True, "text.latex.preamble": r"\nonsense"}):
-        assert Page(stopped({"control": scattered(3)}), tmp_path).titles == ["Control"]
+        assert Page(stopped({"control": scattered(30)}), tmp_path).titles == ["Control"]
         assert matplotlib.rcParams["text.usetex"]
 
 

@@ -78,7 +78,12 @@ def test_paraview_gets_a_time_series_curves_and_the_stage(run):
     table = np.loadtxt(curves, delimiter=",", skiprows=1)
     np.testing.assert_allclose(table.T[1:], [np.arange(1, 4) / 6, result.control[ODD], result.gradient[ODD]])
     states = meshio.read(folder / "state.vtu").point_data
-    assert set(states) == {"state_mean", "state_variance", "stage_0_mean", "stage_0_variance"}
+    assert set(states) == {
+        f"{name}_{moment}{error}"
+        for name in ("state", "stage_0")
+        for moment in ("mean", "variance")
+        for error in ("", "_error")
+    }
     assert states["stage_0_mean"] == pytest.approx(float(result.control["file"]))
 
 

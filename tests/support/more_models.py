@@ -65,6 +65,29 @@ def on_a_disk(level):
     return fr.Model(y, u, residual, (y - x[1]) ** 2 * dx, 1e-2 * u**2 * level.ds("north"), bcs)
 
 
+def weather(level):
+    """Processes in the operator and on the boundary, records, a window, and a penalty on a rate."""
+    y, u, v, k, _ = parts(level, ("P", 1), ("P", 1))
+    V, steps, times = y.function_space, 4 + 2 * level.index, [1.5, 2.2, 3.0]
+    old, last = fem.Function(V), u.copy()
+    wind = level.random("wind", fr.Process(fr.LogNormal(fr.Matern(0.1, 0.5, 1.5), lambda t: t / 2)))
+    air = level.random("air", fr.Process(fr.Scenarios(np.sin(np.arange(60)).reshape(20, 3) / 5), times))
+    points = np.linspace(0.2, 0.7, 2 * level.mesh.geometry.dim).reshape(2, -1)
+    miss = y - level.data(points, [[0.0, 0.1], [0.5, 0.6], [1.0, 0.8]], times=times)
+    capacity = level.series(times, [1.0, 2.0, 1.5])
+    residual = (capacity * steps * (y - old) * v + k * inner(grad(y), grad(v)) / 9 + (wind * y - u) * v) * dx
+    rate = (u - last) ** 2 / 100 * dx
+    return fr.Model(
+        y,
+        fr.Schedule(u, 2, previous=last),
+        residual,
+        fr.maximum((y - 0.5) ** 2, during=(2.4, 3.0)) / 10,
+        bcs=[level.dirichlet(V, air, on="left")],
+        evolution=fr.Evolution(old, 0.0, 1 / steps, steps, None, miss**2 * level.dP(points), rate, start=2.0),
+        outputs={"total": y * dx, "flux": y.dx(0)},
+    )
+
+
 def disks(*rings):
     return fr.MeshHierarchy.from_meshes([disk(count) for count in rings])
 
@@ -73,5 +96,6 @@ MODELS = {
     "wells and sensors": (wells_and_sensors, lambda: fr.MeshHierarchy.box((4, 4), 2)),
     "mixed darcy": (mixed_darcy, lambda: fr.MeshHierarchy(scrambled("triangle", n=3), 2)),
     "eddy currents": (eddy_currents, lambda: fr.MeshHierarchy(scrambled("triangle", n=3), 2)),
+    "weather": (weather, lambda: fr.MeshHierarchy.box((4, 4), 2)),
     "separate disks": (on_a_disk, lambda: disks(3, 5)),
 }

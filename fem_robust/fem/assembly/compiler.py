@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import contextlib
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
+from ufl.core.expr import Expr
 
 from fem_robust.errors import InputError
 from fem_robust.fem.assembly import symbolic
@@ -32,7 +36,7 @@ class FormCompiler:
 
     Attributes:
         variables: The functions whose values change between calls.
-        time: The constant that holds the time, if there is one.
+        time: The constant that holds the time, if the model has an evolution.
         tuned: Whether to use batched kernels, reused matrices and iterative solvers. It is false only for
             the comparison with plain DOLFINx in `binding/comparison.py`.
         controls: The variables that are controls, and so the same for all realizations.
@@ -60,15 +64,40 @@ class FormCompiler:
         """The ranks over which the level is distributed. Each assembles over the cells that it owns."""
         return self.setup.level_mesh.group
 
-    def now(self) -> float | None:
-        """The present value of the time, if there is one."""
-        return None if self.time is None else float(self.time.value)
+    def now(self) -> tuple[float, ...]:
+        """The present time of each of the `timed` coefficients."""
+        if self.time is None:
+            return ()
+        return float(self.time.value), *(item.record.now for item in self.setup.records)
+
+    def set_time(self, time: float, *of_records: float) -> None:
+        """Set the time, and read the records at that time, or each at its own."""
+        if self.time is not None:
+            self.time.value = time
+            for item, moment in zip(self.setup.records, of_records or itertools.repeat(time), strict=False):
+                if item.record.now != moment:
+                    item.go_to(moment)
+
+    @contextlib.contextmanager
+    def keeping_time(self) -> Iterator[None]:
+        """Undo any `set_time` at the end of the context."""
+        before = self.now()
+        try:
+            yield
+        finally:
+            if before:
+                self.set_time(*before)
+
+    @cached_property
+    def timed(self) -> set[fem.Function | fem.Constant]:
+        """The time, and the records that follow it."""
+        return set() if self.time is None else {self.time, *self.setup.records}
 
     def variables_in(self, form: ufl.Form) -> list[fem.Function]:
         return [function for function in form.coefficients() if function in self.variables]
 
-    def depends_on_time(self, form: ufl.Form) -> bool:
-        return self.time in symbolic.terminals(form)
+    def depends_on_time(self, form: ufl.Form | Expr) -> bool:
+        return not self.timed.isdisjoint(symbolic.terminals(form))
 
     def affine(self, form: ufl.Form) -> bool:
         """Whether a form is affine in all variables together, and does not depend on the time."""

@@ -37,17 +37,24 @@ class SoftMaximum:
     Args:
         tables: Each call yields f as one array (realizations, nodes) for each step. They are not stored.
         weights: The weight of each node in the means. Over all ranks of the `group`, they sum to 1.
+        is_change: Whether f is a change, which has no offset. Its root mean square then replaces std(f),
+            which would vanish where a limit on a rate is reached in all steps, and leave a kink there.
 
     Attributes:
         unsmoothed, smooth: max(f) and M, as columns with a row for each realization.
     """
 
     def __init__(
-        self, tables: Callable[[], Iterator[Array]], weights: Array, width: float, group: RankGroup = SERIAL
+        self,
+        tables: Callable[[], Iterator[Array]],
+        weights: Array,
+        width: float,
+        group: RankGroup = SERIAL,
+        is_change: bool = False,
     ) -> None:
         highs, means, deviations = np.stack([_summary(table, weights, group) for table in tables()], axis=1)
         self._weights, self._width = weights / len(highs), width
-        self.unsmoothed, self._mean = highs.max(axis=0), means.mean(axis=0)
+        self.unsmoothed, self._mean = highs.max(axis=0), 0.0 if is_change else means.mean(axis=0)
         deviation = np.hypot.reduce([*deviations, *(means - self._mean)]) / np.sqrt(len(highs))
         # If f is constant, std(f) = 0. Taking it as infinite makes dM/df the derivative of mean(f).
         equal = deviation <= _ROUNDING * np.abs(self.unsmoothed)
@@ -87,7 +94,7 @@ class Maximum:
 
     def __init__(self, forms: MaximumForms, by: Sequence[fem.Function], compiler: FormCompiler) -> None:
         inner, form = forms.scalar.inner, forms.scalar.outer
-        self._forms = forms
+        self._weights, self.steps, self._is_change = forms.weights, forms.steps, forms.is_change
         self.group = compiler.group
         self._integrals = Quantity(ScalarForms(inner, None), by, compiler)
         self._variables = compiler.variables_in(form)
@@ -107,10 +114,14 @@ class Maximum:
     def evaluate(self, steps: Steps, width: float) -> SoftMaximum:
         def tables() -> Iterator[Array]:
             for step, values in steps():
-                if step >= self._forms.first_step:
-                    yield self._table(self._integrals.with_integrals(values))
+                if step in self.steps:
+                    yield self.at_nodes(values)
 
-        return SoftMaximum(tables, self._forms.weights, width, self.group)
+        return SoftMaximum(tables, self._weights, width, self.group, self._is_change)
+
+    def at_nodes(self, values: Values) -> Array:
+        """The expression at this rank's nodes, with a row for each realization or one for all."""
+        return self._table(self._integrals.with_integrals(values))
 
     def _table(self, values: Values) -> Array:
         if self._kernel is None:
@@ -120,7 +131,7 @@ class Maximum:
     def partials(self, maximum: SoftMaximum, step: int, values: Values) -> Partials:
         """The derivatives of the smoothed maximum M by the variables w of one step: dM/df df/dw."""
         partials = Partials()
-        if step < self._forms.first_step:
+        if step not in self.steps:
             return partials
         values = self._integrals.with_integrals(values)
         dM_df = maximum.derivatives(self._table(values))

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import basix
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -19,6 +20,7 @@ from fem_robust.fem.assembly.orientation import orientations, transformation
 from fem_robust.fem.assembly.pointwise import Leaf, Parameter, Program, Step, run, unsupported
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.measures import Points
+from fem_robust.fem.modeling.records import Gauges
 from fem_robust.fem.modeling.sources import Data
 
 
@@ -43,6 +45,7 @@ class PointKernel:
         # The values of the leaves that never change, and for functions their dofs and basis at the points.
         self._fixed: dict[Leaf, Array] = {}
         self._tables: dict[Leaf, tuple[Indices, Array]] = {}
+        self._gauges: dict[Leaf, sp.csr_array] = {}
         for step in self._programs[0].steps:
             if isinstance(step, Leaf):
                 self._tabulate(step)
@@ -56,6 +59,9 @@ class PointKernel:
                 return _along_points(np.repeat(numbers, self._counts))
             if step in self._fixed:
                 return self._fixed[step]
+            if step in self._gauges:
+                column = _flat_index(step.component, step.terminal.ufl_shape)
+                return _along_points(self._gauges[step] @ step.terminal.source.values[:, column])
             dofs, table = self._tables[step]
             rows = np.atleast_2d(values.get(step.terminal, step.terminal.x.array))
             return np.einsum("bpd,pd->bp", rows[:, dofs], table)[..., None, None]
@@ -73,6 +79,10 @@ class PointKernel:
         terminal = leaf.terminal
         if isinstance(terminal, classes.GeometricQuantity):
             self._fixed[leaf] = _along_points(self._geometry(leaf))
+            return
+        if isinstance(terminal, Gauges) and not leaf.derivatives:
+            terminal.source.covering(self._points.coordinates)
+            self._gauges[leaf] = terminal.source.weights(self._points.coordinates)
             return
         if isinstance(terminal, Data) and (exact := self._exact(terminal, leaf)) is not None:
             self._fixed[leaf] = _along_points(exact)

@@ -26,12 +26,14 @@ class MaximumForms(NamedTuple):
     Attributes:
         scalar: The forms of the expression, as an integral over the nodes.
         weights: The fraction of the region that each node represents.
-        first_step: The first time step that counts: 0, or 1 if the expression holds `Evolution.previous`.
+        steps: The time steps that count; 0 is the start.
+        is_change: Whether the expression holds a schedule's previous piece.
     """
 
     scalar: ScalarForms
     weights: Array
-    first_step: int
+    steps: range
+    is_change: bool = False
 
 
 class ScalarForms(NamedTuple):
@@ -77,6 +79,13 @@ class ScalarForms(NamedTuple):
             if p := degree(form):
                 powers[placeholder] = placeholder ** int(min(p, 3))
         return not self.maxima and degree(self.outer) <= 2
+
+
+class FieldForms(NamedTuple):
+    """A field in a nodal `space`. Each component is evaluated like a maximum's expression, or is zero."""
+
+    space: fem.FunctionSpace
+    components: list[MaximumForms | None]
 
 
 class Quantity:

@@ -20,7 +20,7 @@ from fem_robust.fem.modeling.model import GivenValue, is_python_function
 class DataSnapshot:
     """A copy of the constants and functions in forms, Dirichlet values and initial values.
 
-    Those that the solver sets itself are left out: the time and `compiler.variables`, such as the state.
+    Those that the solver sets itself are left out: `compiler.timed` and `compiler.variables`.
     A Python function may read any data, so its values at the vertices are kept, if they are repeatable.
     """
 
@@ -30,7 +30,7 @@ class DataSnapshot:
         conditions: Iterable[fem.DirichletBC],
         compiler: FormCompiler,
     ) -> None:
-        data = symbolic.terminals(*sources) - {*compiler.variables, compiler.time}
+        data = symbolic.terminals(*sources) - {*compiler.variables, *compiler.timed}
         arrays = [array_of(item) for item in (*data, *(condition.g for condition in conditions))]
         self._copies = [(array, array.tobytes()) for array in arrays]
         points = compiler.setup.level_mesh.arrays.points

@@ -25,6 +25,7 @@ from fem_robust.fem.linear.selection import MULTIGRID_SIZE
 from fem_robust.fem.modeling.model import dolfinx_conditions
 from fem_robust.fem.reduced.control_quantity import ControlQuantity, Penalty
 from fem_robust.fem.reduced.formulation import Formulation
+from fem_robust.fem.reduced.recording import Recorder
 from fem_robust.fem.reduced.simulation import Simulation
 from fem_robust.fem.reduced.state_vector import StateVector
 from fem_robust.fem.spaces import transfer
@@ -99,11 +100,15 @@ class Discretization:
         return self._simulation(replace(self._compiler, tuned=False))
 
     @cached_property
+    def recorder(self) -> Recorder:
+        return Recorder(self.formulation, self.simulation, self.states)
+
+    @cached_property
     def control_space(self) -> Space:
         mass = block_diagonal([geometry.mass for geometry in self.geometries.values()])
-        prolongation = block_diagonal(list(self.prolongations.values())) if self.prolongations else None
+        prolongation = block_diagonal(list(self.prolongations.values())) if self.setup.index else None
         blocks = {name: entries for control in self.controls for name, entries in control.blocks().items()}
-        return distributed_space(Space(mass, prolongation, blocks=blocks), self.controls.index_map)
+        return distributed_space(Space(mass, prolongation, blocks=blocks or None), self.controls.index_map)
 
     @property
     def work(self) -> float:
@@ -119,7 +124,7 @@ class Discretization:
     @property
     def batch_size(self) -> int:
         size = max(jacobian.fields.index_map.size_global for jacobian in self.simulation.jacobians)
-        control_size = self.controls.index_map.size_global
+        control_size = max(1, self.controls.index_map.size_global)
         return max(1, min(_LARGEST_BATCH, _BATCH_UNKNOWNS // size, _BATCH_DERIVATIVES // control_size))
 
     def _idle_entries(self, control: Control) -> Mask:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +15,11 @@ from dolfinx import fem
 
 from fem_robust.arrays import Array
 from fem_robust.errors import InputError
+from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.binding.multilevel import MultilevelModel
 from fem_robust.fem.controls import user_values
 from fem_robust.fem.controls.vector import Control
+from fem_robust.fem.modeling.model import duration
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
 from fem_robust.fem.spaces.function_holder import FunctionHolder
@@ -23,10 +27,13 @@ from fem_robust.fem.spaces.gathered_layout import gathered_layout
 from fem_robust.fem.spaces.numbering import index_map_of_space
 from fem_robust.meshing.layout import Layout
 from fem_robust.protocol.adapter import Adapter
-from fem_robust.protocol.view import View, finite
+from fem_robust.protocol.readout import STATE, time_shape
+from fem_robust.protocol.view import Realized, View, finite
 
 if TYPE_CHECKING:
-    from fem_robust.protocol.view import UserVector
+    from fem_robust.protocol.view import UserPart, UserVector
+
+_NUMBER = replace(Layout.point_cloud(1, None), shape=[])
 
 
 class FunctionView(View):
@@ -57,9 +64,15 @@ class FunctionView(View):
             else:
                 layout = self._layout(level, control.function.function_space)
             if control.scheduled:
-                layout = replace(layout, duration=control.duration)
+                layout = self._over_time(level, layout)
             self._control_layouts[control] = layout
         return self._control_layouts[control]
+
+    def _over_time(self, level: int, layout: Layout) -> Layout:
+        model = self._levels[level].model
+        if model.evolution is None:
+            return layout
+        return replace(layout, duration=duration(model), start=model.evolution.start or None)
 
     def parts(self, level: int, role: str, vector: Array) -> dict[str, tuple[Layout, Array]]:
         built = self._levels[level]
@@ -69,6 +82,9 @@ class FunctionView(View):
                 values = control.rows(vector) if control.scheduled else vector[control.entries]
                 parts[control.name] = self._control_layout(level, control), control.index_map.gathered(values)
             return parts
+        if role == "output":
+            outputs = self._outputs(level, vector).items()
+            return {name: self._output_part(level, *output) for name, output in outputs}
         states, random = built.states, set(built.formulation.random)
         # A stage that depends on nothing random has no variance to show.
         return {
@@ -79,16 +95,56 @@ class FunctionView(View):
 
     def wrap(self, level: int, role: str, name: str, vector: Array) -> FunctionHolder:
         built = self._levels[level]
+        if role == "output":
+            outputs = self._outputs(level, vector).items()
+            return FunctionHolder({key: _wrapped_output(key, *output) for key, output in outputs}).release()
         if role != "control":
             values = built.states.split(vector)[""]
             return FunctionHolder(serialization.function(built.states.space(""), name, values)).release()
         wrapped = {control.name: _wrapped(control, name, vector) for control in built.controls}
         return FunctionHolder(wrapped.get("", wrapped)).release()
 
+    def _outputs(self, level: int, vector: Array) -> dict[str, tuple[fem.FunctionSpace | None, Array]]:
+        """Each output's space if it is a field, and its values, which have a row for each time if any."""
+        built, outputs = self._levels[level], {}
+        times = built.simulation.timeline.times
+        for name in built.model.outputs:
+            space = built.formulation.output_spaces.get(name)
+            shape = *time_shape(times), 1 if space is None else space_size(space)
+            values, vector = np.split(vector, [math.prod(shape)])
+            outputs[name] = space, values.reshape(shape)
+        return outputs
+
+    def _output_part(
+        self, level: int, space: fem.FunctionSpace | None, values: Array
+    ) -> tuple[Layout, Array]:
+        layout, values = (_NUMBER, values) if space is None else self._part(level, space, values)
+        if values.ndim == 1:
+            return layout, values
+        if (id(layout), "over time") not in self._layouts:
+            self._layouts[id(layout), "over time"] = self._over_time(level, layout)
+        return self._layouts[id(layout), "over time"], values
+
+    def realization(self, level: int, control: Array, normals: Array) -> dict[str, Realized]:
+        built, (batch, _) = self._levels[level], self._adapter.realize(level, normals[None])
+        spaces, shape = built.formulation.output_spaces, (*time_shape(built.simulation.timeline.times), -1)
+        rows = built.recorder.record(control, batch, [STATE, *spaces], all_states=True)
+        inputs = built.setup.inputs.items()
+        fields = {
+            name: (f.function_space, batch.values[f][0]) for name, f in inputs if not f.ufl_element().is_real
+        }
+        (_, states), *stages = built.states.split(rows[STATE].reshape(shape)).items()
+        fields |= {name: (built.states.space(name), np.atleast_2d(values)[0]) for name, values in stages}
+        fields |= {name: (space, rows[name].reshape(shape)) for name, space in spaces.items()}
+        fields[STATE] = built.states.space(""), states
+        return {
+            name: Realized(*self._output_part(level, *field), partial(_wrapped_output, name, *field))
+            for name, field in fields.items()
+        }
+
     def gradient(self, level: int, vector: Array) -> Array:
-        return vector * np.concatenate(
-            [item.to_l2_gradient for item in self._levels[level].geometries.values()]
-        )
+        factors = [item.to_l2_gradient for item in self._levels[level].geometries.values()]
+        return vector * np.concatenate([[], *factors])
 
     def inputs(self, level: int, normals: Array) -> dict[str, tuple[Layout, Array]]:
         built = self._levels[level]
@@ -131,6 +187,8 @@ class FunctionView(View):
     def unwrap(self, name: str, control: Any, level: int, *, complete: bool = False) -> tuple[int, Array]:
         """Read each control on the level of its given value, and prolong all to the finest of these."""
         size = self._levels[level].controls.index_map.size_global
+        if not size:
+            raise InputError(f"The model has no control, so {name} must be None.")
         if isinstance(control, np.ndarray) and control.shape == (size,):
             return super().unwrap(name, control, level)
         given = self._by_name(name, control, complete)
@@ -193,6 +251,14 @@ def _is_level_specific(piece: Any, control: Control) -> bool:
     if isinstance(piece, np.ndarray):
         return piece.ndim > 0 and piece.shape != control.function.ufl_shape
     return isinstance(piece, fem.Function)
+
+
+def _wrapped_output(name: str, space: fem.FunctionSpace | None, values: Array) -> UserPart:
+    if space is None:
+        return values[..., 0].copy()
+    if values.ndim == 1:
+        return serialization.function(space, name, values)
+    return [*serialization.functions(space, name, values)]
 
 
 def _wrapped(control: Control, name: str, vector: Array) -> UserVector:

@@ -17,7 +17,7 @@ from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.modeling.hierarchy import DistributedMeshes, LevelMeshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.modeling.model import Model, times_of
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.spaces.function_holder import require_communicators
 from fem_robust.fields.inputs import RandomInputs
@@ -50,7 +50,7 @@ class MultilevelModel:
         result = MultilevelModel(self._model, meshes, self._bounds)
         result.built = self.built[:first]
         for built in result.built:
-            result._declare_inputs(built.setup)
+            result._declare_inputs(built.model, built.setup)
         return result
 
     def inputs(self, level: int) -> RandomInputs:
@@ -82,7 +82,11 @@ class MultilevelModel:
             self._changed_alone = set()
         outdated, self.built = self.built, []
         for old in outdated:
-            self.built.append(self._discretize(Formulation(old.model, old.setup), old.start))
+            if old.setup.processes:  # The time step may have changed.
+                self._declare_inputs(old.model, old.setup)
+            formulation = Formulation(old.model, old.setup)
+            check_dependencies(formulation)
+            self.built.append(self._discretize(formulation, old.start))
 
     def notes(self) -> list[str]:
         """Notes on the meshes, the random inputs and the model."""
@@ -99,7 +103,7 @@ class MultilevelModel:
         setup = LevelSetup(self.meshes[index], index, self.built[-1].setup if self.built else None)
         with unequal_partial_integrals(setup.level_mesh.group):
             model = checked_model(self._model, setup)
-        self._declare_inputs(setup)
+        self._declare_inputs(model, setup)
         require_spaces_on_level(model, setup)
         require_same_on_all_ranks(model, setup)
         formulation = Formulation(model, setup)
@@ -110,9 +114,9 @@ class MultilevelModel:
         limits = self._bounds.limits(formulation.controls, setup)
         return self._discretize(formulation, start if limits is None else np.clip(start, *limits))
 
-    def _declare_inputs(self, setup: LevelSetup) -> None:
+    def _declare_inputs(self, model: Model, setup: LevelSetup) -> None:
         if setup.index > 0:
-            self._inputs.declare(setup.index, setup.laws)
+            self._inputs.declare(setup.index, setup.laws, times_of(model))
             return
         meshes = self.meshes
         self._inputs = RandomInputs(
@@ -123,6 +127,7 @@ class MultilevelModel:
             evaluate=setup.sources.values_at,
             inside=meshes[0].domain_contains,
             groups=meshes.group,
+            times=times_of(model),
         )
 
     def _discretize(self, formulation: Formulation, start: Array) -> Discretization:

@@ -19,6 +19,7 @@ from fem_robust.fem.assembly.reuse.quadrature import degree_notes
 from fem_robust.fem.binding import comparison
 from fem_robust.fem.binding.function_view import FunctionView
 from fem_robust.fem.binding.level_partitioning import LevelPartitioning
+from fem_robust.fem.binding.model_readout import ModelReadout
 from fem_robust.fem.binding.multilevel import MultilevelModel
 from fem_robust.fem.checks.validation import require_state_in_cost
 from fem_robust.fem.controls.bounds import Bounds, Pair
@@ -36,6 +37,7 @@ from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.constraints import Constraint
 from fem_robust.protocol.core import Solution
 from fem_robust.protocol.partitioning import partitioning_of
+from fem_robust.protocol.readout import readout_of
 from fem_robust.protocol.risk_measures import Risk, Risks
 from fem_robust.protocol.view import view_of
 from fem_robust.space import Space
@@ -49,8 +51,8 @@ _KINK_NOTE = (
 class Problem(Adapter):
     """An optimal control problem: minimize `risk[cost] + penalty` of a `Model` over a hierarchy of meshes.
 
-    Pass it to `minimize`, `evaluate` or `check`, which call its `Adapter` methods. Each level is built when
-    it is first needed.
+    Pass it to functions such as `minimize` and `evaluate`, which call its `Adapter` methods. Each level is
+    built when it is first needed.
 
     Args:
         model: The model function, which takes a `Level` and returns its `Model`.
@@ -239,6 +241,11 @@ def _control_text(control: Control) -> str:
 @view_of.register
 def _function_view(problem: Problem) -> FunctionView:
     return FunctionView(problem, problem._multilevel, problem._weak_adapter)
+
+
+@readout_of.register
+def _model_readout(problem: Problem) -> ModelReadout:
+    return ModelReadout(problem, problem._multilevel)
 
 
 @partitioning_of.register

@@ -128,8 +128,11 @@ def _varying_terminals(model: Model, setup: LevelSetup) -> Iterator[_Varying]:
     for control in models.controls_of(model).values():
         yield _Varying("the control", control, perturbed(control), equations)
     evolution = model.evolution
+    for series in setup.records:
+        yield _Varying("a series", series, perturbed(series), parts_of(model))
     if evolution is not None and evolution.time is not None:
-        times = np.linspace(0, models.final_time(model), min(evolution.steps, _MOST_TIMES) + 1).tolist()
+        elapsed = np.linspace(0, models.duration(model), min(evolution.steps, _MOST_TIMES) + 1)
+        times = (evolution.start + elapsed).tolist()
         integrals = [value for part in parts_of(model) for value in integrals_in(part)]
         maxima = [value.form for value in integrals if isinstance(value, MaximumValue)]
         yield _Varying("the time", evolution.time, times, [*equations, *models.running_terms(model), *maxima])
@@ -170,10 +173,15 @@ def _refuse_copies(varying: _Varying, copies: list[Copy], model: Model) -> None:
 
 def notes_on_frozen_data(formulation: Formulation) -> Iterator[str]:
     """Notes on values that may be meant as they stand, but look as if they were expected to take effect."""
-    if formulation.time is not None and (start := float(formulation.time.value)):
+    evolution = formulation.model.evolution
+    if (
+        evolution
+        and formulation.time is not None
+        and (held := float(formulation.time.value)) not in (0, evolution.start)
+    ):
         yield (
-            f"The Constant for the time holds {start:g}, but an evolution starts at 0 whatever it holds. "
-            f"To start at {start:g}, write t + {start:g} in the forms."
+            f"The Constant for the time holds {held:g}, but the evolution starts at {evolution.start:g} "
+            f"whatever it holds. To start at {held:g}, give the Evolution start={held:g}."
         )
     for name, smooth, l1 in (
         ("penalty", formulation.penalty, formulation.l1),
@@ -194,12 +202,13 @@ def _notes_on_copied_schedules(model: Model, copies: list[Copy]) -> Iterator[str
         if not isinstance(copy.source, fem.Function) or not _among(copy.source, scheduled):
             continue
         unchanged = np.array_equal(array_of(copy.target), array_of(copy.source))
-        is_data = not _among(copy.target, states_and_controls(model))
+        is_data = not _among(
+            copy.target, [*states_and_controls(model), *models.previous_pieces(model).values()]
+        )
         if unchanged and is_data and _is_read(copy.target, parts_of(model), model):
             yield (
                 "The model holds a copy of a scheduled control. It equals the initial guess in all steps, "
-                "and is not the previous piece. To penalize du/dt, make v = du/dt the control, and u a "
-                "part of the state."
+                "and is not the previous piece. For that, declare it as Schedule(u, previous=copy)."
             )
 
 

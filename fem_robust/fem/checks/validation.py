@@ -12,6 +12,7 @@ from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.quantities import ScalarForms
+from fem_robust.fem.modeling.integrals import is_field
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import (
     Model,
@@ -19,14 +20,17 @@ from fem_robust.fem.modeling.model import (
     control_label,
     controls_of,
     dolfinx_conditions,
-    final_time,
+    duration,
+    has_objective,
     states_and_controls,
     states_of,
+    times_of,
 )
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.reduced.simulation import Simulation
 from fem_robust.fem.spaces import transfer
 from fem_robust.fem.spaces.nodes import components, nodal_components
+from fem_robust.fields.time_axis import require_cover
 from fem_robust.protocol.constraints import in_words, limits_of
 
 # A constraint's limit may be computed from an assembled area, which each level rounds differently.
@@ -55,6 +59,8 @@ def require_spaces_on_level(model: Model, setup: LevelSetup) -> None:
 def check_dependencies(formulation: Formulation) -> None:
     """Refuse parts of a model that depend on what they must not."""
     _refuse_views(formulation)
+    for coefficient in formulation.setup.records:
+        require_cover(coefficient.record.label, coefficient.record.times, times_of(formulation.model))
     *stages, main = formulation.stages
     for index, stage in enumerate(stages):
         _check_stage(formulation, index, stage)
@@ -65,7 +71,7 @@ def check_dependencies(formulation: Formulation) -> None:
                 "A Dirichlet or initial value depends on the state. Put that relation in the residual."
             )
     for name, quantity in formulation.constraints.items():
-        if not symbolic.terminals(*quantity.forms).intersection(formulation.controlled):
+        if formulation.controlled and symbolic.terminals(*quantity.forms).isdisjoint(formulation.controlled):
             raise InputError(
                 f"The constraint {name!r} holds no control, and no state that a control reaches. A copy from "
                 "interpolate is fixed when the model is built: write the quantity in UFL."
@@ -81,7 +87,7 @@ def check_dependencies(formulation: Formulation) -> None:
 
 
 def _check_stage(formulation: Formulation, index: int, stage: Stage) -> None:
-    used, time = formulation.dependencies(stage), formulation.time
+    used = formulation.dependencies(stage)
     for later, state in enumerate(formulation.states[index + 1 :], index + 1):
         if state in used:
             what = f"stages[{later}]" if later < len(formulation.model.stages) else "the model"
@@ -89,8 +95,9 @@ def _check_stage(formulation: Formulation, index: int, stage: Stage) -> None:
                 f"stages[{index}] uses the state of {what}, which is solved later. Reorder the stages, or "
                 "solve equations that need each other together, in a mixed space."
             )
-    if time is not None and any(internals.is_value_of(time, bc) for bc in dolfinx_conditions(stage)):
-        used.add(time)
+    for item in (formulation.time, *formulation.setup.records):
+        if item is not None and any(internals.is_value_of(item, bc) for bc in dolfinx_conditions(stage)):
+            used.add(item)
     if cause := _time_dependence(formulation, used):
         raise InputError(
             f"stages[{index}] depends on {cause}, but a stage is solved once, before the evolution. "
@@ -101,8 +108,12 @@ def _check_stage(formulation: Formulation, index: int, stage: Stage) -> None:
 def _time_dependence(formulation: Formulation, used: set[fem.Function | fem.Constant]) -> str | None:
     """The name of something in `used` that changes from step to step."""
     for control in formulation.controls:
-        if control.scheduled and control.function in used:
+        if control.scheduled and used.intersection(control.functions):
             return f"the {control.label}, a Schedule"
+    for process in used.intersection(formulation.setup.processes):
+        return f"the process {process.name!r}"
+    if used.intersection(formulation.setup.records):
+        return "a series in time"
     return "the time" if formulation.time in used else None
 
 
@@ -136,7 +147,7 @@ def require_state_in_cost(formulation: Formulation) -> None:
     scalars = [formulation.cost, formulation.running_cost, formulation.penalty, formulation.running_penalty]
     scalars += formulation.random_constraints.values()
     used = symbolic.terminals(*(form for scalar in scalars for form in scalar.forms))
-    if not used.intersection(formulation.states):
+    if has_objective(formulation.model) and used.isdisjoint(formulation.states):
         raise InputError(
             "The cost does not depend on the state. A number from fem.assemble_scalar, or a copy from "
             "interpolate, is fixed when the model is built: write the cost in UFL, with "
@@ -150,7 +161,7 @@ def require_controls(formulation: Formulation, simulation: Simulation) -> None:
     if simulation.stepper is not None:
         acting |= simulation.stepper.start.sources
     where = "it must enter the residual, a Dirichlet value or the initial value"
-    if not acting.intersection(formulation.controls.functions):
+    if formulation.controls.functions and acting.isdisjoint(formulation.controls.functions):
         raise InputError(f"The control does not appear in the model: {where}, or a stage listed in `stages`.")
     for control in formulation.controls:
         if control.function not in acting | symbolic.terminals(*formulation.forms):
@@ -159,14 +170,20 @@ def require_controls(formulation: Formulation, simulation: Simulation) -> None:
 
 def check_refinement(coarse: Formulation, fine: Formulation) -> None:
     """Refuse models of consecutive levels that do not discretize the same problem."""
-    end, other = final_time(coarse.model), final_time(fine.model)
+    end, other = duration(coarse.model), duration(fine.model)
     if not math.isclose(end, other):
         raise InputError(
             f"Evolution: step times steps must be the same on all levels, not {end} and {other}."
         )
+    if len({level.model.evolution and level.model.evolution.start for level in (coarse, fine)}) > 1:
+        raise InputError("Evolution: start must be the same on all levels.")
     if len(coarse.stages) != len(fine.stages):
         raise InputError("The model must have the same stages on all levels.")
     _require_same_constraints(coarse, fine)
+    for name in {**coarse.outputs, **fine.outputs}:
+        outputs = [level.model.outputs.get(name) for level in (coarse, fine)]
+        if len({(item is None, is_field(item), getattr(item, "ufl_shape", ())) for item in outputs}) > 1:
+            raise InputError(f"The output {name!r} must be declared on all levels, with one shape.")
     if coarse.l1_controls != fine.l1_controls:
         raise InputError("The penalty must have L1 terms of the same controls on all levels.")
     kinds = [

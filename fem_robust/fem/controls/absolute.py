@@ -36,7 +36,7 @@ class AbsoluteTerms:
     """
 
     def __init__(self, controls: ControlVector, varying: Collection[fem.Function]) -> None:
-        self._varying = {*varying, *(control.given for control in controls)}
+        self._varying = {*varying, *controls.stand_ins}
         # Between its nodes, a function of higher degree may have another sign than at them.
         self._nodal = {
             control.given for control in controls if is_lowest_order(control.function.function_space)

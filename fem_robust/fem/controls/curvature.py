@@ -47,6 +47,7 @@ class Curvature:
         d^2P/du^2 + sum_k max(dP/dI_k, 0) d^2I_k/du^2,
 
     without the terms of low rank. Only forms whose Hessian holds gradients or jumps count, and are compiled.
+    A form that holds the function `previous` jumps in time.
 
     Attributes:
         has_gradient_terms: Whether there is such a form; if not, the matrix is zero.
@@ -54,7 +55,12 @@ class Curvature:
     """
 
     def __init__(
-        self, scalar: ScalarForms, quantity: Quantity, function: fem.Function, compiler: FormCompiler
+        self,
+        scalar: ScalarForms,
+        quantity: Quantity,
+        function: fem.Function,
+        compiler: FormCompiler,
+        previous: fem.Function | None = None,
     ) -> None:
         self._quantity = quantity
         self._size = space_size(function.function_space)
@@ -62,7 +68,9 @@ class Curvature:
         self._hessians: dict[fem.Function | None, _Hessian] = {}
         for placeholder, form in zip([*scalar.inner, None], scalar.forms, strict=True):
             hessian = symbolic.derivative(symbolic.derivative(form, function), function)
-            if hessian is not None and _has_gradients_or_jumps(hessian):
+            if hessian is not None and (
+                _has_gradients_or_jumps(hessian) or previous in symbolic.terminals(form)
+            ):
                 self._hessians[placeholder] = _Hessian(hessian, compiler)
         self.has_gradient_terms = bool(self._hessians)
         self.constant = all(key is None and hessian.constant for key, hessian in self._hessians.items())

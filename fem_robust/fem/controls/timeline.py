@@ -7,36 +7,47 @@ from collections.abc import Iterator, Set
 
 from dolfinx import fem
 
+from fem_robust.fem.assembly.assemblers import Values
+from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.quantities import Quantity
 from fem_robust.fem.controls.vector import ControlVector
-from fem_robust.fem.modeling.model import Evolution, step_length
+from fem_robust.fem.modeling.model import Model, step_length, times_of
 
 
 class Timeline:
-    """Sets the Constant for the time, over `steps` steps of one `length`. A steady model has 0 steps."""
+    """Sets what changes with the time, over `steps` steps of one `length`. A steady model has 0 steps.
 
-    def __init__(self, evolution: Evolution | None, controls: ControlVector) -> None:
-        self._controls = controls
-        self._time = None if evolution is None else evolution.time
+    Attributes:
+        times: The start t_0, and the end t_n of each step n; `None` for a steady model.
+    """
+
+    def __init__(self, model: Model, controls: ControlVector, compiler: FormCompiler) -> None:
+        evolution = model.evolution
+        self._controls, self._compiler, self._processes = controls, compiler, compiler.setup.processes
         self._previous = None if evolution is None else evolution.previous
         self.steps = 0 if evolution is None else evolution.steps
         self.length = 0.0 if evolution is None else float(step_length(evolution))
+        self.times = times_of(model)
 
     def go_to(self, step: int) -> None:
-        """Set the time to t_n = n `length`, the end of step n."""
-        if self._time is not None:
-            self._time.value = step * self.length
+        """Set the time to t_n, and read the records there."""
+        if self.times is not None:
+            self._compiler.set_time(self.times.item(step))
+
+    def processes(self, inputs: Values, step: int) -> Values:
+        """The value at t_n of each process among the `inputs`, which hold its values at all times."""
+        paths = {process: inputs[process] for process in self._processes if process in inputs}
+        return {
+            key: path.reshape(*path.shape[:-1], self.steps + 1, -1)[..., step, :]
+            for key, path in paths.items()
+        }
 
     @contextlib.contextmanager
     def at_end(self) -> Iterator[None]:
-        """Set the final time, and afterwards restore the value that the user gave the Constant."""
-        saved = None if self._time is None else self._time.value.copy()
-        try:
+        """Set the final time, and afterwards restore the values that the time and the records had."""
+        with self._compiler.keeping_time():
             self.go_to(self.steps)
             yield
-        finally:
-            if self._time is not None:
-                self._time.value = saved
 
     def quadrature_weights(self, quantity: Quantity) -> list[dict[int, float]]:
         """The weights of the rule sum_n sum_m w[n][m] q(t_n, y_n, u_m) for the integral of q over time.
@@ -59,5 +70,5 @@ class Timeline:
     def _jumps(self, terminals: Set[fem.Function | fem.Constant], step: int) -> bool:
         """Whether a control among the `terminals` passes to its next piece after `step`."""
         controls = self._controls
-        used = [control for control in controls if control.function in terminals]
+        used = [control for control in controls if not terminals.isdisjoint(control.functions)]
         return any(controls.piece(control, step) != controls.piece(control, step + 1) for control in used)

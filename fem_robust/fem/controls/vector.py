@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -26,10 +27,18 @@ from fem_robust.fem.modeling.model import (
     control_label,
     controls_of,
     declared_controls,
-    final_time,
+    duration,
+    previous_pieces,
 )
 from fem_robust.fem.spaces.numbering import index_map_of_space
 from fem_robust.parallel.index_map import IndexMap, joined
+
+
+class PreviousPiece(NamedTuple):
+    """A schedule's `previous`: the user's object, and the function that the compiled forms use."""
+
+    given: fem.Function | fem.Constant
+    function: fem.Function
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +51,12 @@ class Control:
     offset: int  # The first entry in the vector.
     pieces: int  # 1 unless the control is a schedule.
     duration: float | None  # The time that a schedule spans; `None` for any other control.
+    previous: PreviousPiece | None = None
+
+    @property
+    def functions(self) -> list[fem.Function]:
+        """`function`, and the one for the previous piece if there is one."""
+        return [self.function] if self.previous is None else [self.function, self.previous.function]
 
     @property
     def label(self) -> str:
@@ -90,8 +105,9 @@ class ControlVector:
     """The controls of a level, in the model's order. Time steps count from 1, and step 0 is the start.
 
     Attributes:
-        functions: The `Control.function` of each control.
+        functions: The `Control.functions` of all controls.
         scheduled: The `functions` that belong to schedules.
+        stand_ins: For each of the user's functions and constants, the one among `functions`.
         size: The length of the flat vector on this rank.
     """
 
@@ -100,18 +116,27 @@ class ControlVector:
         self._steps = 1 if evolution is None else evolution.steps
         self._controls: dict[str, Control] = {}
         self.size = 0
+        earlier = previous_pieces(model)
+        self.stand_ins = {
+            given: real_function(mesh, given.ufl_shape) if isinstance(given, fem.Constant) else given
+            for given in (*controls_of(model).values(), *earlier.values())
+        }
         for name, given in controls_of(model).items():
-            function = real_function(mesh, given.ufl_shape) if isinstance(given, fem.Constant) else given
             schedule = declared[name]
-            pieces, duration = 1, None
+            pieces, span = 1, None
             if isinstance(schedule, Schedule) and evolution is not None:
                 pieces = self._steps if schedule.pieces is None else schedule.pieces
-                duration = final_time(model)
-            self._controls[name] = Control(name, given, function, self.size, pieces, duration)
+                span = duration(model)
+            previous = (
+                PreviousPiece(earlier[name], self.stand_ins[earlier[name]]) if name in earlier else None
+            )
+            self._controls[name] = Control(
+                name, given, self.stand_ins[given], self.size, pieces, span, previous
+            )
             self.size = self._controls[name].entries.stop
         self.index_map = joined([control.index_map for control in self for _ in range(control.pieces)])
-        self.functions = [control.function for control in self]
-        self.scheduled = [control.function for control in self if control.scheduled]
+        self.functions = [function for control in self for function in control.functions]
+        self.scheduled = [function for control in self if control.scheduled for function in control.functions]
 
     def __iter__(self) -> Iterator[Control]:
         return iter(self._controls.values())
@@ -126,25 +151,35 @@ class ControlVector:
     def present_values(self) -> Array:
         """The flat vector of the values that the user's functions and constants hold."""
         parts = [np.tile(array_of(control.given), control.pieces) for control in self]
-        return self.index_map.ghosts_updated(np.concatenate(parts))
+        return self.index_map.ghosts_updated(np.concatenate([[], *parts]))
 
     def piece(self, control: Control, step: int) -> int:
         """The piece of a control that holds in a step."""
         return max(step - 1, 0) * control.pieces // self._steps
 
     def at(self, vector: Array, step: int) -> Values:
-        """The value of each control in a step."""
-        return {control.function: vector[self._entries(control, step)] for control in self}
+        """The value of each of the `functions` in a step."""
+        values = {function: vector[entries] for function, entries in self._entries(step).items()}
+        first = [control.previous for control in self if control.previous and not self.piece(control, step)]
+        return values | {previous.function: array_of(previous.given).copy() for previous in first}
 
     def move_partials(self, partials: Partials, step: int, total: Array) -> None:
         """Move the derivatives by the controls of a step out of `partials`, into the rows of `total`."""
-        for control in self:
-            if control.function in partials:
-                total[:, self._entries(control, step)] += partials.pop(control.function)
+        entries = self._entries(step)
+        for function in self.functions:
+            if (rows := partials.pop(function, None)) is not None and function in entries:
+                total[:, entries[function]] += rows
 
-    def _entries(self, control: Control, step: int) -> slice:
-        first = control.offset + self.piece(control, step) * control.size
-        return slice(first, first + control.size)
+    def _entries(self, step: int) -> dict[fem.Function, slice]:
+        """Where each of the `functions` lies in the vector. The piece before the first is not there."""
+        entries = {}
+        for control in self:
+            for function, piece in zip(
+                control.functions, range(self.piece(control, step), -1, -1), strict=False
+            ):
+                first = control.offset + piece * control.size
+                entries[function] = slice(first, first + control.size)
+        return entries
 
 
 def real_function(mesh: Mesh, shape: tuple[int, ...] = ()) -> fem.Function:

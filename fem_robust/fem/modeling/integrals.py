@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
@@ -23,12 +25,19 @@ class IntegralValue(ufl.Constant):
 class MaximumValue(IntegralValue):
     """A placeholder for the maximum of `expression`. Its `form` serves only to list the coefficients."""
 
-    def __init__(self, expression: Expr, region: Region | ufl.Measure | None) -> None:
+    def __init__(
+        self, expression: Expr, region: Region | ufl.Measure | None, during: tuple[float, float] | None
+    ) -> None:
         super().__init__(expression * ufl.dx(ufl.domain.extract_domains(expression)[0]))
-        self.expression, self.region = expression, region
+        self.expression, self.region, self.during = expression, region, during
 
 
-def maximum(expression: Expr, region: Region | ufl.Measure | None = None) -> Expr:
+def maximum(
+    expression: Expr,
+    region: Region | ufl.Measure | None = None,
+    *,
+    during: tuple[float, float] | None = None,
+) -> Expr:
     """The largest nodal value of an expression, as a UFL scalar for a cost or a constraint.
 
     With an `Evolution`, the maximum runs over the initial value and all time steps too.
@@ -37,6 +46,7 @@ def maximum(expression: Expr, region: Region | ufl.Measure | None = None) -> Exp
         expression: A scalar UFL expression, which may hold gradients and `integral`s.
         region: Cells or boundary facets, by name, tag or function of `x`; or a measure such as
             `level.ds(2)` or `level.dP(points)`. By default, the whole mesh.
+        during: `(first, last)` takes only the times in that closed interval.
 
     Raises:
         InputError: If the expression is not a scalar, or holds a test function or another `maximum`.
@@ -48,7 +58,11 @@ def maximum(expression: Expr, region: Region | ufl.Measure | None = None) -> Exp
             f"maximum takes a scalar, not the shape {expression.ufl_shape}. Take a component or a norm."
         )
     refuse_maxima("The expression of a maximum", expression)
-    return MaximumValue(expression, region) if ufl.domain.extract_domains(expression) else expression
+    if during is not None:
+        pair = list(during) if isinstance(during, list | tuple | np.ndarray) else []
+        if len(pair) != 2 or not all(isinstance(time, Real) for time in pair) or not pair[0] <= pair[1]:
+            raise InputError(f"maximum: during must be two times (first, last) in order, not {during!r}.")
+    return MaximumValue(expression, region, during) if ufl.domain.extract_domains(expression) else expression
 
 
 def integral(form: ufl.Form) -> Expr:
@@ -117,6 +131,37 @@ def require_scalar(name: str, scalar: Any, *, optional: bool = True) -> None:
             f"{name} must be a UFL form, or a scalar of integrals and numbers, but it varies in space. "
             "Multiply each field by a measure such as dx, and wrap that in `integral` to compute with it."
         )
+
+
+def is_field(output: object) -> bool:
+    """Whether an output is a field, as opposed to a number."""
+    return isinstance(output, Expr) and _varies_in_space(output)
+
+
+def require_output(name: str, output: Any) -> None:
+    """Refuse what is neither a number, as a cost is, nor an expression in space."""
+    if not isinstance(output, ufl.Form | Expr) or is_zero(output):
+        raise InputError(
+            f"{name} must be a UFL form or expression that is not zero, not {output!r}. A number from "
+            "fem.assemble_scalar is fixed when the model is built: give the form itself."
+        )
+    if extract_type(output, ufl.Argument):
+        raise InputError(f"{name} holds a test or trial function. Write it with the state.")
+    if isinstance(output, Expr) and (output.ufl_free_indices or isinstance(output, ufl.classes.Condition)):
+        raise InputError(f"{name} has a free index, or is a condition. Use ufl.as_tensor or ufl.conditional.")
+    if isinstance(output, Expr) and output.ufl_shape and not is_field(output):
+        raise InputError(f"{name} holds several numbers. Give each an output of its own.")
+    if is_field(output):
+        refuse_maxima(f"{name}, a field,", output)
+
+
+def text_of(scalar: ufl.Form | Expr) -> str:
+    """A text that is equal for two scalars that are written alike."""
+    text = repr(scalar)
+    for value in integrals_in(scalar):
+        where = (value.region, value.during) if isinstance(value, MaximumValue) else ()
+        text = text.replace(repr(value), f"{text_of(value.form)}{where!r}")
+    return text
 
 
 def _varies_in_space(scalar: Expr) -> bool:

@@ -13,6 +13,7 @@ from fem_robust.errors import InputError
 from fem_robust.fem.modeling.level_setup import LevelSetup, RandomCoefficient
 from fem_robust.fem.modeling.meshes import Region
 from fem_robust.fem.modeling.model import Dirichlet, GivenValue
+from fem_robust.fem.modeling.records import Gauges, Series
 from fem_robust.fem.modeling.sources import Data, ScatteredSource
 from fem_robust.fem.partition.mesh_part import group_of
 from fem_robust.fields.laws import Law
@@ -61,7 +62,24 @@ class Level:
         """
         return self._setup.measures.of_points(where)
 
-    def data(self, source: fem.Function | ArrayLike, values: ArrayLike | None = None) -> fem.Function:
+    def series(self, times: ArrayLike, values: ArrayLike) -> fem.Constant:
+        """A coefficient that follows a record, linearly between its times, at the end of each step.
+
+        Args:
+            times: Increasing times, which must cover those of the model's `Evolution`.
+            values: A row for each time. The coefficient has a row's shape.
+        """
+        series = Series(self.mesh, times, values)
+        self._setup.records.append(series)
+        return series
+
+    def data(
+        self,
+        source: fem.Function | ArrayLike,
+        values: ArrayLike | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> fem.Function:
         """Interpolate measured data on this level. The data must cover the cells on which forms use it.
 
         With `dP` the source is evaluated directly, so `(y - data(points, values))**2 * dP(points)` is exact.
@@ -69,12 +87,19 @@ class Level:
         Args:
             source: A `fem.Function` on any mesh, or scattered points (n, dimension).
             values: For points, an array (n, ...) of their values, which are interpolated linearly.
+            times: Makes the data a record, as in `series`. Then `values` is an array (times, n, ...).
 
         Returns:
             A Lagrange function on `mesh`, which is NaN where the data does not reach.
         """
         if isinstance(source, fem.Function) == (values is not None):
             raise InputError("data takes a fem.Function alone, or points and their values.")
+        if times is not None:
+            if values is None:
+                raise InputError("data: times go with points and their values, not with a fem.Function.")
+            gauges = Gauges(self.mesh, source, values, times)
+            self._setup.records.append(gauges)
+            return gauges
         if values is not None:
             return Data(ScatteredSource(source, values, self.mesh.geometry.dim), self.mesh)
         assert isinstance(source, fem.Function)
@@ -134,7 +159,8 @@ class Level:
 
         Args:
             name: The input's name. The same name gives the same input on each level, and in each call.
-            law: A `Gaussian` or `LogNormal` field, `Scenarios`, or a distribution from `scipy.stats`.
+            law: A `Gaussian` or `LogNormal` field, `Scenarios`, a distribution from `scipy.stats`, or a
+                `Process` in time.
 
         Returns:
             The coefficient that takes the value of each realization in forms.

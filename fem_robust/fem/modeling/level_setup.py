@@ -18,10 +18,11 @@ from fem_robust.errors import InputError
 from fem_robust.fem.modeling.domains import IntegrationDomains
 from fem_robust.fem.modeling.measures import POINTS, Measures
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
+from fem_robust.fem.modeling.records import Gauges, Series
 from fem_robust.fem.modeling.sources import Data, FunctionSources
 from fem_robust.fem.partition.mesh_part import MeshPart
 from fem_robust.fields.inputs import describe_law, shape_of
-from fem_robust.fields.laws import Law, is_field
+from fem_robust.fields.laws import Law, Process, is_field
 
 
 class NoValueError(InputError, AttributeError):
@@ -78,6 +79,7 @@ class LevelSetup:
         sources: Copies of the user's functions on other meshes, common to all levels.
         boundaries: The meshes of the boundary spaces.
         inputs, laws: The coefficient and the law of each random input, by name.
+        records: The coefficients that follow a record in time.
         notes: Sentences about the model that are shown with the result.
     """
 
@@ -90,7 +92,13 @@ class LevelSetup:
         self.boundaries: list[BoundaryMesh] = []
         self.inputs: dict[str, RandomCoefficient] = {}
         self.laws: dict[str, Law] = {}
+        self.records: list[Series | Gauges] = []
         self.notes: list[str] = []
+
+    @property
+    def processes(self) -> list[RandomCoefficient]:
+        """The random inputs that vary in time."""
+        return [self.inputs[name] for name, law in self.laws.items() if isinstance(law, Process)]
 
     @property
     def meshes(self) -> list[Mesh]:

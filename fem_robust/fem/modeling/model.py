@@ -16,6 +16,7 @@ from fem_robust.arrays import Array, Indices
 from fem_robust.errors import REAL_ONLY, InputError, integer, real
 from fem_robust.fem.modeling import integrals
 from fem_robust.protocol.constraints import Constraint
+from fem_robust.protocol.readout import COST, STATE
 
 # A number, one for each component, or a function of `x`.
 PointValue = float | Sequence[float] | Callable[[Array], ArrayLike]
@@ -60,15 +61,28 @@ class Schedule:
             step. Its values are the default start of every piece.
         pieces: The number of equal time intervals; by default one for each step. It must divide the number of
             steps, and may differ by level.
+        previous: A second function or constant like `control`, which in forms stands for the value of the
+            piece before. During the first piece it has its own value.
     """
 
     control: fem.Function | fem.Constant
     pieces: int | None = None
+    _: KW_ONLY
+    previous: fem.Function | fem.Constant | None = None
 
     def __post_init__(self) -> None:
         _require_control("Schedule: control", self.control)
         if self.pieces is not None:
             integer("Schedule: pieces", self.pieces, at_least=1)
+        if self.previous is not None:
+            _require_doubles("Schedule: previous", self.previous, fem.Function, fem.Constant)
+            spaces = [
+                getattr(item, "function_space", item.ufl_shape) for item in (self.control, self.previous)
+            ]
+            if type(spaces[0]) is not type(spaces[1]) or spaces[0] != spaces[1]:
+                raise InputError(
+                    "Schedule: previous must have the control's space, or as a constant its shape."
+                )
 
 
 DeclaredControl: TypeAlias = fem.Function | fem.Constant | Schedule
@@ -103,8 +117,8 @@ class Evolution:
 
     Attributes:
         previous: The `fem.Function` that stands for the state at the start of a step.
-        initial: The state at time 0: the control, a number, a function of `x` or a UFL expression. If it
-            holds the control, the Dirichlet conditions at time 0 override it.
+        initial: The state at the start: the control, a number, a function of `x` or a UFL expression. If it
+            holds the control, the Dirichlet conditions at the start override it.
         step: The length of a step, as a number or as the `fem.Constant` in the residual.
         steps: The number of steps. `step * steps` must be the same on all levels.
         time: A `fem.Constant` that is set to the time at the end of the current step.
@@ -112,6 +126,7 @@ class Evolution:
             cost. If it holds `previous`, its value is taken as the mean over the step instead.
         running_penalty: A functional of the controls alone, which is integrated over time by the same rule,
             and added to the penalty.
+        start: The time at the start.
         memory: The most bytes of trajectory to keep for a batch. Beyond that, the adjoint recomputes steps.
     """
 
@@ -123,11 +138,13 @@ class Evolution:
     running_cost: Scalar | None = None
     running_penalty: Scalar | None = None
     _: KW_ONLY
+    start: float = 0.0
     memory: float = 256e6
 
     def __post_init__(self) -> None:
         real("Evolution: the time step `step`", step_length(self), above=0)
         integer("Evolution: steps", self.steps, at_least=1)
+        real("Evolution: start", self.start)
         real("Evolution: memory", self.memory, above=0)
         _require_doubles("Evolution: previous", self.previous, fem.Function)
         if self.time is not None and not (isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()):
@@ -148,7 +165,7 @@ class Model:
     Attributes:
         state: The `fem.Function` that the PDE is solved for. Its values are Newton's first guess.
         control: What to optimize: a `fem.Function`, a `fem.Constant`, a `Schedule` of either, or a dict of
-            those by name. Its values are the default start.
+            those by name. Its values are the default start. Without one, the model can only be studied.
         residual: The form, with one test function, that the state makes zero.
         cost: The cost of one realization; with an `evolution`, at the final time. It is a functional, or
             a UFL scalar of `integral`s, of `maximum`s and of controls that are numbers.
@@ -158,13 +175,16 @@ class Model:
         petsc_options: Options for the KSP and the SNES, without a prefix. They replace the choice of solver.
         stages: Equations that are solved in order before the main one.
         constraints: Each `Constraint`, by name. If one holds the state, `cost` need not, and may be `None`.
+        outputs: Things to look at, by name. A *number* is written like `cost`. A *field* is a UFL expression
+            without a measure, such as a stress. With an `evolution`, each is recorded at the start and after
+            every step. A model that is only studied needs no `cost`.
 
     Raises:
         InputError: If a part has the wrong type, or holds what it must not.
     """
 
     state: fem.Function
-    control: DeclaredControl | Mapping[str, DeclaredControl]
+    control: DeclaredControl | Mapping[str, DeclaredControl] | None
     residual: ufl.Form
     cost: Scalar | None = None
     penalty: Scalar | None = None
@@ -173,6 +193,7 @@ class Model:
     petsc_options: PetscOptions | None = None
     stages: Sequence[Stage] = ()
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
+    outputs: Mapping[str, Scalar] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         _check_equation("", self)
@@ -187,8 +208,24 @@ class Model:
         self._check_constraints()
         running_cost, running_penalty = running_terms(self)
         has_penalty = self.penalty is not None or running_penalty is not None
-        has_objective = running_cost is not None or (has_penalty and bool(self.constraints))
-        integrals.require_scalar("cost", self.cost, optional=has_objective)
+        has_other_terms = running_cost is not None or (has_penalty and bool(self.constraints))
+        self._check_outputs()
+        is_studied = self.control is None or bool(self.outputs)
+        integrals.require_scalar("cost", self.cost, optional=has_other_terms or is_studied)
+
+    def _check_outputs(self) -> None:
+        if not isinstance(self.outputs, Mapping) or not all(isinstance(n, str) and n for n in self.outputs):
+            raise InputError('outputs must be a dict by name, as in {"heat": y * dx, "flux": -k * grad(y)}.')
+        for name, output in self.outputs.items():
+            if name in (COST, STATE):
+                raise InputError(f"The output {name!r} has the name of the model's {name}. Rename it.")
+            integrals.require_output(f"The output {name!r}", output)
+            twin = self.constraints[name].quantity if name in self.constraints else output
+            if twin is not output and integrals.text_of(twin) != integrals.text_of(output):
+                raise InputError(
+                    f"The output {name!r} has the name of a constraint on another quantity. Rename one, or "
+                    "give both the same expression."
+                )
 
     def _check_constraints(self) -> None:
         example = 'as in {"volume": fr.Constraint(u * dx, upper=0.4)}'
@@ -230,6 +267,9 @@ class Model:
     def _require_distinct_roles(self) -> None:
         roles = {"state": self.state}
         roles |= {control_label(name): given for name, given in controls_of(self).items()}
+        roles |= {
+            f"the previous piece of the {control_label(n)}": f for n, f in previous_pieces(self).items()
+        }
         roles |= {f"the state of stages[{i}]": stage.state for i, stage in enumerate(self.stages)}
         if self.evolution is not None:
             for name in ("previous", "time", "step"):
@@ -247,6 +287,8 @@ def control_label(name: str) -> str:
 
 def declared_controls(model: Model) -> dict[str, DeclaredControl]:
     """The controls by name. A single control that is not in a dict has the empty name."""
+    if model.control is None:
+        return {}
     return dict(model.control) if isinstance(model.control, Mapping) else {"": model.control}
 
 
@@ -256,14 +298,28 @@ def controls_of(model: Model) -> dict[str, fem.Function | fem.Constant]:
     return {name: item.control if isinstance(item, Schedule) else item for name, item in declared.items()}
 
 
+def previous_pieces(model: Model) -> dict[str, fem.Function | fem.Constant]:
+    """The `previous` of each schedule that has one, by name."""
+    schedules = {name: item for name, item in declared_controls(model).items() if isinstance(item, Schedule)}
+    return {name: item.previous for name, item in schedules.items() if item.previous is not None}
+
+
 def step_length(evolution: Evolution) -> float:
     """The length of a time step, which the user may change between runs if it is a constant."""
     step = evolution.step
     return step.value.item() if isinstance(step, fem.Constant) else step
 
 
-def final_time(model: Model) -> float:
+def duration(model: Model) -> float:
     return 0 if model.evolution is None else step_length(model.evolution) * model.evolution.steps
+
+
+def times_of(model: Model) -> Array | None:
+    """The start t_0, and the end t_n of each step n; `None` for a steady model."""
+    evolution = model.evolution
+    if evolution is None:
+        return None
+    return evolution.start + step_length(evolution) * np.arange(evolution.steps + 1.0)
 
 
 def equations_of(model: Model) -> list[Stage | Model]:
@@ -291,6 +347,10 @@ def running_terms(model: Model) -> tuple[Scalar | None, Scalar | None]:
     return (None, None) if evolution is None else (evolution.running_cost, evolution.running_penalty)
 
 
+def has_objective(model: Model) -> bool:
+    return not all(map(integrals.is_zero, (model.cost, model.penalty, *running_terms(model))))
+
+
 def dolfinx_conditions(*equations: Stage | Model) -> list[fem.DirichletBC]:
     """The conditions of some equations that come from `fem.dirichletbc`."""
     return [bc for equation in equations for bc in equation.bcs if isinstance(bc, fem.DirichletBC)]
@@ -303,7 +363,7 @@ def given_values(bcs: Sequence[Condition]) -> list[GivenValue]:
 
 def parts_of(model: Model) -> list[ModelPart]:
     """Every form, scalar, Dirichlet value and initial value of a model, and the forms of their integrals."""
-    parts: list[ModelPart] = [model.cost, model.penalty]
+    parts: list[ModelPart] = [model.cost, model.penalty, *model.outputs.values()]
     parts += [constraint.quantity for constraint in model.constraints.values()]
     for equation in equations_of(model):
         parts += [equation.residual, *given_values(equation.bcs)]

@@ -6,11 +6,11 @@ A `Source` evaluates the data at arbitrary points. `Data` is its interpolant on 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import basix
 import basix.ufl
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from basix.finite_element import CellType, FiniteElement
 from dolfinx import fem
@@ -22,7 +22,9 @@ from fem_robust.arrays import Array, Indices
 from fem_robust.errors import InputError, lossless
 from fem_robust.fem.modeling.gathering import allgathered, cell_corners, owned_cells
 from fem_robust.fem.modeling.locating import Locator, as_points, box_text, point_text
+from fem_robust.meshing.incidence import csr_from_rows
 from fem_robust.parallel.solo import require_all_ranks
+from fem_robust.space import linear_interpolation
 
 # However large its cells, data extends beyond its mesh by at most this fraction of its size along each axis.
 _MESH_MARGIN = 0.06
@@ -130,52 +132,58 @@ def _on_cells(function: fem.Function, basis: FiniteElement) -> Array:
 
 
 class ScatteredSource(Source):
-    """Values at points, which are interpolated linearly between them."""
+    """`values` at points, with a row for each, which are interpolated linearly between them."""
 
     def __init__(self, points: ArrayLike, values: ArrayLike, dimension: int) -> None:
-        from scipy.spatial import KDTree
+        from scipy.spatial import Delaunay, KDTree, QhullError
 
         given = as_points("data", points, dimension)
         table = _checked_values(values, len(given))
-        self.shape = table.shape[1:]
+        self.shape, self.values = table.shape[1:], table.reshape(len(given), -1)
         self.label = f"The data at {len(given)} points {box_text(given)}"
         self._origin = given.mean(axis=0)
-        self._points, self._values = _distinct(given, table.reshape(len(given), -1))
-        self._tree = KDTree(self._points - self._origin)
+        self._rows = _distinct(given, self.values)
+        self._tree = KDTree(given[self._rows] - self._origin)
         self._same_point = _SAME_POINT * np.abs(given).max()
         widest_spacing = self._tree.query(self._tree.data, k=[2])[0].max()
         diameter = np.linalg.norm(np.ptp(given, axis=0))
         self._reach = min(_HULL_SPACINGS * widest_spacing, _HULL_MARGIN * diameter)
-        self._interpolate = self._interpolant()
-
-    def _interpolant(self) -> Callable[[Array], Array] | None:
-        """The piecewise linear interpolant, or `None` if the points span no volume, as a few sensors may."""
-        from scipy.interpolate import LinearNDInterpolator, make_interp_spline
-        from scipy.spatial import QhullError
-
-        points = self._tree.data
-        if len(points) <= points.shape[1]:
-            return None
-        if points.shape[1] == 1:
-            line = make_interp_spline(points[:, 0], self._values, k=1)
-            return lambda x: line(x[:, 0], extrapolate=False)
+        self._spans_volume = len(self._rows) > dimension  # A few sensors may not.
         try:
-            return LinearNDInterpolator(points, self._values)
+            self._simplices = Delaunay(self._tree.data) if self._spans_volume and dimension > 1 else None
         except QhullError:
-            return None
+            self._spans_volume = False
 
     def __call__(self, points: Array) -> Array:
+        return self.weights(points) @ self.values
+
+    def weights(self, points: Array) -> sp.csr_array:
+        """The matrix from `values` to the data at `points`. A row has NaN where the data does not reach."""
         shifted = points - self._origin
         distances, nearest = self._tree.query(shifted)
-        values = np.full((len(points), self._values.shape[1]), np.nan)
+        corners = np.zeros((len(points), points.shape[1] + 1), int)
+        weights = np.full(corners.shape, np.nan)
         use_nearest = distances <= self._same_point
-        if self._interpolate is not None:
+        if self._spans_volume:
             for shrinkage in _SHRINKAGES:
-                missed = np.isnan(values[:, 0])
-                values[missed] = self._interpolate((1 - shrinkage) * shifted[missed])
-            use_nearest |= np.isnan(values[:, 0]) & (distances <= self._reach)
-        values[use_nearest] = self._values[nearest[use_nearest]]
-        return values
+                missed = np.isnan(weights[:, 0])
+                corners[missed], weights[missed] = self._barycentric((1 - shrinkage) * shifted[missed])
+            use_nearest |= np.isnan(weights[:, 0]) & (distances <= self._reach)
+        corners[use_nearest], weights[use_nearest] = nearest[use_nearest, None], np.eye(1, corners.shape[1])
+        return csr_from_rows(self._rows[corners], weights, len(self.values))
+
+    def _barycentric(self, points: Array) -> tuple[Indices, Array]:
+        """The corners of the simplex that holds each point, and their weights; NaN outside the hull."""
+        if self._simplices is None:
+            line = self._tree.data[:, 0]
+            matrix = linear_interpolation(line, points[:, 0])
+            inside = (line[0] <= points) & (points <= line[-1])
+            return matrix.indices.reshape(-1, 2), np.where(inside, matrix.data.reshape(-1, 2), np.nan)
+        found = self._simplices.find_simplex(points)
+        maps = self._simplices.transform[found]
+        weights = np.einsum("nij,nj->ni", maps[:, :-1], points - maps[:, -1])
+        weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
+        return self._simplices.simplices[found], np.where(found[:, None] >= 0, weights, np.nan)
 
 
 def _checked_values(values: ArrayLike, count: int) -> Array:
@@ -192,16 +200,16 @@ def _checked_values(values: ArrayLike, count: int) -> Array:
     return table[:, 0] if table.shape[1:] == (1,) else table
 
 
-def _distinct(points: Array, values: Array) -> tuple[Array, Array]:
-    """The sorted points without repetitions, and their values."""
-    distinct, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
+def _distinct(points: Array, values: Array) -> Indices:
+    """The rows of the points without repetitions, sorted by their coordinates."""
+    _, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
     clashes = (values != values[first][inverse.ravel()]).any(axis=1)
     if clashes.any():
         raise InputError(
             f"data: the point {point_text(points[clashes.argmax()])} is given twice, with different values. "
             "Give their mean, or a measure level.dP(point) for each."
         )
-    return distinct, values[first]
+    return first
 
 
 class FunctionSources:
@@ -246,7 +254,7 @@ class Data(fem.Function):
         element = _lagrange(mesh.basix_cell(), source.degree, source.shape, source.continuous)
         space = fem.functionspace(mesh, element)
         super().__init__(space, name="data")
-        self._source = source
+        self.source = source
         self._nodes = space.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
         self._interpolated = source(self._nodes).ravel()
         self.x.array[:] = self._interpolated
@@ -258,10 +266,10 @@ class Data(fem.Function):
         if missing.any():
             needed = np.unique(nodes if cells is None else nodes[cells])
             if missing[needed].any():
-                self._source.covering(self._nodes[needed[missing[needed]]])
+                self.source.covering(self._nodes[needed[missing[needed]]])
 
     def exact(self, points: Array) -> Array | None:
         """The source's values at the points, not the interpolant's; `None` if the user has changed `x`."""
         if not np.array_equal(self.x.array, self._interpolated, equal_nan=True):
             return None
-        return self._source.covering(points)
+        return self.source.covering(points)

@@ -14,7 +14,8 @@ from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.maxima import DEFAULT_WIDTH, BatchMaxima, maxima_of
 from fem_robust.fem.assembly.quantities import Quantity, ScalarForms
-from fem_robust.fem.controls.curvature import Curvature
+from fem_robust.fem.assembly.snapshot import array_of
+from fem_robust.fem.controls.curvature import Curvature, semidefinite
 from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.reduced.simulation import Simulation
@@ -45,10 +46,11 @@ class ControlQuantity:
         self.running = Quantity(running, controlled, compiler)
         self._maxima = maxima_of(steady, controlled, compiler) | maxima_of(running, controlled, compiler)
         self.terminals = self.steady.terminals | self.running.terminals
-        time_dependent = self.terminals & {compiler.time, *self._controls.scheduled}
-        self._steps = range(self._timeline.steps + 1 if time_dependent else 1)
+        time_dependent = self.terminals & {*compiler.timed, *self._controls.scheduled}
+        late = any(maximum.steps.start for maximum in self._maxima.values())
+        self._steps = range(self._timeline.steps + 1 if time_dependent or late else 1)
         self._time_weights = self._timeline.quadrature_weights(self.running)
-        if compiler.time not in self.running.terminals:
+        if compiler.timed.isdisjoint(self.running.terminals):
             # running(u_m, t_n) is then independent of n, so sum w[n][m] over n and evaluate one batch.
             weights: dict[int, float] = {}
             for step, weight in (item for instant in self._time_weights for item in instant.items()):
@@ -102,14 +104,20 @@ class ControlQuantity:
     ) -> float:
         """sum_m weights[m] running(u_m). Its derivatives are added to `partials` and `by_control`."""
         schedules = [control for control in self._controls if control.scheduled]
-        pieces = {c: [self._controls.piece(c, step) for step in weights] for c in schedules}
+        pieces = {c: np.array([self._controls.piece(c, step) for step in weights]) for c in schedules}
         values = values | {control.function: control.rows(vector)[pieces[control]] for control in schedules}
+        for control in schedules:
+            if control.previous is not None:
+                shifted = np.vstack([array_of(control.previous.given), control.rows(vector)])
+                values[control.previous.function] = shifted[pieces[control]]
         column = np.array(list(weights.values()))[:, None]
         by_step = Partials()
         by_step.add(self.running.partials(values), column)
         for control in schedules:
-            if control.function in by_step:
-                np.add.at(control.rows(by_control[0]), pieces[control], by_step.pop(control.function))
+            for lag, function in enumerate(control.functions):
+                if function in by_step:
+                    rows, exists = by_step.pop(function), pieces[control] >= lag
+                    np.add.at(control.rows(by_control[0]), pieces[control][exists] - lag, rows[exists])
         partials.add({function: rows.sum(axis=0, keepdims=True) for function, rows in by_step.items()})
         return float(np.sum(column[:, 0] * self.running(values)))
 
@@ -141,36 +149,52 @@ class Penalty:
         return value + self._controls.index_map.group.sum(float(slopes @ control)), derivatives + slopes
 
     def hessian(self, control: Array) -> sp.csr_array | None:
-        """A semidefinite approximation of the Hessian; `None` if no control's gradient is penalized."""
-        curvatures = [part for pair in self._curvatures.values() for part in pair]
+        """A semidefinite approximation of the Hessian; `None` if no gradient or rate is penalized."""
+        curvatures = [part for parts in self._curvatures.values() for part in parts]
         if not any(part.has_gradient_terms for part in curvatures):
             return None
         if self._constant_hessian is not None:
             return self._constant_hessian
         with self._simulation.evaluating():
             values = self._simulation.solve_deterministic(control, self._smooth.terminals)
-            pieces = [(part, piece) for part in self._controls for piece in range(part.pieces)]
-            matrix = block_diagonal([self._block(part, piece, control, values) for part, piece in pieces])
+            matrix = block_diagonal([self._block(part, control, values) for part in self._controls])
         if all(part.constant for part in curvatures):
             self._constant_hessian = matrix
         return matrix
 
     @cached_property
-    def _curvatures(self) -> dict[Control, tuple[Curvature, Curvature]]:
+    def _curvatures(self) -> dict[Control, list[Curvature]]:
+        """For each control, that of the penalty, and those of the running penalty by its `functions`."""
         formulation, compiler = self._formulation, self._simulation.compiler
+        running = partial(Curvature, formulation.running_penalty, self._smooth.running)
         return {
-            control: (
+            control: [
                 Curvature(formulation.penalty, self._smooth.steady, control.function, compiler),
-                Curvature(formulation.running_penalty, self._smooth.running, control.function, compiler),
-            )
+                *(
+                    running(f, compiler, control.previous and control.previous.function)
+                    for f in control.functions
+                ),
+            ]
             for control in self._controls
         }
 
-    def _block(self, control: Control, piece: int, vector: Array, values: Values) -> sp.csr_array:
-        """The diagonal block of one piece of a control. The running penalty is taken at its middle step."""
-        steady, running = self._curvatures[control]
+    def _block(self, control: Control, vector: Array, values: Values) -> sp.csr_array:
+        """The diagonal block of a control. The running penalty of each piece is taken at its middle step.
+
+        A term in the previous piece is taken as f(u_m - u_(m-1)), so its cross derivative is -f''.
+        """
+        steady, *running = self._curvatures[control]
         steps = self._timeline.steps // control.pieces
-        middle = piece * steps + (steps + 1) // 2
-        self._timeline.go_to(middle)
-        values = values | self._controls.at(vector, middle)
-        return steady(values) + steps * self._timeline.length * running(values)
+        own, rates = [], []
+        for piece in range(control.pieces):
+            middle = piece * steps + (steps + 1) // 2
+            self._timeline.go_to(middle)
+            now = values | self._controls.at(vector, middle)
+            by_piece, *by_previous = (steps * self._timeline.length * part(now) for part in running)
+            own.append(steady(now) + by_piece)
+            rates += by_previous
+        if not rates:
+            return block_diagonal(own)
+        shift = sp.eye_array(control.pieces * control.size, k=-control.size)
+        cross = block_diagonal(rates) @ shift
+        return semidefinite(sp.csr_array(block_diagonal(own) + shift.T @ cross - cross - cross.T))

@@ -24,15 +24,16 @@ from ufl.corealg.multifunction import MultiFunction
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
-from fem_robust.fem.assembly.quantities import MaximumForms, ScalarForms
+from fem_robust.fem.assembly.quantities import FieldForms, MaximumForms, ScalarForms
 from fem_robust.fem.controls.absolute import AbsoluteTerms
 from fem_robust.fem.controls.vector import ControlVector, real_function
 from fem_robust.fem.modeling import model as models
 from fem_robust.fem.modeling.error_context import error_prefix
-from fem_robust.fem.modeling.integrals import MaximumValue, integrals_in, is_zero
+from fem_robust.fem.modeling.integrals import MaximumValue, integrals_in, is_field, is_zero
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import Condition, Dirichlet, GivenValue, Model, Stage, VariableDirichletBC
-from fem_robust.fem.spaces.maximum_nodes import maximum_nodes
+from fem_robust.fem.spaces.expression_nodes import field_nodes, maximum_nodes
+from fem_robust.fields.time_axis import SAME_TIME
 
 _Placeholders = dict[fem.Constant, fem.Function]
 
@@ -42,6 +43,7 @@ class Formulation:
 
     Attributes:
         model: The model as the user gave it.
+        time: The constant for the time; `None` for a steady model.
         stages: The stages, and last the main equation.
         states: The state of each of those equations, and with an evolution the previous state.
         main_states: The state of the main equation, and with an evolution the previous state.
@@ -52,6 +54,8 @@ class Formulation:
         kinked: Whether a penalty has an `abs` that is not such an L1 term.
         constraints: The quantity of each constraint, by name.
         random_constraints: The part of `constraints` that depends on the main state or on a random input.
+        outputs: The forms of each output, by name.
+        output_spaces: The space of each output that is a field.
         variables: The functions whose values change between assemblies.
         controlled: The controls, and the states that depend on them.
         random: The random inputs, and the states that depend on them.
@@ -61,9 +65,11 @@ class Formulation:
         self.model, self.setup = model, setup
         self.controls = ControlVector(model, setup.mesh)
         self.time = None if model.evolution is None else model.evolution.time
+        if model.evolution is not None and self.time is None:
+            self.time = fem.Constant(setup.mesh, 0.0)
         self.states = models.states_of(model)
         self.main_states = self.states[len(model.stages) :]
-        self._placeholders = {item.given: item.function for item in self.controls if item.constant}
+        self._placeholders = {key: new for key, new in self.controls.stand_ins.items() if new is not key}
         self.stages = [self._stage(equation) for equation in models.equations_of(model)]
         initial = 0.0 if model.evolution is None else model.evolution.initial
         self.initial = _replaced(initial, self._placeholders)
@@ -79,9 +85,16 @@ class Formulation:
         for name, constraint in model.constraints.items():
             with error_prefix(f"The constraint {name!r}"):
                 self.constraints[name] = self._scalar_forms(constraint.quantity)
+        self.outputs: dict[str, ScalarForms | FieldForms] = {}
+        for name, output in model.outputs.items():
+            with error_prefix(f"The output {name!r}"):
+                self.outputs[name] = (
+                    self._field_forms(output) if is_field(output) else self._scalar_forms(output)
+                )
+        self.output_spaces = {name: f.space for name, f in self.outputs.items() if isinstance(f, FieldForms)}
         self.adjoints = {stage.state: fem.Function(stage.state.function_space) for stage in self.stages}
         self.variables = [*self.states, *self.controls.functions, *self.adjoints.values(), *inputs]
-        self.variables += [symbol for scalar in self._scalars for symbol in scalar.placeholders]
+        self.variables += [symbol for scalar in self._all_scalars for symbol in scalar.placeholders]
         self.controlled = self._with_dependents(self.controls.functions)
         self.random = self._with_dependents(inputs)
         varying = {*self.random, *self.main_states}
@@ -102,8 +115,8 @@ class Formulation:
 
     @property
     def forms(self) -> list[ufl.Form]:
-        """The forms of all residuals, costs, penalties and constraints."""
-        scalars = [form for scalar in self._scalars for form in scalar.forms if form is not None]
+        """The forms of all residuals, costs, penalties, constraints and outputs."""
+        scalars = [form for scalar in self._all_scalars for form in scalar.forms if form is not None]
         return [*(stage.residual for stage in self.stages), *scalars]
 
     @property
@@ -140,6 +153,16 @@ class Formulation:
         penalties = self.penalty, self.running_penalty, self.l1, self.running_l1
         return [self.cost, self.running_cost, *penalties, *self.constraints.values()]
 
+    @property
+    def _all_scalars(self) -> list[ScalarForms]:
+        """The `_scalars` of the optimization, and those of the outputs."""
+        scalars = self._scalars
+        for output in self.outputs.values():
+            scalars += (
+                [output] if isinstance(output, ScalarForms) else [c.scalar for c in output.components if c]
+            )
+        return scalars
+
     def _with_dependents(self, sources: Iterable[fem.Function]) -> list[fem.Function]:
         reached = list(sources)
         for stage in self.stages:
@@ -158,8 +181,7 @@ class Formulation:
         """Insert the placeholders, and mark a `fem.DirichletBC` whose value is a variable."""
         if isinstance(bc, Dirichlet):
             return replace(bc, value=_replaced(bc.value, self._placeholders))
-        controls = (control.given for control in self.controls)
-        for source in (*controls, *self.states, *self.setup.inputs.values()):
+        for source in (*self.controls.stand_ins, *self.states, *self.setup.inputs.values()):
             if internals.is_value_of(source, bc):
                 return VariableDirichletBC(bc, source, self._placeholders.get(source, source))
         return bc
@@ -191,10 +213,37 @@ class Formulation:
             scalar = self._scalar_forms(value.expression * self.setup.measures.of_located(points))
             if scalar.outer is None:
                 raise InputError("Its expression is zero everywhere.")
-        evolution = self.model.evolution
-        # An expression that holds the previous state has no value at time 0.
-        spans_a_step = evolution is not None and evolution.previous in scalar.terminals_outside_maxima
-        return MaximumForms(scalar, weights, first_step=1 if spans_a_step else 0)
+            earlier = {control.previous.function for control in self.controls if control.previous}
+            is_change = not earlier.isdisjoint(scalar.terminals_outside_maxima)
+            return MaximumForms(scalar, weights, self._steps_of(scalar, value.during), is_change)
+
+    def _field_forms(self, expression: Expr) -> FieldForms:
+        space, points = field_nodes(expression, self.setup.level_mesh)
+        measure = self.setup.measures.of_located(points)
+        entries = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+        scalars = [self._scalar_forms(entry * measure) for entry in entries]
+        if all(scalar.outer is None for scalar in scalars):
+            raise InputError("It is zero everywhere, as a derivative beyond the element's degree is.")
+        unweighted = np.empty(0), range(0)
+        return FieldForms(space, [None if s.outer is None else MaximumForms(s, *unweighted) for s in scalars])
+
+    def _steps_of(self, scalar: ScalarForms, during: tuple[float, float] | None) -> range:
+        """The steps of a maximum. An expression that holds the previous state has no value at the start."""
+        times = models.times_of(self.model)
+        if times is None:
+            if during is not None:
+                raise InputError("`during` needs a model with an evolution.")
+            return range(1)
+        first, last = during or (times[0], times[-1])
+        slack = SAME_TIME * (times[-1] - times[0])
+        counts = (first - slack <= times) & (times <= last + slack)
+        counts[0] &= self.main_states[-1] not in scalar.terminals_outside_maxima
+        if not counts.any():
+            raise InputError(
+                f"No time step ends during ({first:g}, {last:g}) on level {self.setup.index}, whose "
+                f"{len(times) - 1} steps reach from {times[0]:g} to {times[-1]:g}."
+            )
+        return range(counts.argmax(), counts.argmax() + counts.sum())
 
     def _as_form(self, scalar: Expr) -> ufl.Form:
         """Write a scalar as its mean over one cell, so that it is compiled and differentiated as a form."""

@@ -32,8 +32,8 @@ from fem_robust.fem.spaces.nodal_values import consistent_values, nodal_values
 from fem_robust.protocol.core import Solution
 
 
-class _Output:
-    """The cost or the quantity of a random constraint, and the maxima in it."""
+class CompiledScalar:
+    """A number of each realization, such as the cost, and the maxima in it."""
 
     def __init__(self, scalar: ScalarForms, controlled: list[fem.Function], compiler: FormCompiler) -> None:
         self.quantity = Quantity(scalar, controlled, compiler)
@@ -72,8 +72,9 @@ class Simulation:
         self._formulation, self.compiler, self._states = formulation, compiler, states
         self._controls = formulation.controls
         evolution = formulation.model.evolution
-        self.timeline = Timeline(evolution, self._controls)
+        self.timeline = Timeline(formulation.model, self._controls, compiler)
         self.typical = {state: state.x.array.copy() for state in formulation.states} | typical
+        self.typical |= self.timeline.processes(typical, 0)
         self.equations: list[Equation] = []
         self._solvers: list[StageSolver] = []
         self.stepper: TimeStepper | None = None
@@ -87,9 +88,9 @@ class Simulation:
             self._add_solver(main, equation)
         else:
             self.stepper = self._time_stepper(evolution, equation)
-        output = partial(_Output, controlled=formulation.controlled, compiler=compiler)
-        self._cost = output(formulation.cost)
-        self._constraints = {name: output(scalar) for name, scalar in formulation.random_constraints.items()}
+        compiled = partial(CompiledScalar, controlled=formulation.controlled, compiler=compiler)
+        self.cost = compiled(formulation.cost)
+        self.constraints = {name: compiled(scalar) for name, scalar in formulation.random_constraints.items()}
 
     @property
     def jacobians(self) -> list[Jacobian]:
@@ -115,23 +116,29 @@ class Simulation:
                 trajectory = self.stepper.solve(batch, control, values)
                 values = trajectory.values
             solved = _SolvedBatch(control, batch, values, trajectory)
-            cost = self._solution(self._cost, solved, width)
-            quantities = {name: self._solution(out, solved, width) for name, out in self._constraints.items()}
+            cost = self._solution(self.cost, solved, width)
+            quantities = {name: self._solution(q, solved, width) for name, q in self.constraints.items()}
         return replace(cost, states=self._states.pack(values, batch.count), quantities=quantities)
 
-    def _solution(self, output: _Output, solved: _SolvedBatch, width: float) -> Solution:
-        maxima = BatchMaxima(output.maxima, partial(self._instants, solved), width)
+    def forwards(self, control: Array, batch: Realizations) -> Iterator[tuple[int, Values]]:
+        """Solve a batch, and yield each step's number and variables. Call it inside `evaluating`."""
+        batch.begin_solve()
+        values = self._forward(self._solvers, control, batch)
+        return iter([(0, values)]) if self.stepper is None else self.stepper.forwards(batch, control, values)
+
+    def _solution(self, scalar: CompiledScalar, solved: _SolvedBatch, width: float) -> Solution:
+        maxima = BatchMaxima(scalar.maxima, partial(self._instants, solved), width)
         self.timeline.go_to(self.timeline.steps)
-        is_cost = output is self._cost
+        is_cost = scalar is self.cost
         running = solved.trajectory.costs if is_cost and solved.trajectory is not None else 0
 
         def value(of_maxima: Values) -> Array:
-            return np.broadcast_to(output.quantity(solved.values | of_maxima) + running, solved.batch.count)
+            return np.broadcast_to(scalar.quantity(solved.values | of_maxima) + running, solved.batch.count)
 
         def derivatives(sources: Array | None) -> Array:
             """The derivatives of costs[i] + sources[i] @ states[i] by the control."""
             with self.evaluating():
-                partials = output.quantity.partials(solved.values | maxima.smooth)
+                partials = scalar.quantity.partials(solved.values | maxima.smooth)
                 if sources is not None:
                     partials.add(self._states.partials(sources))
                 return self._backward(solved, partials, maxima, with_running=is_cost)
@@ -142,7 +149,7 @@ class Simulation:
     def _instants(self, solved: _SolvedBatch) -> Iterator[tuple[int, Values]]:
         if self.stepper is None or solved.trajectory is None:
             return iter([(0, solved.values)])
-        return self.stepper.instants(solved.control, solved.trajectory)
+        return self.stepper.instants(solved.batch, solved.control, solved.trajectory)
 
     def solve_deterministic(self, control: Array, wanted: Collection[fem.Function | fem.Constant]) -> Values:
         """The values of the controls, and of the stages that are not random if any of those is `wanted`."""

@@ -22,6 +22,7 @@ from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import Mask, field_labels
 from fem_robust.fem.assembly.reuse.parts import reusing_assembler
+from fem_robust.fem.assembly.snapshot import array_of
 from fem_robust.fem.linear import sparsity
 from fem_robust.fem.linear.block_matrix import Structure
 from fem_robust.fem.linear.contrast import Tree, spanning_trees
@@ -84,10 +85,11 @@ class Jacobian:
         self.fields = fields_of(field_labels(state.function_space), index_map)
         self.medians = {function: typical[function] for function in compiler.setup.inputs.values()}
         self._assemble = reusing_assembler(form, compiler)
-        # The variables of the form other than the random inputs: controls and states.
-        self._varying = [function for function in self._assemble.variables if function not in self.medians]
-        self._random = len(self._varying) < len(self._assemble.variables)
-        self._time = compiler.time if compiler.depends_on_time(form) else None
+        # The variables that change while a batch stays the same: controls, states and processes.
+        steady_inputs = self.medians.keys() - set(compiler.setup.processes)
+        self._varying = [function for function in self._assemble.variables if function not in steady_inputs]
+        self._random = not self.medians.keys().isdisjoint(self._assemble.variables)
+        self._timed = [item for item in (*form.constants(), *form.coefficients()) if item in compiler.timed]
 
         free = np.setdiff1d(np.arange(len(state.x.array)), fixed, assume_unique=True).astype(np.int32)
         self.size = index_map.count(free)
@@ -115,7 +117,7 @@ class Jacobian:
         self.multigrid: bool = choice.multigrid
         self.solvers: list[SolverOptions] = choice.default
         if compiler.tuned:
-            constant = not self._varying and self._time is None
+            constant = not (self._varying or self._timed)
             self.pool = SystemPool(self._structure, choice, random=self._random, constant=constant)
         else:
             self.pool = ReferencePool(self._structure, choice, traits)
@@ -130,7 +132,7 @@ class Jacobian:
                 space, mesh = self.state.function_space, self.compiler.setup.level_mesh
                 advice = pinning_advice(self._structure, self._assemble(values), self.free, space, mesh)
                 raise InputError(f"{singular}. {advice}")
-        if self.state not in self._varying and self._time is None:
+        if self.state not in self._varying and not self._timed:
             hint = " Set the control to a valid start inside the model." if self._varying else ""
             raise InputError(f"{singular} at the median inputs, though not near them.{hint}")
 
@@ -158,7 +160,7 @@ class Jacobian:
         return (
             batch.token if self._random else None,
             *(values[function].tobytes() for function in self._varying),
-            None if self._time is None else float(self._time.value),
+            *(array_of(item).tobytes() for item in self._timed),
         )
 
     def _analyze(self, typical: Values, free: Indices, steps: int) -> tuple[sp.csr_array, Mask, MatrixTraits]:
@@ -214,15 +216,11 @@ class Jacobian:
 
     @contextlib.contextmanager
     def _generic(self, typical: Values, distance: float = 1.0) -> Iterator[Values]:
-        """Generic values of the variables. Meanwhile the time is generic too."""
-        time = np.zeros(()) if self._time is None else self._time.value
-        saved = time.copy()
-        time[...] = _GENERIC_TIME
-        try:
-            with np.errstate(all="ignore"):
-                yield sparsity.generic_values(self._assemble, typical, distance)
-        finally:
-            time[...] = saved
+        """Generic values of the variables. Meanwhile the time and the records are generic too."""
+        records = [item.record for item in self.compiler.setup.records]
+        with self.compiler.keeping_time(), np.errstate(all="ignore"):
+            self.compiler.set_time(_GENERIC_TIME, *(np.quantile(r.times, _GENERIC_TIME) for r in records))
+            yield sparsity.generic_values(self._assemble, typical, distance)
 
     def _select_entries(self, block: sp.csr_array) -> tuple[Indices, Indices]:
         """Make the assembler give the entries of `block`, then of the coupling. Return their dofs."""

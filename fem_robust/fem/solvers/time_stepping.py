@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ from fem_robust.fem.spaces.nodal_values import NodalValues
 
 # Maps n and y_(n-1) to y_n.
 Advance = Callable[[int, Array], Array]
+# Maps n, y_(n-1) and y_n to all variables of step n, and sets the time.
+Variables = Callable[[int, Array, Array], Values]
 # A time step, as (n, y_(n-1), y_n).
 Step = tuple[int, Array, Array]
 # Given n and that step's variables, it adds a quantity's derivatives by those variables to the partials.
@@ -103,18 +106,43 @@ class TimeStepper:
 
     def solve(self, batch: Realizations, control: Array, given: Values) -> Trajectory:
         """March to the final time. `given` holds the random inputs and the states of the stages."""
-        steps = self._evolution.steps
-        costs = np.zeros(batch.count)
+        at = partial(self._at, batch, control, given)
+        first, advance = self._first(batch, at), self._advance(batch, at)
+        values = at(0, first, first)
+        costs = np.zeros(batch.count) + self.running_cost(control, 0, values)
+
+        def advance_and_add(step: int, previous: Array) -> Array:
+            nonlocal values, costs
+            values = at(step, previous, advance(step, previous))
+            costs = costs + self.running_cost(control, step, values)
+            return values[self._state]
+
+        slots = int(self._evolution.memory // self._equation.group.max(float(first.nbytes)))
+        stored = sweep(advance_and_add, 0, self._evolution.steps, first, slots)
+        return Trajectory(values, costs, first, lambda: backwards(advance, stored, slots))
+
+    def forwards(self, batch: Realizations, control: Array, given: Values) -> Iterator[tuple[int, Values]]:
+        """Each step's number and variables, from 0 up to N, with no trajectory. This also sets the time."""
+        at = partial(self._at, batch, control, given)
+        state, advance = self._first(batch, at), self._advance(batch, at)
+        yield 0, at(0, state, state)
+        for step in range(1, self._evolution.steps + 1):
+            previous, state = state, advance(step, state)
+            yield step, at(step, previous, state)
+
+    def running_cost(self, control: Array, step: int, values: Values) -> Array | float:
+        """The term of one step in the integral of the running cost."""
+        weights = self._time_weights[step].items()
+        return sum(weight * self._running(values | self._controls.at(control, m)) for m, weight in weights)
+
+    def _first(self, batch: Realizations, at: Variables) -> Array:
         first = np.empty((batch.count, len(self._state.x.array)))
-        self.start.apply(self._at(0, control, given, first, first), first)
+        self.start.apply(at(0, first, first), first)
+        return first
 
-        def add_cost(step: int, previous: Array, state: Array) -> None:
-            values = self._at(step, control, given, previous, state)
-            for control_step, weight in self._time_weights[step].items():
-                costs[:] += weight * self._running(values | self._controls.at(control, control_step))
-
+    def _advance(self, batch: Realizations, at: Variables) -> Advance:
         predictor = Predictor(self._equation.jacobian.fields)
-        before_last = last = first
+        before_last = last = np.empty(0)
 
         def advance(step: int, previous: Array) -> Array:
             nonlocal before_last, last
@@ -124,29 +152,23 @@ class TimeStepper:
                 nearby = previous + predictor.next_change(previous - before_last)
             else:
                 predictor.restart()
-            values = self._at(step, control, given, previous, previous)
+            values = at(step, previous, previous)
             try:
                 before_last, last = previous, self._equation.solve(batch, values, previous, nearby)
             except SolveError as error:
-                raise SolveError(f"{error} It was in time step {step} of {steps}.") from error
+                raise SolveError(f"{error} It was in time step {step} of {self._evolution.steps}.") from error
             return last
 
-        def advance_and_add(step: int, previous: Array) -> Array:
-            add_cost(step, previous, advance(step, previous))
-            return last
+        return advance
 
-        add_cost(0, first, first)
-        slots = int(self._evolution.memory // self._equation.group.max(float(first.nbytes)))
-        stored = sweep(advance_and_add, 0, steps, first, slots)
-        values = self._at(steps, control, given, before_last, last)
-        return Trajectory(values, costs, first, lambda: backwards(advance, stored, slots))
-
-    def instants(self, control: Array, trajectory: Trajectory) -> Iterator[tuple[int, Values]]:
+    def instants(
+        self, batch: Realizations, control: Array, trajectory: Trajectory
+    ) -> Iterator[tuple[int, Values]]:
         """Each step's number and variables, from N down to 0. This also sets the time."""
-        given, first = trajectory.values, trajectory.first
+        at, first = partial(self._at, batch, control, trajectory.values), trajectory.first
         for step, previous, state in trajectory.backwards():
-            yield step, self._at(step, control, given, previous, state)
-        yield 0, self._at(0, control, given, first, first)
+            yield step, at(step, previous, state)
+        yield 0, at(0, first, first)
 
     def pull_back(
         self,
@@ -162,7 +184,7 @@ class TimeStepper:
         The `sources` add the derivatives of Q in each step. Derivatives by the controls are added to `total`,
         and those by the states of the stages remain in `partials`.
         """
-        for step, values in self.instants(control, trajectory):
+        for step, values in self.instants(batch, control, trajectory):
             for add in sources:
                 add(step, values, partials)
             source = partials.pop(self._state, None)
@@ -184,7 +206,10 @@ class TimeStepper:
             self._controls.move_partials(term, control_step, total)
             partials.add(term)
 
-    def _at(self, step: int, control: Array, given: Values, previous: Array, state: Array) -> Values:
+    def _at(
+        self, batch: Realizations, control: Array, given: Values, step: int, previous: Array, state: Array
+    ) -> Values:
         """The variables of a step. This also sets the time."""
         self._timeline.go_to(step)
-        return {**given, **self._controls.at(control, step), self._previous: previous, self._state: state}
+        changing = self._controls.at(control, step) | self._timeline.processes(batch.values, step)
+        return {**given, **changing, self._previous: previous, self._state: state}

@@ -97,7 +97,7 @@ class ExpressionValues(NodalValues):
         derivatives = {function: dg for function, dg in derivatives.items() if not is_zero(dg)}
         super().__init__(np.concatenate([n.dofs for n in nodes]), derivatives)
         self._mesh = compiler.setup.mesh
-        self._cache: StepCache[Array] = StepCache(compiler, compiler.time in used)
+        self._cache: StepCache[Array] = StepCache(compiler, compiler.depends_on_time(expression))
         self._variables = [function for function in compiler.variables if function in used]
         # DOLFINx gives a table (cells, points, components). `_entries` are the dofs' flat indices in it.
         points, point = _reference_points(parts, nodes)
@@ -109,7 +109,7 @@ class ExpressionValues(NodalValues):
         self._constant_matrices = {
             function: self._matrices(function, {f: f.x.array.copy() for f in self._variables})
             for function, dg in derivatives.items()
-            if not symbolic.terminals(dg) & {*compiler.variables, compiler.time}
+            if not symbolic.terminals(dg) & {*compiler.variables, *compiler.timed}
         }
 
     def __call__(self, values: Values) -> Array:

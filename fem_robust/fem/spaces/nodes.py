@@ -118,7 +118,7 @@ def stacked_by_dof(blocks: list[sp.csr_array], dofs: list[Indices]) -> sp.csr_ar
 def components(space: fem.FunctionSpace, name: str) -> list[Component]:
     """The `Component`s of a space or a subspace, in the order of its values. `name` is for the error."""
     element, size = space.ufl_element(), space.dofmap.bs
-    if element.is_mixed or (element.num_sub_elements and size == 1 and not element.is_real):
+    if element.is_mixed or (space.num_sub_spaces and size == 1 and not element.is_real):
         return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i), name)]
     if element.is_real:
         basix_element = basix.create_element(basix.ElementFamily.P, element.cell_type, 0, discontinuous=True)

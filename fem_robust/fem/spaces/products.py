@@ -35,6 +35,8 @@ def mass_matrix(space: fem.FunctionSpace, compiler: FormCompiler) -> sp.csr_arra
 
 
 def block_diagonal(blocks: list[sp.csr_array]) -> sp.csr_array:
+    if not blocks:
+        return sp.csr_array((0, 0))
     return blocks[0] if len(blocks) == 1 else sp.csr_array(sp.block_diag(blocks, format="csr"))
 
 

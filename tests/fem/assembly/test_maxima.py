@@ -15,7 +15,7 @@ from fem_robust.api import checkpoint
 from fem_robust.fem.assembly.maxima import SoftMaximum
 from fem_robust.fem.modeling.hierarchy import level_meshes
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.spaces.maximum_nodes import maximum_nodes
+from fem_robust.fem.spaces.expression_nodes import maximum_nodes
 
 WEIGHTS = np.array([0.1, 0.2, 0.3, 0.4])
 

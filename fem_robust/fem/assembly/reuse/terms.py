@@ -58,7 +58,7 @@ class IntegrandAnalysis:
     """Analyses the integrands of prepared forms. Without `factoring`, every g_k is 1."""
 
     def __init__(self, compiler: FormCompiler, *, factoring: bool = True) -> None:
-        self._time, self._factoring = compiler.time, factoring
+        self._timed, self._factoring = compiler.timed, factoring
         self._variables, self._controls = set(compiler.variables), set(compiler.controls)
         self._simplex = compiler.setup.mesh.ufl_cell().is_simplex
         self._dependences: dict[Expr, Dependence] = {}
@@ -136,11 +136,12 @@ class IntegrandAnalysis:
         if isinstance(node, classes.FormArgument):
             varies = node in self._variables
             per_sample = varies and node not in self._controls
-            return Dependence(int(varies), _element_degree(node.ufl_element()), per_sample, spatial=True)
+            x_degree = _element_degree(node.ufl_element())
+            return Dependence(int(varies), x_degree, per_sample, node in self._timed, spatial=True)
         if isinstance(node, classes.GeometricQuantity):
             position = classes.SpatialCoordinate | classes.CellCoordinate | classes.FacetCoordinate
             return Dependence(x_degree=int(isinstance(node, position)), spatial=True)
-        return Dependence(time_dependent=node is self._time)
+        return Dependence(time_dependent=node in self._timed)
 
     def _of_operator(self, node: Expr) -> Dependence:
         operands = [self._dependences[operand] for operand in node.ufl_operands]

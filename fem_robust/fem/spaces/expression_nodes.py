@@ -1,4 +1,4 @@
-"""The nodes over which a `maximum` is taken, and the fraction of its region that each represents."""
+"""The nodes at which an expression is evaluated: for a `maximum`, and for an output that is a field."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.measures import POINTS, Points
 from fem_robust.fem.modeling.meshes import LevelMesh, Region
 from fem_robust.fem.partition.mesh_part import owned_count
+from fem_robust.fem.spaces.nodes import nodal_components
 
 
 def maximum_nodes(
@@ -47,6 +48,24 @@ def maximum_nodes(
     return _nodes(expression, mesh, mesh.dimension - 1, *np.nonzero(np.isin(cell_facets, facets)))
 
 
+def field_nodes(expression: Expr, mesh: LevelMesh) -> tuple[fem.FunctionSpace, Points]:
+    """The Lagrange space in which an expression is interpolated, and its nodes in their order.
+
+    It has the highest element degree in `expression`, or less where that is exact, as for a gradient.
+    """
+    expression = expand_derivatives(expression)
+    degree, continuous = _degree(expression), _is_continuous(expression)
+    if not (continuous or extract_type(expression, classes.Conditional)):
+        degree = min(degree, estimate_total_polynomial_degree(expression))
+    space = fem.functionspace(mesh.mesh, ("P" if continuous else "DG", degree, expression.ufl_shape))
+    part = nodal_components(space, "output")[0]
+    nodes, vertices = part.nodes(), mesh.arrays.points
+    coordinates = part.weights(nodes, len(vertices)) @ vertices
+    return space, Points(
+        coordinates, nodes.cells, part.element.points[nodes.local], np.full(len(nodes.cells), -1)
+    )
+
+
 def _measure(region: Region | None, setup: LevelSetup) -> ufl.Measure:
     """The measure of a region's cells, or if it has none, of its facets on the boundary."""
     mesh, measures = setup.level_mesh, setup.measures
@@ -66,9 +85,7 @@ def _nodes(
     expression: Expr, mesh: LevelMesh, dimension: int, cells: Indices, local: Indices
 ) -> tuple[Points, Array]:
     """The nodes and weights of cells or facets, each given by a cell and its `local` index in that cell."""
-    elements = [function.ufl_element() for function in extract_type(expression, ufl.Coefficient)]
-    degree = max([1, *(element.embedded_superdegree for element in elements if not element.is_real)])
-    space = fem.functionspace(mesh.mesh, ("Lagrange", degree))
+    space = fem.functionspace(mesh.mesh, ("Lagrange", _degree(expression)))
     element = space.ufl_element().basix_element
     nodes = np.array(element.entity_closure_dofs[dimension])[local]
     # One node suffices for what is constant in each cell. UFL's degree ignores a conditional's condition.
@@ -79,7 +96,7 @@ def _nodes(
     weights = _sizes(mesh, dimension, cells, local).repeat(count)
     cells, local, nodes = cells.repeat(count), local.repeat(count), nodes.ravel()
     dofs = space.dofmap.list[cells, nodes]
-    if _is_continuous(expression, elements):
+    if _is_continuous(expression):
         dofs, first, merged = np.unique(dofs, return_index=True, return_inverse=True)
         cells, local, nodes = cells[first], local[first], nodes[first]
         weights = np.bincount(merged, weights)
@@ -99,7 +116,16 @@ def _sizes(mesh: LevelMesh, dimension: int, cells: Indices, local: Indices) -> A
     return np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
 
 
-def _is_continuous(expression: Expr, elements: list[ufl.AbstractFiniteElement]) -> bool:
+def _elements(expression: Expr) -> list[ufl.AbstractFiniteElement]:
+    elements = [function.ufl_element() for function in extract_type(expression, ufl.Coefficient)]
+    return [element for element in elements if not element.is_real]
+
+
+def _degree(expression: Expr) -> int:
+    return max([1, *(element.embedded_superdegree for element in _elements(expression))])
+
+
+def _is_continuous(expression: Expr) -> bool:
     may_jump = extract_type(expression, (classes.Grad, classes.GeometricQuantity))
     only_x = all(isinstance(node, classes.SpatialCoordinate) for node in may_jump)
-    return only_x and all(element.is_real or element.sobolev_space == ufl.H1 for element in elements)
+    return only_x and all(element.sobolev_space == ufl.H1 for element in _elements(expression))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from fem_robust.arrays import Array
+from fem_robust.estimation.moments import Moments
 from fem_robust.estimation.sweeps.normals import MonteCarlo
 from fem_robust.parallel.index_map import index_map_of
 from fem_robust.parallel.ranks import Ranks
@@ -12,29 +14,49 @@ from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.partitioning import first_distributed, local_normals
 from fem_robust.protocol.view import VectorHolder, View
 from fem_robust.storage.exports import Parts
-from fem_robust.storage.vectors import Vectors
+from fem_robust.storage.vectors import OUTPUT_KINDS, Vectors
 
 # The `role` by which a `View` finds the space of each kind of vector.
-_ROLES = {"control": "control", "gradient": "control", "state_mean": "state", "state_variance": "variance"}
+_ROLES = {
+    **dict.fromkeys(("control", "gradient"), "control"),
+    "state_mean": "state",
+    **dict.fromkeys(("state_mean_error", "state_variance", "state_variance_error"), "variance"),
+    **dict.fromkeys(OUTPUT_KINDS.values(), "output"),
+}
 # A distributed control and state with up to this many entries each are given whole to every rank.
 MAX_GATHERED_ENTRIES = 100_000
 
 
-class Outputs(NamedTuple):
-    """A control on `level`, and what was estimated at it. `moments` are the state's mean and variance."""
+class FlatVectors(NamedTuple):
+    """A control on `level`, and what was estimated at it. `statistics` has the other kinds of `Vectors`."""
 
     level: int
-    control: Array
+    control: Array | None
     gradient: Array | None = None
-    moments: tuple[Array, Array] | None = None
+    statistics: Mapping[str, Array] = {}
     percentiles: dict[str, Array] | None = None
+    times: Array | None = None
+
+    def with_state(self, moments: Moments | None) -> FlatVectors:
+        if moments is None:
+            return self
+        values = {"state_mean": moments.mean.value, "state_variance": moments.variance.value}
+        errors = {"state_mean_error": moments.mean.error, "state_variance_error": moments.variance.error}
+        return self._replace(statistics={**self.statistics, **values, **errors})
+
+    def with_outputs(self, moments: Moments, times: Array | None) -> FlatVectors:
+        arrays = [
+            array for total in (moments.mean, moments.deviation) for array in (total.value, total.error)
+        ]
+        statistics = dict(zip(OUTPUT_KINDS.values(), arrays, strict=True))
+        return self._replace(statistics={**self.statistics, **statistics}, times=times)
 
     def parts(self, adapter: Adapter, view: View, seed: int | None) -> dict[str, Parts]:
         """The vectors with their layouts; with a seed, also a sample of each random field. Collective."""
         parts: dict[str, Parts] = {}
         for kind, vector in self._flat(view).items():
             parts[kind] = view.parts(self.level, _ROLES[kind], vector)
-        if self.gradient is not None and seed is not None:
+        if (self.gradient is not None or self.statistics) and seed is not None:
             normals = MonteCarlo((seed,), local_normals(adapter, self.level), leading=0).draw(0, 1)[0]
             parts["input"] = view.inputs(self.level, normals)
             parts |= view.laws(self.level)
@@ -43,18 +65,20 @@ class Outputs(NamedTuple):
     def for_result(self, adapter: Adapter, view: View, seed: int | None, ranks: Ranks) -> Vectors:
         """Vectors that can be saved. Large distributed ones can be saved by rank 0 alone. Collective."""
         if self.level < first_distributed(adapter):
-            return Vectors.of(self.parts(adapter, view, seed), self._wrapped(view), self.percentiles)
+            return Vectors.of(
+                self.parts(adapter, view, seed), self._wrapped(view), self.percentiles, self.times
+            )
         parts = self.parts(adapter, view, seed) if ranks.group_index == 0 else {}
         if self._is_small(adapter):
-            return Vectors.of(ranks.on_root(lambda: parts), wrapped={}, percentiles=self.percentiles)
+            return Vectors.of(ranks.on_root(lambda: parts), {}, self.percentiles, self.times)
         ranks.synchronize()
-        return Vectors.of(parts if ranks.rank == 0 else {}, self._wrapped(view), self.percentiles)
+        return Vectors.of(parts if ranks.rank == 0 else {}, self._wrapped(view), self.percentiles, self.times)
 
     def for_evaluation(self, adapter: Adapter, view: View, ranks: Ranks) -> Vectors:
         """Vectors that will not be saved. Only small distributed ones get layouts, to gather. Collective."""
         if self.level >= first_distributed(adapter) and self._is_small(adapter):
             return self.for_result(adapter, view, None, ranks)
-        return Vectors({}, self._wrapped(view))
+        return Vectors({}, self._wrapped(view), times=self.times)
 
     def _wrapped(self, view: View) -> dict[str, VectorHolder]:
         """The vectors as the user gets them. They do not keep the problem and its solvers alive."""
@@ -62,12 +86,10 @@ class Outputs(NamedTuple):
         return {kind: view.wrap(self.level, _ROLES[kind], kind, vectors[kind].copy()) for kind in vectors}
 
     def _flat(self, view: View) -> dict[str, Array]:
-        flat = {"control": self.control}
-        if self.moments is not None:
-            flat["state_mean"], flat["state_variance"] = self.moments
+        flat = {} if self.control is None else {"control": self.control}
         if self.gradient is not None:
             flat["gradient"] = view.gradient(self.level, self.gradient)
-        return flat
+        return flat | dict(self.statistics)
 
     def _is_small(self, adapter: Adapter) -> bool:
         spaces = adapter.control_space(self.level), adapter.state_space(self.level)

@@ -1,0 +1,1 @@
+"""Statistics at a fixed control, without adjoints: moments, samples, probabilities and sensitivities."""
