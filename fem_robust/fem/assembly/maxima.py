@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 from dolfinx import fem
 
 from fem_robust.arrays import Array
@@ -14,10 +13,9 @@ from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.assemblers import Values, row_count
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Partials
-from fem_robust.fem.assembly.points import PointKernel, point_kernels
+from fem_robust.fem.assembly.points import point_kernels
 from fem_robust.fem.assembly.quantities import MaximumForms, Quantity, ScalarForms
 from fem_robust.fem.modeling.error_context import error_prefix
-from fem_robust.meshing.incidence import sum_matrix
 from fem_robust.parallel.rank_group import SERIAL, RankGroup
 
 # Each call iterates over the time steps, from 0 for the start: it sets the time, and yields (step, values).
@@ -46,7 +44,7 @@ class SoftMaximum:
 
     def __init__(
         self,
-        tables: Callable[[], Iterator[Array]],
+        tables: Callable[[], Iterable[Array]],
         weights: Array,
         width: float,
         group: RankGroup = SERIAL,
@@ -101,15 +99,10 @@ class Maximum:
         # A rank that has none of the nodes has no kernels.
         with error_prefix("maximum, which is taken at points"):
             self._kernel = next(iter(point_kernels(form, compiler.setup)), None)
-        # For each function w, the kernel of df/dw, and the matrix that sums its entries into the dofs of w.
-        self._derivatives: dict[fem.Function, tuple[PointKernel, sp.csr_array] | None] = {}
-        for function in (*by, *inner):
-            if (derivative := symbolic.derivative(form, function)) is None:
-                continue
-            self._derivatives[function] = None
-            if kernels := point_kernels(derivative, compiler.setup):
-                dofs = kernels[0].dofs[0].reshape(-1, 1)
-                self._derivatives[function] = kernels[0], sum_matrix(dofs, len(function.x.array)).T.tocsr()
+        derivatives = {function: symbolic.derivative(form, function) for function in (*by, *inner)}
+        self._derivatives = {
+            w: point_kernels(df, compiler.setup) for w, df in derivatives.items() if df is not None
+        }
 
     def evaluate(self, steps: Steps, width: float) -> SoftMaximum:
         def tables() -> Iterator[Array]:
@@ -117,7 +110,8 @@ class Maximum:
                 if step in self.steps:
                     yield self.at_nodes(values)
 
-        return SoftMaximum(tables, self._weights, width, self.group, self._is_change)
+        kept = list(tables()) if len(self.steps) == 1 else None
+        return SoftMaximum(lambda: kept or tables(), self._weights, width, self.group, self._is_change)
 
     def at_nodes(self, values: Values) -> Array:
         """The expression at this rank's nodes, with a row for each realization or one for all."""
@@ -135,15 +129,9 @@ class Maximum:
             return partials
         values = self._integrals.with_integrals(values)
         dM_df = maximum.derivatives(self._table(values))
-        for function, derivative in self._derivatives.items():
-            if derivative is None:
-                partials[function] = np.zeros((len(dM_df), len(function.x.array)))
-                continue
-            kernel, scatter = derivative
-            df_dw = kernel.tensors(values).reshape(-1, *kernel.dofs[0].shape)
-            # A norm, such as the von Mises stress, has no derivative where it is zero. Zero is a subgradient.
-            terms = dM_df[:, :, None] * np.where(np.isfinite(df_dw), df_dw, 0)
-            partials[function] = (scatter @ terms.reshape(len(terms), -1).T).T
+        for function, kernels in self._derivatives.items():
+            zeros = np.zeros((len(dM_df), len(function.x.array)))
+            partials[function] = sum((kernel.vector(values, dM_df) for kernel in kernels), zeros)
         return self._integrals.through_integrals(values, partials)
 
 

@@ -15,9 +15,10 @@ from ufl import AbstractFiniteElement, classes
 
 from fem_robust.arrays import Array, Indices
 from fem_robust.errors import InputError
-from fem_robust.fem.assembly.dofmaps import unrolled
+from fem_robust.fem.assembly import pointwise
+from fem_robust.fem.assembly.dofmaps import space_size, unrolled
 from fem_robust.fem.assembly.orientation import orientations, transformation
-from fem_robust.fem.assembly.pointwise import Leaf, Parameter, Program, Step, run, unsupported
+from fem_robust.fem.assembly.pointwise import Leaf, Parameter, Program, Step, unsupported
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.measures import Points
 from fem_robust.fem.modeling.records import Gauges
@@ -42,33 +43,55 @@ class PointKernel:
         self._points = Points.joined(points for _, points in parts)
         self.count = len(self._points.cells)
         self.dofs = [self._dofs(argument.ufl_function_space()) for argument in arguments]
-        # The values of the leaves that never change, and for functions their dofs and basis at the points.
+        # The values of the leaves that never change, and the matrices from dofs or readings to the points.
         self._fixed: dict[Leaf, Array] = {}
-        self._tables: dict[Leaf, tuple[Indices, Array]] = {}
+        self._matrices: dict[Leaf, sp.csr_array] = {}
         self._gauges: dict[Leaf, sp.csr_array] = {}
-        for step in self._programs[0].steps:
+        self._steps = steps = self._programs[0].steps
+        for step in steps:
             if isinstance(step, Leaf):
                 self._tabulate(step)
+        self._linear = set(pointwise.dependents(steps, lambda leaf: leaf.terminal in self._arguments))
+        self._varying = pointwise.dependents(
+            steps, lambda leaf: leaf not in self._fixed or leaf.terminal in self._arguments
+        )
+        self._folded: tuple[list[float], dict[int, Array]] | None = None
 
     def tensors(self, values: Mapping[fem.Function, Array]) -> Array:
         """The element tensors of all points in a row, for each realization or for all."""
+        result = self._results(values, self._varying)[len(self._steps) - 1]
+        widths = [*(dofs.shape[1] for dofs in self.dofs), 1, 1][:2]
+        return np.broadcast_to(result, (len(result), self.count, *widths)).reshape(len(result), -1)
 
+    def vector(self, values: Mapping[fem.Function, Array], weights: Array) -> Array | int:
+        """Assemble a linear form with `weights` (realizations, points), without forming element tensors."""
+        results = self._results(values, [index for index in self._varying if index not in self._linear])
+        factors = pointwise.transposed(self._steps, self._linear, results, weights[..., None, None])
+        return sum((self._matrices[leaf].T @ factor[..., 0, 0].T).T for leaf, factor in factors)
+
+    def _results(self, values: Mapping[fem.Function, Array], indices: Sequence[int]) -> dict[int, Array]:
         def value_of(step: Leaf | Parameter) -> Array:
             if isinstance(step, Parameter):
                 numbers = [program.parameter(step) for program in self._programs]
-                return _along_points(np.repeat(numbers, self._counts))
+                return _along_points(np.repeat(numbers, self._counts if len(numbers) > 1 else 1))
             if step in self._fixed:
                 return self._fixed[step]
             if step in self._gauges:
                 column = _flat_index(step.component, step.terminal.ufl_shape)
                 return _along_points(self._gauges[step] @ step.terminal.source.values[:, column])
-            dofs, table = self._tables[step]
             rows = np.atleast_2d(values.get(step.terminal, step.terminal.x.array))
-            return np.einsum("bpd,pd->bp", rows[:, dofs], table)[..., None, None]
+            return np.ascontiguousarray((self._matrices[step] @ rows.T).T)[..., None, None]
 
-        result = run(self._programs[0].steps, value_of)
-        widths = [*(dofs.shape[1] for dofs in self.dofs), 1, 1][:2]
-        return np.broadcast_to(result, (len(result), self.count, *widths)).reshape(len(result), -1)
+        # The steps that hold no function, such as the geometry, are run again only if a constant changes.
+        parameters = [number for program in self._programs for number in program.parameters()]
+        if self._folded is None or self._folded[0] != parameters:
+            last, fixed = len(self._steps) - 1, dict[int, Array]()
+            pointwise.run(self._steps, sorted({*range(last + 1)} - {*self._varying}), value_of, fixed)
+            used = {last}.union(*(getattr(self._steps[index], "operands", ()) for index in self._varying))
+            self._folded = parameters, {index: fixed[index] for index in used.intersection(fixed)}
+        results = self._folded[1].copy()
+        pointwise.run(self._steps, indices, value_of, results)
+        return results
 
     def _dofs(self, space: fem.FunctionSpace) -> Indices:
         if space.mesh is not self._mesh or space.ufl_element().is_quadrature:
@@ -93,8 +116,9 @@ class PointKernel:
         if isinstance(terminal, ufl.Argument):
             other_argument_axis = 3 - self._arguments.index(terminal)
             self._fixed[leaf] = np.expand_dims(table, (0, other_argument_axis))
-        else:
-            self._tables[leaf] = dofs, table
+        starts, shape = np.arange(0, dofs.size + 1, dofs.shape[1]), (self.count, space_size(space))
+        self._matrices[leaf] = sp.csr_array((table.ravel(), dofs.ravel(), starts), shape=shape, copy=True)
+        self._matrices[leaf].eliminate_zeros()
 
     def _exact(self, data: Data, leaf: Leaf) -> Array | None:
         """`Data` at the points themselves: its interpolant could not fit two sensors in one cell."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import importlib
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +83,7 @@ class Program:
         self.steps: list[Step] = []
         self._parameters: list[tuple[Array, tuple[int, ...]]] = []
         self._visited: dict[Hashable, int] = {}
+        self._indices: dict[Step, int] = {}
         self._visit(_lowered(expression), (), {})
 
     def parameter(self, step: Leaf | Parameter) -> Array:
@@ -91,9 +92,14 @@ class Program:
         array, index = self._parameters[step.number]
         return array[index]
 
+    def parameters(self) -> list[float]:
+        return [array.item(*index) for array, index in self._parameters]
+
     def number(self) -> float:
         """The present value of an expression in numbers and constants alone."""
-        return float(run(self.steps, self.parameter))
+        results: dict[int, Array] = {}
+        run(self.steps, range(len(self.steps)), self.parameter, results)
+        return float(results[len(self.steps) - 1])
 
     def _visit(self, node: Expr, component: tuple[int, ...], bound: Bindings) -> int:
         """The index of the step that gives a component of a node, with its free indices `bound` to values."""
@@ -145,20 +151,62 @@ class Program:
         return Parameter(len(self._parameters) - 1)
 
     def _add(self, step: Step) -> int:
-        self.steps.append(step)
-        return len(self.steps) - 1
+        if step not in self._indices:
+            self._indices[step] = len(self.steps)
+            self.steps.append(step)
+        return self._indices[step]
 
 
-def run(steps: Sequence[Step], value_of: Callable[[Leaf | Parameter], Array]) -> Array:
-    """The result of the last step. As in a kernel, what is undefined becomes NaN without a warning."""
-    results: list[Array] = []
+def dependents(steps: Sequence[Step], is_source: Callable[[Leaf], bool]) -> list[int]:
+    """The indices of some leaves, and of the operations that depend on those."""
+    found: dict[int, None] = {}
+    for index, step in enumerate(steps):
+        is_leaf = isinstance(step, Leaf) and is_source(step)
+        if is_leaf or (isinstance(step, Operation) and not found.keys().isdisjoint(step.operands)):
+            found[index] = None
+    return list(found)
+
+
+def run(
+    steps: Sequence[Step],
+    indices: Iterable[int],
+    value_of: Callable[[Leaf | Parameter], Array],
+    results: dict[int, Array],
+) -> None:
+    """Add the `results` of some steps. As in a kernel, what is undefined becomes NaN without a warning."""
     with np.errstate(all="ignore"):
-        for step in steps:
-            if isinstance(step, Operation):
-                results.append(step.function(*(results[operand] for operand in step.operands)))
+        for index in indices:
+            if isinstance(step := steps[index], Operation):
+                results[index] = step.function(*(results[operand] for operand in step.operands))
             else:
-                results.append(value_of(step))
-    return results[-1]
+                results[index] = value_of(step)
+
+
+def transposed(
+    steps: Sequence[Step], linear: Collection[int], results: dict[int, Array], weights: Array
+) -> Iterator[tuple[Leaf, Array]]:
+    """The factor on each leaf in `weights` times a program whose steps `linear` are linear in those leaves.
+
+    This is reverse-mode differentiation. It needs the `results` of all other steps.
+    """
+    factors = {len(steps) - 1: weights}
+    for index in sorted(linear, reverse=True):
+        step, factor = steps[index], factors.pop(index)
+        if isinstance(step, Leaf):
+            yield step, factor
+            continue
+        assert isinstance(step, Operation)
+        for place, operand in enumerate(step.operands):
+            if operand not in linear:
+                continue
+            term = factor
+            if step.function is not operator.add:  # A product, a quotient, or a branch of a conditional.
+                others = [results.get(other, 0.0) for other in step.operands]
+                with np.errstate(all="ignore"):
+                    term = step.function(*others[:place], factor, *others[place + 1 :])
+                # A norm, such as the von Mises stress, has no derivative at zero. Zero is a subgradient.
+                term = term if np.isfinite(term.sum()) else np.where(np.isfinite(term), term, 0)
+            factors[operand] = factors[operand] + term if operand in factors else term
 
 
 def unsupported(node: Expr) -> InputError:

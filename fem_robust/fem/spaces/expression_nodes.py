@@ -107,13 +107,17 @@ def _nodes(
 
 
 def _sizes(mesh: LevelMesh, dimension: int, cells: Indices, local: Indices) -> Array:
-    """Each entity's measure up to a common factor: sqrt(det(E E^T)), with E the edges at its first vertex."""
+    """Each entity's measure up to a common factor, from the edges at its first vertex."""
     corners = np.array(basix.topology(mesh.mesh.basix_cell())[dimension])[local]
     points = mesh.arrays.points[mesh.entities(mesh.dimension)[cells[:, None], corners]]
     simplex = corners.shape[1] == dimension + 1
     neighbours = 1 + np.arange(dimension) if simplex else 2 ** np.arange(dimension)
-    edges = points[:, neighbours] - points[:, :1]
-    return np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+    edges = np.zeros((3, 3, len(cells)))
+    edges[:dimension, : points.shape[2]] = (points[:, neighbours] - points[:, :1]).transpose(1, 2, 0)
+    if dimension < 2:
+        return np.linalg.norm(edges[0], axis=0) ** dimension
+    normals = np.cross(edges[0], edges[1], axis=0)
+    return np.linalg.norm(normals, axis=0) if dimension == 2 else np.abs((normals * edges[2]).sum(axis=0))
 
 
 def _elements(expression: Expr) -> list[ufl.AbstractFiniteElement]:
