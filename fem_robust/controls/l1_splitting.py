@@ -142,6 +142,9 @@ class _L1Splitting(ControlSplitting):
 
         return split(self._original.solve(level, self.merge(level, control), batch))
 
+    def input_derivatives(self, level: int, control: Array, *rest: Any) -> tuple[Array, Array] | None:
+        return self._original.input_derivatives(level, self.merge(level, control), *rest)
+
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:
         value, derivative = self._original.penalty(level, self.merge(level, control))
         weights = self._weights(level)

@@ -30,6 +30,8 @@ class ConstraintEstimate:
         slope: The derivative of `value` with respect to `limited_value`.
         deviation: The standard deviation of the constrained quantity.
         variances: The measured variance per sample of each term, before `conservative_variances`.
+        active_error: For a chance constraint, the standard error of its probability if it were just met.
+        weight_shape: The Pareto shape of the weights of the failures, if they come from importance sampling.
     """
 
     value: float
@@ -38,6 +40,8 @@ class ConstraintEstimate:
     deviation: float = 0.0
     variances: Array | float = 0.0
     error: float = 0.0
+    active_error: float = 0.0
+    weight_shape: float = 0.0
 
     @property
     def limited_error(self) -> float:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_robust.arrays import Array
-from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums
+from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of
 from fem_robust.protocol.risk_measures import CostRisk
 
 # Samples that differ by less than this fraction of their size count as equal.
@@ -17,21 +18,26 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Distribution:
-    """The samples of a quantity on all levels, coarsest first, with their signed weights in the sum."""
+    """The samples of a quantity on all levels, coarsest first, with their signed weights in the sum.
+
+    Attributes:
+        scale: If not 0, it replaces the standard deviation as the unit of smoothing widths.
+    """
 
     values: Array
     weights: Array
     coarsest_count: int
+    scale: float = 0.0
 
     @classmethod
-    def of(cls, sums: ReplicateSums, offsets: Array, name: str = "values") -> Distribution:
+    def of(cls, sums: ReplicateSums, offsets: Array, name: str = "values", scale: float = 0.0) -> Distribution:
         """Read the tables called `name`, and add its level's offset to each value."""
         values, weights = [], []
         for (kind, term, member), table in sums.items():
             if kind == name:
                 values.append(table[:, 0] + offsets[member])
                 weights.append(table[:, 1] * ((1 if member == term else -1) / table[:, 1].sum()))
-        return cls(np.concatenate(values), np.concatenate(weights), len(values[0]))
+        return cls(np.concatenate(values), np.concatenate(weights), len(values[0]), scale)
 
     def moments(self) -> tuple[float, float]:
         """The mean and the standard deviation of the coarsest term, which is an ordinary average."""
@@ -62,6 +68,8 @@ class FittedMeasure:
         values, weights = samples.values, samples.weights
         if not measure.automatic:
             return cls(measure, float(measure.threshold(values, weights)))
+        if samples.scale:
+            return cls(*measure.rounded(width * samples.scale, values, weights))
         mean, deviation = samples.moments()
         if not deviation:
             return cls(None, mean)
@@ -78,3 +86,17 @@ class FittedMeasure:
         regret, slope, curvature = self.measure.regret(values - self.threshold)
         through_width = self.width_slope * (values - self.mean) if on_coarsest else 0.0
         return self.threshold + regret - values, slope - 1 + through_width, curvature
+
+
+def level_offsets(sums: ReplicateSums, counts: Sequence[int], name: str, shifts: int = 0) -> Array:
+    """E[Q_finest - Q_l] for each level l, which puts both members of a difference on one side of a threshold.
+
+    With importance sampling from so many `shifts`, the mean is over the largest values: those of one mixture.
+    """
+    differences = np.zeros(len(counts))
+    for term in range(coarsest_of(counts) + 1, len(counts)):
+        (fine, weights), coarse = sums[name, term, term].T, sums[name, term, term - 1][:, 0]
+        if shifts:
+            weights = np.argsort(np.argsort(-fine - coarse)) < len(fine) / (1 + shifts)
+        differences[term - 1] = np.average(fine - coarse, weights=weights)
+    return np.cumsum(differences[::-1])[::-1]

@@ -7,7 +7,7 @@ on each level. Risk measures take two: a forward sweep for their thresholds, and
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +15,10 @@ import numpy as np
 from fem_robust.arrays import Array
 from fem_robust.estimation import tails, telescoping
 from fem_robust.estimation.estimate import CoarsestCosts, ConstraintEstimate, Estimate, Value
+from fem_robust.estimation.fitting import level_offsets
 from fem_robust.estimation.median import MedianProblem
 from fem_robust.estimation.moments import state_shapes
+from fem_robust.estimation.rare.importance import importance_at
 from fem_robust.estimation.risk_weights import RiskWeights, fit_risks, forward_statistics
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sampling_plan import Budget, SamplingPlan
@@ -36,6 +38,7 @@ class Estimator:
         offsets: Q_finest - Q_level of the median problem, as an array (quantities, levels). Risk measures add
             them to the samples, so that both members of a level difference lie on one side of a threshold.
         multipliers: The constraints' multipliers. The gradient's standard error is that of the Lagrangian.
+        scales: Those of the samples' `Importance`, if they have one.
 
     Attributes:
         weighting: The control-variate factors of the last estimate's gradient. Later calls of `value` use
@@ -43,8 +46,9 @@ class Estimator:
     """
 
     def __init__(
-        self, samples: SampleSet, offsets: Array | None = None, multipliers: Array | None = None
+        self, samples: SampleSet, offsets: Array | None = None, multipliers: Array | None = None, scales: Mapping[int, float] | None = None
     ) -> None:
+        self._scales = scales or {}
         self.samples, self.models = samples, samples.models
         simulator, levels = self.models.simulator, self.models.top + 1
         self.offsets = np.zeros((len(simulator.risks), levels)) if offsets is None else offsets
@@ -65,14 +69,15 @@ class Estimator:
     ) -> Estimator:
         """An estimator on the samples that `key` seeds, for use near `control`."""
         offsets = median.offsets(control) if any(risk.cost_measures for risk in median.models.risks) else None
-        return cls(SampleSet(median.models, sampling, key), offsets, multipliers)
+        mixtures, scales = importance_at(median.models, control, key)
+        return cls(SampleSet(median.models, sampling, key, mixtures=mixtures), offsets, multipliers, scales)
 
     def value(self, control: Array, counts: Sequence[int], *, by_replicate: bool = False) -> Value:
         """The sampled objective on level `len(counts) - 1`. Its sums keep the replicates apart if asked."""
         samples, controls = self.samples, self.models.controls(len(counts) - 1, control)
         starts = [0] * len(counts)
         forward = self._forward(controls, starts, counts, states=False)
-        fits = fit_risks(self.models, forward, counts, self.offsets)
+        fits = fit_risks(self.models, forward, counts, self.offsets, self._scales)
         statistics = [ObjectiveStatistic(samples, counts, fit, by_replicate=by_replicate) for fit in fits]
         return self._total(samples.sweep(controls, starts, counts, statistics), control, counts)
 
@@ -121,7 +126,9 @@ class Estimator:
         while True:
             counts = plan.counts
             forward = list(map(merge, forward, self._forward(controls, solved, counts, states)))
-            fits = fit_risks(models, forward, counts, self.offsets)
+            for index in self._scales:  # Far out in a tail, the levels differ by more than at the median.
+                self.offsets[index] = level_offsets(forward[index], counts, "values", samples.design.shifts)
+            fits = fit_risks(models, forward, counts, self.offsets, self._scales)
             if not models.neutral:  # New thresholds change what every sample contributes.
                 solved, sums = [0] * len(counts), self._no_sums()
             statistics = [ObjectiveStatistic(samples, counts, fit, record=True) for fit in fits]
@@ -183,11 +190,14 @@ class Estimator:
 
     def _smoothing_bias(self, sums: ReplicateSums, counts: Sequence[int]) -> float:
         """The cost's risk measure with maxima and tails smoothed, less that without any smoothing."""
-        models, design, risk = self.models, self.samples.design, self.models.risks[0]
+        models, risk = self.models, self.models.risks[0]
         if not (models.simulator.has_maxima or any(measure.automatic for measure in risk.cost_measures)):
             return 0.0
-        smoothed = Unsmoothed(sums, design, counts, name="values").measure(risk, models.smoothing.tails)
-        return smoothed.value - Unsmoothed(sums, design, counts).measure(risk).value
+        smoothed = self._unsmoothed(0, sums, counts, "values").measure(risk, models.smoothing.tails)
+        return smoothed.value - self._unsmoothed(0, sums, counts).measure(risk).value
+
+    def _unsmoothed(self, quantity: int, sums: ReplicateSums, counts: Sequence[int], name: str = "unsmoothed") -> Unsmoothed:
+        return Unsmoothed(sums, self.samples.design, counts, name, self._scales.get(quantity))
 
     def _constraint_estimate(
         self, quantity: int, sums: ReplicateSums, counts: Sequence[int]
@@ -195,8 +205,8 @@ class Estimator:
         simulator, design = self.models.simulator, self.samples.design
         constraint = simulator.constraints[simulator.random_constraints[quantity - 1]]
         if constraint.probability is not None:
-            return Unsmoothed(sums, design, counts).chance(constraint)
-        estimate = Unsmoothed(sums, design, counts).measure(simulator.risks[quantity])
+            return self._unsmoothed(quantity, sums, counts).chance(constraint)
+        estimate = self._unsmoothed(quantity, sums, counts).measure(simulator.risks[quantity])
         inflation = tails.variance_inflation(sums, counts, design.block_size)
         return replace(estimate, variances=estimate.variances * inflation)
 

@@ -17,6 +17,8 @@ from fem_robust.protocol.partitioning import first_distributed
 
 # Failed trial steps are reported from this number on, if they are also this fraction of all.
 _MIN_FAILURES, _MIN_FAILURE_RATE = 10, 0.1
+# About this fraction of the samples that are shifted to a quantile lie within its smoothing.
+_SHIFTED_TAIL = 0.2
 
 
 @dataclass
@@ -79,7 +81,9 @@ class ModelHierarchy:
         self.random = max(adapter.dimension(level) for level in range(top + 1)) > 0
         self.risks = self.simulator.risks
         self.neutral = all(risk.neutral for risk in self.risks)
-        self.tail_probability = min(risk.tail for risk in self.risks)
+        thin = self.simulator.thin_tails
+        tails = (_SHIFTED_TAIL / (1 + len(thin)) if i in thin else r.tail for i, r in enumerate(self.risks))
+        self.tail_probability = min(tails)
         self.smooth(Smoothing())
         if self.risks[0].state_weight and getattr(self.simulator.state_space(0), "mass", None) is None:
             raise InputError("StateVariance needs an adapter whose state_space has a mass matrix.")

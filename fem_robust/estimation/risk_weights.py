@@ -6,7 +6,7 @@ A measure of a quantity Q is min_t t + E[v(Q - t)]. The forward sweep fixes the 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from fem_robust.estimation.moments import add_states, state_shapes
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sweeps import replicate_sums
 from fem_robust.estimation.sweeps.batches import SolvedMember
+from fem_robust.estimation.sweeps.caches import SparseDerivatives
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, SumKey, coarsest_of, members
 from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.sums import Sums
@@ -68,12 +69,12 @@ class RiskWeights:
     Args:
         offsets: About Q_finest - Q_l, added to the values of level l. They cancel in the telescoping sum, and
             make the fine and the coarse member fall on the same side of a threshold.
-        width: The smoothing of tails, in standard deviations.
+        width: The smoothing of tails, in standard deviations, or in units of `scale` if that is not 0.
     """
 
-    def __init__(self, risk: Risk, sums: ReplicateSums, offsets: Array, width: float, coarsest: int) -> None:
+    def __init__(self, risk: Risk, sums: ReplicateSums, offsets: Array, width: float, coarsest: int, scale: float) -> None:
         self._risk, self._offsets, self._coarsest = risk, offsets, coarsest
-        self.fitted = [FittedMeasure.to(Distribution.of(sums, offsets), m, width) for m in risk.cost_measures]
+        self.fitted = [FittedMeasure.to(Distribution.of(sums, offsets, scale=scale), m, width) for m in risk.cost_measures]
         tables = sums.items() if risk.state_weight else ()
         self._means = {key: _state_means(table) for key, table in tables if key[0] == "states"}
 
@@ -100,7 +101,10 @@ class RiskWeights:
             sources = risk.state_weight * (simulator.state_matrix(member.level, "mass") @ deviations.T).T
             products = np.einsum("ij,ij->i", solution.states - mean, sources)
             values += simulator.state_index_map(member.level).group.sum(products) / 2
-        derivatives = solution.derivatives(sources)
+        if isinstance(solution.derivatives, SparseDerivatives):
+            derivatives = solution.derivatives.where(slopes.sum(axis=1) != -1)
+        else:
+            derivatives = solution.derivatives(sources)
         if not risk.cost_measures:
             return Contributions(values, derivatives, slopes, curvatures, None)
         plain = derivatives if sources is None else solution.derivatives(None)
@@ -119,13 +123,13 @@ def forward_statistics(samples: SampleSet, counts: Sequence[int], states: bool) 
 
 
 def fit_risks(
-    models: ModelHierarchy, sums: list[ReplicateSums], counts: Sequence[int], offsets: Array
+    models: ModelHierarchy, sums: list[ReplicateSums], counts: Sequence[int], offsets: Array, scales: Mapping[int, float]
 ) -> list[RiskWeights | None]:
     """The `RiskWeights` of each quantity from the sums of its forward sweep, or `None` for a plain mean."""
     width, coarsest = models.smoothing.tails, coarsest_of(counts)
     return [
-        None if risk.neutral else RiskWeights(risk, tables, shifts, width, coarsest)
-        for risk, tables, shifts in zip(models.risks, sums, offsets, strict=True)
+        None if risk.neutral else RiskWeights(risk, tables, offsets[index], width, coarsest, scales.get(index, 0.0))
+        for index, (risk, tables) in enumerate(zip(models.risks, sums, strict=True))
     ]
 
 

@@ -1,5 +1,6 @@
 """A seeded set of samples on all levels, cut into batches and dealt to the ranks."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -8,14 +9,18 @@ from fem_robust.arrays import Array
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.sweeps.batches import Batch, Statistic, Sweep
 from fem_robust.estimation.sweeps.designs import Design
+from fem_robust.estimation.sweeps.mixtures import Mixture
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of
 from fem_robust.parallel.load_balance import LoadBalancer
+
+# Tells apart the sets that have one seed, but are shifted to different mixtures.
+_NUMBERS = itertools.count(1)
 
 
 class SampleSet:
     """An endless sequence of samples on each level, seeded by `key`. Estimates use a prefix of each.
 
-    `on_sweep` is told the counts that each sweep will reach.
+    `on_sweep` is told the counts that each sweep will reach. `mixtures` are as for `Design`.
     """
 
     def __init__(
@@ -24,8 +29,10 @@ class SampleSet:
         sampling: str,
         key: tuple[int, ...],
         on_sweep: Callable[[Sequence[int]], None] = lambda stops: None,
+        mixtures: Sequence[Sequence[Mixture]] = (),
     ) -> None:
-        self.models, self.design, self._key = models, Design(sampling, models.adapter), key
+        self.models, self.design, self._key = models, Design(sampling, models.adapter, mixtures), key
+        self._number = next(_NUMBERS) if mixtures else 0
         levels = models.top + 1
         self._earlier_cuts: list[set[int]] = [set() for _ in range(levels)]
         self._controls: list[Array] = []
@@ -55,7 +62,7 @@ class SampleSet:
             for batch in self._batches(level, start, stop):
                 work[batch] = (batch.stop - batch.start) * sample_work[level]
                 self._solved[level] = max(batch.stop, self._solved[level])
-        samples = self.design, self._key, coarsest, self._deal(work), self._solved_earlier
+        samples = self.design, self._key, self._number, coarsest, self._deal(work), self._solved_earlier
         problem = controls, moved, models.smoothing.maxima, models.simulator.shifts
         try:
             return models.solver.sweep(Sweep(*samples, *problem, statistics))

@@ -50,18 +50,18 @@ def unseen_tail(estimate: Estimate) -> float:
     if not estimate.sums or not estimate.cost_error:
         return 0.0
     values, weights = estimate.sums[0]["unsmoothed", estimate.coarsest_level, estimate.coarsest_level].T
-    contributions = np.sort(np.abs(values - np.median(values)) * weights / weights.sum())
-    count = int(min(len(contributions) / 5, 3 * np.sqrt(len(contributions))))
-    excesses = contributions[len(contributions) - count :] - contributions[-count - 1]
-    if count < _MIN_TAIL_SAMPLES or not excesses[0]:  # Ties come from a law with few values.
+    contributions = np.abs(values - np.median(values)) * weights / weights.sum()
+    shape = np.clip(pareto_shape(contributions), _MIN_SHAPE, _MAX_SHAPE)
+    return float(estimate.coarsest_weight * contributions.max() * (shape / (1 - shape) - 1))
+
+
+def pareto_shape(samples: Array) -> float:
+    """The shape of a generalized Pareto law for the largest samples (Zhang and Stephens, 2009); 0 if too few."""
+    count = int(min(len(samples) / 5, 3 * np.sqrt(len(samples))))
+    largest, grid = np.sort(samples)[-count - 1 :], 30 + int(np.sqrt(count))
+    if count < _MIN_TAIL_SAMPLES or largest[0] == largest[1]:  # Ties come from a law with few values.
         return 0.0
-    shape = np.clip(_pareto_shape(excesses), _MIN_SHAPE, _MAX_SHAPE)
-    return float(estimate.coarsest_weight * contributions[-1] * (shape / (1 - shape) - 1))
-
-
-def _pareto_shape(excesses: Array) -> float:
-    """The shape of a generalized Pareto law, from ascending samples (Zhang and Stephens, 2009)."""
-    count, grid = len(excesses), 30 + int(np.sqrt(len(excesses)))
+    excesses = largest[1:] - largest[0]
     quartile = excesses[int(count / 4 + 0.5) - 1]
     rates = 1 / excesses[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excesses).mean(axis=1)

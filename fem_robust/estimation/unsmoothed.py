@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from typing import cast
 
 import numpy as np
+import scipy
 
 from fem_robust.arrays import Array
 from fem_robust.estimation.estimate import ConstraintEstimate
-from fem_robust.estimation.fitting import Distribution, FittedMeasure
+from fem_robust.estimation.fitting import Distribution, FittedMeasure, level_offsets
 from fem_robust.estimation.sweeps import replicate_sums
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of, rows_of, squared_error
 from fem_robust.estimation.sweeps.simulator import distance_beyond
+from fem_robust.estimation.tails import pareto_shape
 from fem_robust.protocol.constraints import Constraint
-from fem_robust.protocol.risk_measures import Quantile, Risk, quantiles
+from fem_robust.protocol.risk_measures import Quantile, Risk, quantiles, smooth_quantile, smooth_step
 
 # The probabilities at which a distribution is reported.
 PERCENTILES = np.arange(1, 100) / 100
@@ -23,25 +25,25 @@ PERCENTILES = np.arange(1, 100) / 100
 _NEGLIGIBLE_WIDTH, _DENSITY_WIDTH = 1e-9, 0.5
 # A value that lies on a limit, as a boundary value may, misses it by less than this fraction.
 _ROUNDING = 1e-12
+# If all replicates count the same events among n samples, so many more or fewer are as likely as two errors
+# allow: no event at all bounds a probability by 3 / n, with 95% confidence.
+_UNSEEN = 1.5
 
 
 class Unsmoothed:
-    """The multilevel samples of one quantity. With `name="values"`, maxima in them are smoothed after all."""
+    """The multilevel samples of one quantity. With `name="values"`, maxima in them are smoothed after all.
+
+    `scale` is given if samples were shifted to this quantity's tail; see `Importance`.
+    """
 
     def __init__(
-        self, sums: ReplicateSums, design: Design, counts: Sequence[int], name: str = "unsmoothed"
+        self, sums: ReplicateSums, design: Design, counts: Sequence[int], name: str = "unsmoothed", scale: float | None = None
     ) -> None:
-        self._tables = {key[1:]: table for key, table in sums.items() if key[0] == name}
+        self._sums = {("values", *key[1:]): table for key, table in sums.items() if key[0] == name}
         self._design, self._counts, self._coarsest = design, counts, coarsest_of(counts)
-        # Adding E[Q_finest - Q_l] to level l puts both members of a difference on one side of a threshold.
-        finer_levels = range(self._coarsest + 1, len(counts))
-        differences = [self._mean(level, level) - self._mean(level, level - 1) for level in finer_levels]
-        self._offsets = np.cumsum([0.0, *differences[::-1], *[0.0] * self._coarsest])[::-1]
-        self._samples = Distribution.of(sums, self._offsets, name)
-
-    def _mean(self, term: int, member: int) -> float:
-        values, weights = self._tables[term, member].T
-        return float(np.average(values, weights=weights))
+        self._shifts, self._scale = 0 if scale is None else design.shifts, scale
+        self._offsets = level_offsets(self._sums, counts, "values", self._shifts)
+        self._samples = Distribution.of(self._sums, self._offsets, scale=scale or 0.0)
 
     def percentiles(self) -> Array:
         """The quantiles at `PERCENTILES`."""
@@ -51,43 +53,99 @@ class Unsmoothed:
         """The risk measure of the quantity, with tails smoothed by `width` standard deviations."""
         fits = [FittedMeasure.to(self._samples, measure, width) for measure in risk.cost_measures]
 
-        def influence(values: Array) -> Array:
+        def influence(values: Array, on_coarsest: bool = False) -> Array:
             return np.sum([values, *(fitted.contributions(values, False)[0] for fitted in fits)], axis=0)
 
         value = float(self._samples.weights @ influence(self._samples.values))
         return ConstraintEstimate(value, value, 1.0, self._samples.moments()[1], self._variances(influence))
 
     def chance(self, constraint: Constraint) -> ConstraintEstimate:
-        """The probability of lying within the limits."""
+        """The probability of lying within the limits, and the quantile of the distance beyond them."""
         assert constraint.probability is not None
-        beyond = replace(self._samples, values=distance_beyond(constraint, self._samples.values))
-        quantile = float(quantiles(beyond.values, beyond.weights, np.array([constraint.probability]))[0])
-        probability = float(np.clip(beyond.weights @ within(constraint, self._samples.values), 0, 1))
-        measure = Quantile(constraint.probability, atoms=self._design.exact)
-        smooth = FittedMeasure.to(beyond, measure, _DENSITY_WIDTH).measure
-        density = smooth.density if isinstance(smooth, Quantile) else 0.0
-        variances = self._variances(lambda values: within(constraint, values))
-        if not self._design.exact:
-            # A term's variance is about the probability that its two members straddle a limit. Few samples
-            # may show no such pair, so it is at least density * E|fine - coarse| / 2, less if failures are
-            # rarer than the constraint allows.
-            failure_ratio = np.clip((1 - probability) / (1 - constraint.probability), 0, 1)
-            for term in range(self._coarsest + 1, len(self._counts)):
-                fine = self._tables[term, term][:, 0] + self._offsets[term]
-                coarse = self._tables[term, term - 1][:, 0] + self._offsets[term - 1]
-                expected = failure_ratio * density * np.abs(fine - coarse).mean() / 2
-                variances[term] = max(variances[term], expected)
-        return ConstraintEstimate(probability, quantile, -density, beyond.moments()[1], variances)
+        beyond, wanted = self.beyond(constraint), constraint.probability
+        samples, width = beyond._samples, beyond._width(min(wanted, 1 - wanted))
+        if self._design.exact or not width or samples.coarsest_count == len(samples.values):
+            quantile = float(quantiles(samples.values, samples.weights, np.array([wanted]))[0])
+        else:
+            is_coarsest = np.arange(len(samples.values)) < samples.coarsest_count
+            widths = width * np.where(is_coarsest, _NEGLIGIBLE_WIDTH, 1)
+            quantile = smooth_quantile(samples.values, samples.weights, wanted, widths)
+        density = 0.0
+        if width:
+            measure = Quantile(wanted, atoms=self._design.exact)
+            density = cast(Quantile, measure.rounded(width, samples.values, samples.weights)[0]).density
+        failure, variances = beyond.exceedance(0.0, min(wanted, 1 - wanted))
+        at_quantile = beyond.exceedance(quantile, min(wanted, 1 - wanted))[1] / np.maximum(1, self._counts)
+        return ConstraintEstimate(
+            *(1 - failure, quantile, -density, samples.moments()[1], variances),
+            active_error=float(np.sqrt(at_quantile.sum())),
+            weight_shape=beyond.weight_shape(quantile),
+        )
 
-    def _variances(self, influence: Callable[[Array], Array]) -> Array:
+    def beyond(self, limits: Constraint) -> Unsmoothed:
+        """The samples of the distance beyond some limits."""
+        sums, offsets = {}, level_offsets(self._sums, self._counts, "values")
+        for key, table in self._sums.items():
+            # Only an offset of Q itself corrects both sides of a band.
+            values = table[:, 0] + offsets[key[2]]
+            distances = distance_beyond(limits, values)
+            distances[np.abs(distances) <= _ROUNDING * np.abs(values)] = 0
+            sums[key] = np.column_stack([distances, table[:, 1]])
+        return Unsmoothed(sums, self._design, self._counts, "values", self._scale)
+
+    def exceedance(self, limit: float, tail: float) -> tuple[float, Array]:
+        """P(Q > limit), and the variances of its terms. `tail` is about the probability of the rarer side.
+
+        The indicator is exact on the coarsest level. In the level differences it is smoothed, which makes their
+        variance quadratic in Q_l - Q_(l-1) (Giles, Nagapetyan and Ritter, 2015).
+        """
+        width, samples = 0.0 if self._design.exact else self._width(tail), self._samples
+
+        def indicator(values: Array, on_coarsest: bool) -> Array:
+            return 1.0 * (values > limit) if on_coarsest or not width else smooth_step(values - limit, width)[0]
+
+        parts = np.split(samples.values, [samples.coarsest_count])
+        value = samples.weights @ np.concatenate([indicator(parts[0], True), indicator(parts[1], False)])
+        variances = self._variances(indicator)
+        if width:
+            variances = np.maximum(variances, self._least_variances(limit, width))
+        return float(np.clip(value, 0, 1)), variances
+
+    def _least_variances(self, limit: float, width: float) -> Array:
+        """What the terms of `exceedance` must be taken to vary, even if their samples show less."""
+        coarsest, samples = self._coarsest, self._samples
+        count = samples.coarsest_count
+        excess, weights = samples.values[:count] - limit, count * samples.weights[:count]
+        variances = np.zeros(len(self._counts))
+        variances[coarsest] = (_UNSEEN * weights[np.abs(excess).argmin()]) ** 2 / count
+        # A few pairs may all miss the limit. Their differences still tell what a pair near it would add.
+        mean_square = np.mean((weights * smooth_step(excess, width)[1]) ** 2)
+        for term in range(coarsest + 1, len(self._counts)):
+            fine, coarse = (self._sums["values", term, i][:, 0] + self._offsets[i] for i in (term, term - 1))
+            changes = np.abs(fine - coarse)[np.argsort(-fine - coarse)[: len(fine) // (1 + self._shifts)]]
+            variances[term] = mean_square * np.mean(changes * np.minimum(changes, width))
+        return variances
+
+    def weight_shape(self, limit: float) -> float:
+        """The Pareto shape of the weights of the shifted samples beyond a limit, or 0 if there are none."""
+        count = self._samples.coarsest_count if self._shifts else 0
+        return pareto_shape(self._samples.weights[:count][self._samples.values[:count] > limit])
+
+    def _width(self, tail: float) -> float:
+        """The bandwidth for a tail. At beta deviations the density changes by a factor e over 1 / beta."""
+        beta = -scipy.special.ndtri(tail) if self._shifts else 0.0
+        return (self._scale or self._samples.moments()[1]) / max(1 / _DENSITY_WIDTH, beta)
+
+    def _variances(self, influence: Callable[[Array, bool], Array]) -> Array:
         """For each term, its count times the squared standard error of the influence function's mean."""
         variances = np.zeros(len(self._counts))
         for term in range(self._coarsest, len(self._counts)):
             count, deviation = self._counts[term], np.zeros(1)
             replicates = np.arange(count) // self._design.block_size % self._design.replicates
             for member in range(max(self._coarsest, term - 1), term + 1):
-                values, weights = self._tables[term, member].T
-                table = rows_of(replicates, weights, influence(values + self._offsets[member]))[1]
+                values, weights = self._sums["values", term, member].T
+                influences = influence(values + self._offsets[member], term == self._coarsest)
+                table = rows_of(replicates, weights, influences)[1]
                 deviation = deviation + (1 if member == term else -1) * replicate_sums.deviations(table)[:, 0]
             variances[term] = count * squared_error(float(deviation @ deviation), len(deviation))
         return variances

@@ -128,6 +128,15 @@ class VertexMap(NamedTuple):
     def interpolate(self, at_nodes: Array) -> Array:
         return at_nodes if self.matrix is None else np.ascontiguousarray((self.matrix @ at_nodes.T).T)
 
+    def spread(self, rows: Array) -> Array:
+        """The transpose of `interpolate`."""
+        return rows if self.matrix is None else rows @ self.matrix
+
+    def transposed(self, rows: Array, grid: Grid) -> Array:
+        fields = np.zeros((grid.size, len(rows)))
+        np.add.at(fields, self.nodes, self.spread(rows).T)
+        return fields.T
+
 
 def vertex_map(grid: Grid, relative: Array, correlation: Correlation) -> VertexMap:
     """The map from fields of variance 1 on `grid` to vertices with the coordinates `relative` in the box.

@@ -32,6 +32,8 @@ from fem_robust.space import linear_interpolation
 _MAX_LEADING = 128
 # Up to this many combinations, a sum over all takes no more samples than an ordinary estimate would.
 MAX_SCENARIOS = 1024
+# A law's quantile function is differentiated over this step. A smaller one would round far out in a tail.
+_STEP = 1e-3
 
 
 class RandomInputs:
@@ -141,6 +143,24 @@ class RandomInputs:
                 member[name] = values
         return members[0], members[1] if level else None
 
+    def pull_back(
+        self, level: int, normals: Array, values: Mapping[str, Array], derivatives: Mapping[str, Array]
+    ) -> Array:
+        """Turn `derivatives` by some of the `values` that `realize` gave into those by the `normals`.
+
+        On a distributed level, the ranks that share a normal number each have a part of its derivative.
+        """
+        result, columns = np.zeros(normals.shape), self.columns(level)
+        for name, rows in derivatives.items():
+            if name in self._standardized:
+                result[:, columns[name]] = self._fields[name].pull_back(level, values[name], rows)
+            elif name in self._variables:
+                own, variable = normals[:, columns[name]], self._variables[name]
+                for column, step in zip(columns[name], _STEP * np.eye(own.shape[1]), strict=True):
+                    change = {name: variable.realize(own + step) - variable.realize(own - step)}
+                    result[:, column] = (self._on_level(level, change)[name] * rows).sum(axis=1) / (2 * _STEP)
+        return result
+
     def medians(self, level: int) -> dict[str, Array]:
         """The values of `realize` at zero, without setting up the level's samplers."""
         fields = {name: field.median(level)[None].copy() for name, field in self._fields.items()}
@@ -220,7 +240,8 @@ class RandomInputs:
     def _on_level(self, level: int, variables: dict[str, Array]) -> dict[str, Array]:
         """A copy of the variables' values, with each record read at the level's times."""
         values = {name: rows.copy() for name, rows in variables.items()}
-        for name, times in self._recorded_times.items():
+        for name in self._recorded_times.keys() & values.keys():
+            times = self._recorded_times[name]
             records = values[name].reshape(len(values[name]), len(times), -1).swapaxes(0, 1)
             read = linear_interpolation(times, self._times[level]) @ records.reshape(len(times), -1)
             values[name] = read.reshape(-1, *records.shape[1:]).swapaxes(0, 1).reshape(records.shape[1], -1)

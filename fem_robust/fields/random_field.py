@@ -102,6 +102,11 @@ class RandomField:
         members = self.standardized.realize(level, normals)
         return [self._values(self.median(index), z) for index, z in zip(levels, members, strict=True)]
 
+    def pull_back(self, level: int, values: Array, rows: Array) -> Array:
+        """Turn derivatives by the field, where it has these `values`, into those by its normal numbers."""
+        assert self.standardized is not None
+        return self.standardized.transposed(level, self._sigma * (rows * values if self._lognormal else rows))
+
     def summary(self, level: int) -> FieldSummary:
         """The exact moments, from the variance of sigma z."""
         median = self.median(level)

@@ -49,6 +49,10 @@ class StandardizedField(ABC):
     def realize(self, level: int, normals: Array) -> list[Array]:
         """The values (batch, vertices) on `level`, and on `level - 1` if there is one."""
 
+    @abstractmethod
+    def transposed(self, level: int, rows: Array) -> Array:
+        """Turn derivatives by the values on `level` into those by the normal numbers."""
+
     def columns(self, level: int) -> Columns:
         """Which of the normal numbers of a whole realization this rank needs."""
         return Columns.all(self.dimension(level))
@@ -128,6 +132,12 @@ class StationaryField(_GridField[Sampler]):
         fine = self._vertex_map(level)(fields)
         return [fine, self._vertex_map(level - 1)(self._inject(level, fields))] if level else [fine]
 
+    def transposed(self, level: int, rows: Array) -> Array:
+        sampler = self._sampler(level)
+        if isinstance(sampler, SlabSum):
+            return sampler.transposed(self._slab_vertex_maps(level)[0].transposed(rows))
+        return sampler.transposed(self._vertex_map(level).transposed(rows, self._grid(level)))
+
     def columns(self, level: int) -> Columns:
         sampler = self._sampler(level)
         return sampler.columns if isinstance(sampler, SlabSum) else super().columns(level)
@@ -188,6 +198,21 @@ class ConditionedField(_GridField[PriorSampler]):
             self._condition(level - 1, injected, coarse_at_points, point_normals),
         ]
 
+    def transposed(self, level: int, rows: Array) -> Array:
+        vertices, measurements = self._measured(level)
+        interpolated, by_values = rows.copy(), np.zeros((len(rows), len(self.kriging.points)))
+        interpolated[:, vertices] = 0
+        np.add.at(by_values.T, measurements, rows[:, vertices].T)
+        by_field = self._vertex_map(level).transposed(interpolated, self._grid(level))
+        by_prior = self._observations(level).condition_transposed(by_field, by_values)
+        return self._sampler(level).transposed(*by_prior)
+
+    def _measured(self, level: int) -> tuple[Indices, Indices]:
+        """The vertices that are measured points, and the indices of their measurements."""
+        if level not in self._measured_vertices:
+            self._measured_vertices[level] = self.kriging.find_measured(self.domain.relative(level))
+        return self._measured_vertices[level]
+
     def _new_sampler(self, level: int, what: str, *, leading_modes: bool) -> PriorSampler:
         stationary = grid_sampler(self.correlation, self._grid(level), what, leading_modes=False)
         return PriorSampler(stationary, self._observations(level), leading_modes=leading_modes)
@@ -195,10 +220,8 @@ class ConditionedField(_GridField[PriorSampler]):
     def _condition(self, level: int, fields: Array, at_points: Array, point_normals: Array) -> Array:
         at_points = self._observations(level).condition(fields, at_points, point_normals)
         at_vertices = self._vertex_map(level)(fields)
-        if level not in self._measured_vertices:
-            self._measured_vertices[level] = self.kriging.find_measured(self.domain.relative(level))
         # Interpolation from the grid would miss the measurements at vertices between its nodes.
-        vertices, measurements = self._measured_vertices[level]
+        vertices, measurements = self._measured(level)
         at_vertices[:, vertices] = at_points[:, measurements]
         return at_vertices
 
@@ -224,6 +247,9 @@ class TruncatedField(StandardizedField):
 
     def realize(self, level: int, normals: Array) -> list[Array]:
         return [normals @ self._modes_on(index) for index in (level, level - 1) if index >= 0]
+
+    def transposed(self, level: int, rows: Array) -> Array:
+        return rows @ self._modes_on(level).T
 
     def variance(self, level: int) -> Array:
         return (self._modes_on(level) ** 2).sum(axis=0)

@@ -6,8 +6,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_robust.arrays import Array
+from fem_robust.parallel.rank_group import RankGroup
 
 
 class Columns(NamedTuple):
@@ -48,6 +50,14 @@ class Columns(NamedTuple):
         if self.size == self.total:
             return table
         return np.hstack([table[:, span.start : span.stop] for span in self.ranges])
+
+    def shared(self, group: RankGroup) -> NDArray[np.bool_]:
+        """Which columns of the subset all ranks of a group hold. Any other is this rank's alone. Collective."""
+        indices = np.concatenate([np.arange(span.start, span.stop) for span in self.ranges])
+        result = np.zeros(len(indices), bool)
+        for span in group.allgather(self.ranges)[group.rank - 1]:
+            result |= (span.start <= indices) & (indices < span.stop)
+        return result
 
     def pieces(self, width: int) -> Iterator[tuple[int, int, int]]:
         """Cut the ranges at the multiples of `width`. Yield (k, a, b) for the columns k width + [a, b)."""

@@ -103,6 +103,16 @@ class SamplingHints(Core, Protocol):
         """Rows of values for the first normal numbers, and their probabilities, to sum over exactly."""
         return None
 
+    def input_derivatives(
+        self, level: int, control: Array, normals: Array, name: str | None
+    ) -> tuple[Array, Array] | None:
+        """The constraint `name`, or for `None` the cost, at each row of `normals`; and its derivatives by them.
+
+        They lead the samples to rare failures. Without them, finite differences do. A derivative that is NaN
+        is replaced by a wide secant, which suits a number that acts by jumps.
+        """
+        return None
+
 
 class Reporting(Core, Protocol):
     """What a result shows beside the control and the cost."""

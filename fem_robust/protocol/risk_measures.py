@@ -97,7 +97,7 @@ class CVaR(CostRisk):
         return self.smoothing is None
 
     def rounded(self, width: float, costs: Array, weights: Array) -> tuple[CostRisk, float]:
-        return CVaR(self.quantile, width), _smooth_quantile(costs, weights, self.quantile, width)
+        return CVaR(self.quantile, width), smooth_quantile(costs, weights, self.quantile, width)
 
     @property
     def tail(self) -> float:
@@ -108,7 +108,7 @@ class CVaR(CostRisk):
         assert self.smoothing is not None
         s = np.clip(excess / self.smoothing, -1, 1)
         value = np.where(s < 1, self.smoothing * (1 + s) ** 3 * (3 - s) / 16, excess)
-        slope, curvature = _step(excess, self.smoothing)
+        slope, curvature = smooth_step(excess, self.smoothing)
         return value / self.tail, slope / self.tail, curvature / self.tail
 
 
@@ -168,19 +168,19 @@ class Quantile(CostRisk):
         if self.atoms:
             atom = costs[np.abs(costs - quantiles(costs, weights, np.array([probability]))).argmin()]
             probability = float(weights @ (1 - np.sign(costs - atom))) / 2
-        threshold = _smooth_quantile(costs, weights, probability, width)
-        density = float(weights @ _step(costs - threshold, width)[1])
+        threshold = smooth_quantile(costs, weights, probability, width)
+        density = float(weights @ smooth_step(costs - threshold, width)[1])
         if density <= 0:  # No sample lies within the width of the threshold.
             return self.rounded(2 * width, costs, weights)
         return Quantile(probability, width, density), threshold
 
     def regret(self, excess: Array) -> tuple[Array, Array, Array]:
         """For v, the influence function (1[x > 0] - P(x > 0)) / density; its slope; for v'', the kernel."""
-        above, kernel = _step(excess, self.width)
+        above, kernel = smooth_step(excess, self.width)
         return (above - (1 - self.probability)) / self.density, kernel / self.density, kernel
 
 
-def _step(excess: Array, width: float) -> tuple[Array, Array]:
+def smooth_step(excess: Array, width: float | Array) -> tuple[Array, Array]:
     """A cubic that rises from 0 to 1 within `width` on either side of zero, and its slope."""
     s = np.clip(excess / width, -1, 1)
     return (1 + s) ** 2 * (2 - s) / 4, 3 * (1 - s**2) / (4 * width)
@@ -193,18 +193,18 @@ def quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
     return np.array([values.min() + gaps[below < probability - 1e-12].sum() for probability in probabilities])
 
 
-def _smooth_quantile(values: Array, weights: Array, probability: float, width: float) -> float:
+def smooth_quantile(values: Array, weights: Array, probability: float, width: float | Array) -> float:
     """Where the smoothed distribution function rises through `probability`, near the unsmoothed quantile."""
     from scipy.optimize import brentq
 
     def surplus(t: float) -> float:
-        return 1 - probability - float(weights @ _step(values - t, width)[0])
+        return 1 - probability - float(weights @ smooth_step(values - t, width)[0])
 
     guess = float(quantiles(values, weights, np.array([probability]))[0])
-    reach = max(width, np.finfo(float).eps * abs(guess))
+    reach = max(np.max(width), np.finfo(float).eps * abs(guess))
     while not surplus(guess - reach) < 0 < surplus(guess + reach):
         reach *= 2
-    return float(brentq(surplus, guess - reach, guess + reach, xtol=1e-13 * width))
+    return float(brentq(surplus, guess - reach, guess + reach, xtol=1e-13 * np.max(width)))
 
 
 @dataclass(frozen=True)
@@ -255,3 +255,9 @@ class Risk:
     def tail(self) -> float:
         """The smallest fraction of the samples on which one of the measures depends."""
         return min((measure.tail for measure in self.cost_measures), default=1.0)
+
+    @property
+    def upper_tail(self) -> float:
+        """The same, of those fractions that hold the largest values."""
+        lower = (m for m in self.cost_measures if isinstance(m, Quantile) and m.probability < 0.5)
+        return 1.0 if any(lower) else self.tail

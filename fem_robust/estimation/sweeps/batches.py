@@ -8,17 +8,17 @@ from __future__ import annotations
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fem_robust.arrays import Array, Indices
-from fem_robust.estimation.sweeps.caches import InputCache, Inputs, SolutionCache
+from fem_robust.estimation.sweeps.caches import InputCache, Inputs, SolutionCache, SparseDerivatives
 from fem_robust.estimation.sweeps.designs import Design, Stream
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, SumKey
 from fem_robust.estimation.sweeps.simulator import Simulator
-from fem_robust.parallel.rank_group import SERIAL
+from fem_robust.parallel.rank_group import SERIAL, RankGroup
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.parallel.sums import Sums
 from fem_robust.protocol.adapter import Adapter
@@ -67,6 +67,7 @@ class Sweep:
     """Rank 0's order to solve some samples of the set with this `design` and seed `key`.
 
     Attributes:
+        number: Differs between sets whose samples differ in spite of equal seeds.
         coarsest: The level whose samples have no coarse member.
         batches: A list for each group. Rank i of the leading group sends the batches for rank i of each.
         solved_earlier: For each level, how many samples were solved at an earlier control.
@@ -78,6 +79,7 @@ class Sweep:
 
     design: Design
     key: tuple[int, ...]
+    number: int
     coarsest: int
     batches: list[list[Batch]]
     solved_earlier: list[int]
@@ -104,14 +106,16 @@ class BatchSolver:
         self._has_state_variance = bool(risks[0].state_weight)
         # A measure of a quantity reads each sample twice: to find its threshold, and then to weigh it.
         self._reads_twice = any(risk.cost_measures for risk in risks) and not self._has_state_variance
+        # The gradient of a single measure of a thin tail is that of a few samples, which alone get an adjoint.
+        self._sparse = [i for i in self.simulator.thin_tails if len(risks[i].cost_measures) == 1]
         self._sample_set: tuple[object, ...] = ()
         self.side_job: tuple[Callable[[], object], float] | None = None
         self.solved: Counter[tuple[int, int]] = Counter()
 
     def _sweep(self, sweep: Sweep) -> list[ReplicateSums]:
         levels = len(sweep.solved_earlier)
-        if self._sample_set != (sweep.design.kind, sweep.key, levels):
-            self._sample_set = sweep.design.kind, sweep.key, levels
+        if self._sample_set != (sweep.design.kind, sweep.key, sweep.number, levels):
+            self._sample_set = sweep.design.kind, sweep.key, sweep.number, levels
             self._streams: dict[int, Stream] = {}
             self._inputs, self._solutions = InputCache(levels), SolutionCache()
         if sweep.moved:
@@ -135,11 +139,14 @@ class BatchSolver:
         weights = self._stream(sweep, batch.level).weights(batch.start, batch.stop)
         is_distributed = self.simulator.is_distributed
         for level, solutions in self._members(sweep, batch):
-            if self.ranks.group.rank and is_distributed(batch.level) and not is_distributed(level):
-                continue  # Every rank of the group has solved this serial member, which counts once.
+            # Every rank of the group solves a serial member, which counts once.
+            is_copy = self.ranks.group.rank and is_distributed(batch.level) and not is_distributed(level)
             for statistic, tables, solution in zip(sweep.statistics, sums, solutions, strict=False):
                 member = SolvedMember(batch, level, blocks, replicates, weights, solution)
-                statistic.add(tables, member, self.simulator)
+                if not is_copy:
+                    statistic.add(tables, member, self.simulator)
+                elif isinstance(solution.derivatives, SparseDerivatives):  # It may draw samples together.
+                    statistic.add(Sums(statistic.shapes), member, self.simulator)
 
     def _members(self, sweep: Sweep, batch: Batch) -> Iterator[tuple[int, list[Solution]]]:
         """Each member's level and quantities. The coarse one is first, as a start for the fine one."""
@@ -148,20 +155,35 @@ class BatchSolver:
             yield from ((level, self._solutions[batch, level]) for level in levels)
             return
         inputs = self._realize(sweep, batch)
-        group = self.ranks.group if self.simulator.is_distributed(batch.level) else SERIAL
         for level in levels:
-            control, member = sweep.controls[level], inputs[batch.level - level]
-            self.solved[batch.level, level] += 0 if group.rank else batch.stop - batch.start
-            solutions = self.simulator.solve(level, control, member, batch.stop - batch.start)
-            if self._reads_twice:
-                solutions = self._solutions.offer((batch, level), solutions, control.size, group)
-            yield level, solutions
+            shape = batch.stop - batch.start, sweep.controls[level].size
+            solutions = self._solve_member(sweep, batch, level, inputs, shape[0])
+            is_kept = self._reads_twice and self._solutions.reserve(len(solutions), shape, self._group(batch.level))
+            for quantity in self._sparse if self._reads_twice else ():
+                # A kept solution must not hold on to its factorizations, so it solves its samples again.
+                again = functools.partial(self._solve_again, sweep, batch, level, quantity)
+                at_once = functools.partial(_rows_of, solutions[quantity])
+                derivatives = SparseDerivatives(shape, again if is_kept else at_once)
+                solutions[quantity] = replace(solutions[quantity], derivatives=derivatives)
+            yield level, self._solutions.keep((batch, level), solutions) if is_kept else solutions
+
+    def _solve_member(self, sweep: Sweep, batch: Batch, level: int, inputs: Inputs, count: int) -> list[Solution]:
+        self.solved[batch.level, level] += 0 if self._group(batch.level).rank else count
+        return self.simulator.solve(level, sweep.controls[level], inputs[batch.level - level], count)
+
+    def _solve_again(self, sweep: Sweep, batch: Batch, level: int, quantity: int, rows: Indices) -> Array:
+        normals = self._stream(sweep, batch.level).draw(batch.start, batch.stop)[rows]
+        inputs = self.simulator.adapter.realize(batch.level, normals)
+        return self._solve_member(sweep, batch, level, inputs, len(rows))[quantity].derivatives(None)
+
+    def _group(self, level: int) -> RankGroup:
+        return self.ranks.group if self.simulator.is_distributed(level) else SERIAL
 
     def _stream(self, sweep: Sweep, level: int) -> Stream:
         if level not in self._streams:
             adapter = self.simulator.adapter
             columns, leading = local_normals(adapter, level), adapter.leading(level)
-            self._streams[level] = sweep.design.stream((*sweep.key, level), columns, leading)
+            self._streams[level] = sweep.design.stream((*sweep.key, level), columns, leading, self._group(level))
         return self._streams[level]
 
     def _realize(self, sweep: Sweep, batch: Batch) -> Inputs:
@@ -173,3 +195,7 @@ class BatchSolver:
         if batch.stop <= sweep.solved_earlier[batch.level] or self._has_state_variance:
             self._inputs.offer(batch, batch.level, inputs)
         return inputs
+
+
+def _rows_of(solution: Solution, rows: Indices) -> Array:
+    return solution.derivatives(None)[rows]

@@ -1,10 +1,12 @@
 """What a rank keeps of its batches between two sweeps. No result depends on it."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fem_robust.arrays import Array, Indices
 from fem_robust.parallel.rank_group import RankGroup
 from fem_robust.protocol.core import Solution
 
@@ -35,19 +37,39 @@ class SolutionCache(dict[Hashable, list[Solution]]):
     def __init__(self) -> None:
         self._free_bytes = CACHE_BYTES
 
-    def offer(
-        self, key: Hashable, solutions: list[Solution], control_size: int, group: RankGroup
-    ) -> list[Solution]:
-        """If there is room, keep the values and the derivatives. Returns the solutions to go on with."""
-        size = 8 * len(solutions) * len(solutions[0].costs) * control_size
+    def reserve(self, quantities: int, shape: tuple[int, int], group: RankGroup) -> bool:
+        """Take the room for the derivatives of so many quantities, if it is there."""
+        size = 8 * quantities * shape[0] * shape[1]
         if group.any(size > self._free_bytes):
-            return solutions
+            return False
         self._free_bytes -= size
+        return True
+
+    def keep(self, key: Hashable, solutions: list[Solution]) -> list[Solution]:
+        """Keep the values and the derivatives. Returns the solutions to go on with."""
         evaluated = [_with_evaluated_derivatives(solution) for solution in solutions]
         self[key] = [replace(solution, states=None) for solution in evaluated]
         return evaluated
 
 
+class SparseDerivatives:
+    """`Solution.derivatives` with the given `shape`, whose rows `solve` gives once they are asked for."""
+
+    def __init__(self, shape: tuple[int, int], solve: Callable[[Indices], Array]) -> None:
+        self._solve, self._rows, self._known = solve, np.zeros(shape), np.zeros(shape[0], bool)
+
+    def __call__(self, sources: Array | None) -> Array:
+        return self.where(np.ones_like(self._known))
+
+    def where(self, wanted: NDArray[np.bool_]) -> Array:
+        """The derivatives, which may be zero in the rows that are not `wanted`."""
+        if len(missing := np.flatnonzero(wanted & ~self._known)):
+            self._rows[missing], self._known[missing] = self._solve(missing), True
+        return self._rows
+
+
 def _with_evaluated_derivatives(solution: Solution) -> Solution:
+    if isinstance(solution.derivatives, SparseDerivatives):
+        return solution
     derivatives = solution.derivatives(None)
     return replace(solution, derivatives=lambda sources: derivatives)

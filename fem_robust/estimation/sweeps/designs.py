@@ -1,23 +1,28 @@
 """How the samples of a level are laid out in blocks and replicates.
 
 A *block* is the smallest set of samples that is drawn together: one sample or an antithetic pair, for each
-scenario if there is a table of them. Blocks are dealt in turn to a fixed number of *replicates*. These are
+scenario if there is a table of them, and again for each mixture of importance sampling. Blocks are dealt in turn to a fixed number of *replicates*. These are
 independent and identically distributed, so the spread of their means gives the standard error.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fem_robust.arrays import Array
 from fem_robust.errors import InputError
+from fem_robust.estimation.sweeps.mixtures import Mixture, NormalSpace, Shifted
 from fem_robust.estimation.sweeps.normals import SAMPLINGS, MonteCarlo
 from fem_robust.parallel.columns import Columns
+from fem_robust.parallel.rank_group import SERIAL, RankGroup
 from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.capabilities import MAX_STRATA
+
+# Joined to a seed, to set the shifted streams apart from the plain one.
+_SHIFTED = 10**9
 
 
 class Design:
@@ -26,9 +31,11 @@ class Design:
     Attributes:
         kind: The class that draws the normal numbers that no scenario fixes.
         exact: Whether the scenarios fix all numbers, so that one block gives the exact mean.
+        shifts: How many mixtures each level has. `mixtures` lists them by level.
     """
 
-    def __init__(self, sampling: str, adapter: Adapter | None = None) -> None:
+    def __init__(self, sampling: str, adapter: Adapter | None = None, mixtures: Sequence[Sequence[Mixture]] = ()) -> None:
+        self._mixtures = mixtures
         self.kind, self.exact = SAMPLINGS[sampling], False
         self._table = None if adapter is None else _checked_table(adapter)
         if adapter is not None and self._table is not None:
@@ -36,8 +43,15 @@ class Design:
             if not self.exact and len(self._table[0]) > MAX_STRATA:
                 self._table = None
         strata = 1 if self._table is None else len(self._table[0])
-        self.block_size = strata if self.exact else strata * self.kind.block_size
+        self.shifts = len(mixtures[0]) if mixtures else 0
+        self.block_size = strata if self.exact else strata * (1 + self.shifts) * self.kind.block_size
         self.replicates = 1 if self.exact else self.kind.replicates
+
+    @property
+    def scenarios(self) -> tuple[Array, Array]:
+        """The rows of the first normal numbers that are summed over, and their probabilities."""
+        rows, weights = self._table or (np.empty((1, 0)), np.ones(1))
+        return rows, weights / weights.sum()
 
     def round_up(self, samples: float) -> int:
         """The next sample count that fills all replicates equally."""
@@ -55,21 +69,28 @@ class Design:
         """How many replicates the first `samples` samples reach."""
         return min(self.replicates, samples // self.block_size)
 
-    def stream(self, key: tuple[int, ...], columns: Columns, leading: int) -> Stream:
-        """The samples of a level, or this rank's `columns` of their normal numbers."""
+    def stream(self, key: tuple[int, ...], columns: Columns, leading: int, group: RankGroup = SERIAL) -> Stream:
+        """The samples of the level `key[-1]`, or this rank's `columns` of their normal numbers in a `group`."""
+        strata, fixed = self.scenarios[0].shape
+        unfixed, leading = columns.without_first(fixed), max(0, leading - fixed)
+
+        def stream(seed: tuple[int, ...]) -> MonteCarlo | Shifted:
+            plain = (MonteCarlo if self.exact else self.kind)(seed, unfixed, leading)
+            if not self.shifts:
+                return plain
+            seeds = [(*seed, _SHIFTED + index) for index in range(self.shifts)]
+            others = [self.kind(seed, unfixed, max(1, leading), widen=False) for seed in seeds]
+            return Shifted([plain, *others], self._mixtures[key[-1]], NormalSpace(unfixed, group))
+
         if self._table is None:
-            return self.kind(key, columns, leading)
-        strata, fixed = self._table[0].shape
-        kind = MonteCarlo if self.exact else self.kind
-        unfixed = columns.without_first(fixed)
-        streams = [kind((*key, row), unfixed, max(0, leading - fixed)) for row in range(strata)]
-        return _Stratified(*self._table, streams, columns.size)
+            return stream(key)
+        return _Stratified(*self._table, [stream((*key, row)) for row in range(strata)], columns.size)
 
 
 class _Stratified:
     """The scenarios in turn, each with its own stream for the other normal numbers."""
 
-    def __init__(self, rows: Array, probabilities: Array, streams: list[MonteCarlo], dimension: int) -> None:
+    def __init__(self, rows: Array, probabilities: Array, streams: list[MonteCarlo | Shifted], dimension: int) -> None:
         self._rows, self._probabilities = rows, probabilities
         self._streams, self._dimension = streams, dimension
 
@@ -95,7 +116,7 @@ class _Stratified:
 
 
 # The samples of one level, as a function of their indices.
-Stream = MonteCarlo | _Stratified
+Stream = MonteCarlo | Shifted | _Stratified
 
 
 def _checked_table(adapter: Adapter) -> tuple[Array, Array] | None:

@@ -36,7 +36,8 @@ class MonteCarlo:
     warm_up_exponent = 0.7
     finest_warm_up = 4
 
-    def __init__(self, key: tuple[int, ...], columns: Columns, leading: int) -> None:
+    def __init__(self, key: tuple[int, ...], columns: Columns, leading: int, widen: bool = True) -> None:
+        self._widened = widen and columns.total <= _FEW_NUMBERS
         self._key, self._columns, self._dimension = key, columns, columns.total
         self._leading = int(min(leading, columns.total))
 
@@ -50,7 +51,7 @@ class MonteCarlo:
         return self._independent(start, stop)
 
     def weights(self, start: int, stop: int) -> Array:
-        """Each sample's weight in a mean, up to a common factor."""
+        """Each sample's weight in a mean."""
         return np.ones(stop - start)
 
     def _independent(self, start: int, stop: int) -> Array:
@@ -87,7 +88,7 @@ class QuasiMonteCarlo(MonteCarlo):
     leading ones. The mean over a pair is unbiased, so no law changes.
 
     With only a few numbers, what error remains comes from the one sample furthest out in a tail, and is
-    badly skewed. Those are drawn from a wider normal law and weighted back, which flattens the tails.
+    badly skewed. Those are drawn from a wider normal law and weighted back (`widen`), which flattens the tails.
     """
 
     block_size = 2
@@ -98,8 +99,8 @@ class QuasiMonteCarlo(MonteCarlo):
     warm_up_exponent = 0.62
     finest_warm_up = 2
 
-    def __init__(self, key: tuple[int, ...], columns: Columns, leading: int) -> None:
-        super().__init__(key, columns, leading)
+    def __init__(self, key: tuple[int, ...], columns: Columns, leading: int, widen: bool = True) -> None:
+        super().__init__(key, columns, leading, widen)
         # On large meshes a batch is one sample. The numbers of its pair are kept for the antithetic twin.
         self._half_used: dict[tuple[int, int], Array] = {}
 
@@ -115,12 +116,13 @@ class QuasiMonteCarlo(MonteCarlo):
         self._half_used = {(first, last): pairs} if stop == 2 * first + 1 else {}
         normals = pairs[np.arange(start, stop) // 2 - first]
         normals[1 - start % 2 :: 2] *= -1
-        return normals * _WIDENING if self._dimension <= _FEW_NUMBERS else normals
+        return normals * _WIDENING if self._widened else normals
 
     def weights(self, start: int, stop: int) -> Array:
-        if self._dimension > _FEW_NUMBERS:
+        if not self._widened:
             return super().weights(start, stop)
-        return np.exp((_WIDENING**-2 - 1) / 2 * (self.draw(start, stop) ** 2).sum(axis=1))
+        squares = (self.draw(start, stop) ** 2).sum(axis=1)
+        return _WIDENING**self._dimension * np.exp((_WIDENING**-2 - 1) / 2 * squares)
 
     def _pairs(self, first: int, last: int) -> Array:
         pairs = self._independent(first, last)

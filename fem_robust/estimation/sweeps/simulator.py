@@ -23,6 +23,11 @@ from fem_robust.space import Space
 if TYPE_CHECKING:
     from fem_robust.arrays import Matrix
 
+# A thinner tail gets importance sampling. Plain samples would need over 4,000 for an error of a tenth.
+_THIN_TAIL = 0.025
+# Its design point lies 6 deviations out, and 1 - Phi rounds to 0 at 8.3.
+_THINNEST_TAIL = 1e-9
+
 
 class Simulator:
     """The one place that solves an adapter's realizations and evaluates its functions of the control.
@@ -35,6 +40,7 @@ class Simulator:
         constraints: The adapter's constraints, by name.
         random_constraints: The names of the constraints that depend on the realization.
         risks: The risk measures of each quantity.
+        thin_tails: By the index of each quantity that gets importance sampling, the probability of its tail.
         has_maxima: Whether any quantity holds a smoothed maximum.
         two_sided: The names of the chance constraints with two limits.
         shifts: For each of those, what is added to its quantity on each level before the distance is taken.
@@ -46,12 +52,22 @@ class Simulator:
             raise InputError("The adapter's declared_constraints must be a dict of Constraints.")
         random = {name: c for name, c in self.constraints.items() if c.quantity is None}
         self.random_constraints = list(random)
-        exact = bool(random) and Design("mc", adapter).exact
+        exact = Design("mc", adapter).exact
         self.risks = [Risk.parse(adapter.risk), *(_risk(constraint, exact) for constraint in random.values())]
+        tails = {index: risk.upper_tail for index, risk in enumerate(self.risks)}
+        is_sampled = not exact and adapter.dimension(0) > 0
+        self.thin_tails = {index: tail for index, tail in tails.items() if is_sampled and tail < _THIN_TAIL}
+        for index, tail in self.thin_tails.items():
+            _require_confirmable(["the cost", *(f"the constraint {name!r}" for name in random)][index], tail)
         self.two_sided = [name for name, c in random.items() if None not in (c.probability, c.lower, c.upper)]
         self.shifts: dict[str, list[float]] = {}
         self.has_maxima, self._width = False, 0.0
         self.state_space = functools.cache(lambda level: adapter.state_space(level))
+
+    def chance_limits(self, quantity: int) -> Constraint | None:
+        """The chance constraint of a quantity, if it is one."""
+        constraint = self.constraints[self.random_constraints[quantity - 1]] if quantity else None
+        return constraint if constraint and constraint.probability else None
 
     def smooth(self, width: float) -> None:
         """Set the width by which maxima are smoothed."""
@@ -123,6 +139,19 @@ def distance_beyond(constraint: Constraint, values: Array) -> Array:
     return np.maximum(values - upper, lower - values)
 
 
+def side_of(constraint: Constraint, values: Array) -> Array:
+    """The derivative of `distance_beyond`: 1 where the upper limit is the nearer, and otherwise -1."""
+    return np.where(distance_beyond(constraint, values) == values - limits_of(constraint)[1], 1.0, -1.0)
+
+
+def _require_confirmable(what: str, tail: float) -> None:
+    if tail < _THINNEST_TAIL * (1 - 1e-6):
+        raise InputError(
+            f"The probability 1 - {tail:.2g} of {what} is too near 1 to be confirmed. The limit is "
+            f"1 - {_THINNEST_TAIL:g}: further out, the laws of the inputs cannot be sampled accurately."
+        )
+
+
 def _risk(constraint: Constraint, exact: bool) -> Risk:
     if constraint.probability is None:
         return Risk.parse(constraint.risk)
@@ -133,8 +162,7 @@ def _as_limited(constraint: Constraint, quantity: Solution) -> Solution:
     """The quantity that the optimizer limits: for a chance constraint, the distance beyond the limits."""
     if constraint.probability is None:
         return quantity
-    distances = distance_beyond(constraint, quantity.costs)
-    signs = np.where(distances == quantity.costs - limits_of(constraint)[1], 1.0, -1.0)
+    distances, signs = distance_beyond(constraint, quantity.costs), side_of(constraint, quantity.costs)
     derivatives = quantity.derivatives
     return replace(quantity, costs=distances, derivatives=lambda _: signs[:, None] * derivatives(None))
 

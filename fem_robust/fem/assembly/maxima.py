@@ -23,6 +23,8 @@ Steps: TypeAlias = Callable[[], Iterator[tuple[int, Values]]]
 
 # The smoothing width until the optimizer chooses one, in standard deviations of the values.
 DEFAULT_WIDTH = 0.3
+# A width at which the derivative is that of the highest peak alone.
+SHARP_WIDTH = 1e-3
 # The relative spread up to which values count as equal.
 _ROUNDING = 1e-14
 

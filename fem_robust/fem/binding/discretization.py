@@ -25,6 +25,7 @@ from fem_robust.fem.linear.selection import MULTIGRID_SIZE
 from fem_robust.fem.modeling.model import dolfinx_conditions
 from fem_robust.fem.reduced.control_quantity import ControlQuantity, Penalty
 from fem_robust.fem.reduced.formulation import Formulation
+from fem_robust.fem.reduced.input_derivatives import InputDerivatives
 from fem_robust.fem.reduced.recording import Recorder
 from fem_robust.fem.reduced.simulation import Simulation
 from fem_robust.fem.reduced.state_vector import StateVector
@@ -104,6 +105,10 @@ class Discretization:
         return Recorder(self.formulation, self.simulation, self.states)
 
     @cached_property
+    def input_derivatives(self) -> InputDerivatives:
+        return InputDerivatives(self.formulation, self._simulation(self._compiler, twin=self.simulation))
+
+    @cached_property
     def control_space(self) -> Space:
         mass = block_diagonal([geometry.mass for geometry in self.geometries.values()])
         prolongation = block_diagonal(list(self.prolongations.values())) if self.setup.index else None
@@ -164,10 +169,10 @@ class Discretization:
         integrals = [integral for form in forms for integral in symbolic.integrals_with_gradients(form)]
         return symbolic.integrals_with(ufl.Form(integrals), control.function)
 
-    def _simulation(self, compiler: FormCompiler) -> Simulation:
+    def _simulation(self, compiler: FormCompiler, twin: Simulation | None = None) -> Simulation:
         inputs = {self.setup.inputs[name]: values[0] for name, values in self.medians.items()}
         typical = self.controls.at(self.start, 0) | inputs
-        return Simulation(self.formulation, compiler, self.states, typical, self._coarser_simulation)
+        return Simulation(self.formulation, compiler, self.states, typical, self._coarser_simulation, twin)
 
     def _geometry(self, control: Control) -> ControlGeometry:
         formulation, function = self.formulation, control.function

@@ -135,6 +135,12 @@ class Problem(Adapter):
         simulation = self._multilevel[level].simulation
         return simulation.solve(np.asarray(control, float), batch, self._smoothing_width)
 
+    def input_derivatives(
+        self, level: int, control: Array, normals: Array, name: str | None
+    ) -> tuple[Array, Array]:
+        inputs = self._multilevel.inputs(level)
+        return self._multilevel[level].input_derivatives(inputs, np.asarray(control, float), normals, name)
+
     def penalty(self, level: int, control: Array) -> tuple[float, Array]:
         return self._multilevel[level].penalty(np.asarray(control, float))
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Set
 
+import numpy as np
 from dolfinx import fem
 
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.quantities import Quantity
 from fem_robust.fem.controls.vector import ControlVector
 from fem_robust.fem.modeling.model import Model, step_length, times_of
@@ -41,6 +43,13 @@ class Timeline:
             key: path.reshape(*path.shape[:-1], self.steps + 1, -1)[..., step, :]
             for key, path in paths.items()
         }
+
+    def move_partials(self, partials: Partials, step: int, paths: Partials) -> None:
+        """Move the derivatives by each process at t_n to `paths`, which has them at all times."""
+        for process in partials.keys() & self._processes:
+            rows = partials.pop(process)
+            before, after = step * rows.shape[1], (self.steps - step) * rows.shape[1]
+            paths.add({process: np.pad(rows, ((0, 0), (before, after)))})
 
     @contextlib.contextmanager
     def at_end(self) -> Iterator[None]:

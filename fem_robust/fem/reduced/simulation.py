@@ -16,7 +16,7 @@ from fem_robust.errors import SolveError
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Partials
-from fem_robust.fem.assembly.maxima import DEFAULT_WIDTH, BatchMaxima, maxima_of
+from fem_robust.fem.assembly.maxima import DEFAULT_WIDTH, SHARP_WIDTH, BatchMaxima, maxima_of
 from fem_robust.fem.assembly.quantities import Quantity, ScalarForms
 from fem_robust.fem.controls.timeline import Timeline
 from fem_robust.fem.modeling.error_context import error_prefix
@@ -35,9 +35,9 @@ from fem_robust.protocol.core import Solution
 class CompiledScalar:
     """A number of each realization, such as the cost, and the maxima in it."""
 
-    def __init__(self, scalar: ScalarForms, controlled: list[fem.Function], compiler: FormCompiler) -> None:
-        self.quantity = Quantity(scalar, controlled, compiler)
-        self.maxima = maxima_of(scalar, controlled, compiler)
+    def __init__(self, scalar: ScalarForms, by: list[fem.Function], compiler: FormCompiler) -> None:
+        self.quantity = Quantity(scalar, by, compiler)
+        self.maxima = maxima_of(scalar, by, compiler)
 
 
 class _SolvedBatch(NamedTuple):
@@ -52,7 +52,8 @@ class _SolvedBatch(NamedTuple):
 class Simulation:
     """The equations of one level, solved in order, and their adjoints, solved in reverse.
 
-    `coarser` is the simulation one level down, for multigrid.
+    `coarser` is the simulation one level down, for multigrid. Given a `twin`, this one shares its operators,
+    and differentiates by the random inputs in place of the control.
 
     Attributes:
         equations: The equations of the stages, and last the main one.
@@ -68,7 +69,9 @@ class Simulation:
         states: StateVector,
         typical: Values,
         coarser: Simulation | None,
+        twin: Simulation | None = None,
     ) -> None:
+        self._twin, self._by = twin, formulation.controlled if twin is None else formulation.random
         self._formulation, self.compiler, self._states = formulation, compiler, states
         self._controls = formulation.controls
         evolution = formulation.model.evolution
@@ -88,7 +91,7 @@ class Simulation:
             self._add_solver(main, equation)
         else:
             self.stepper = self._time_stepper(evolution, equation)
-        compiled = partial(CompiledScalar, controlled=formulation.controlled, compiler=compiler)
+        compiled = partial(CompiledScalar, by=self._by, compiler=compiler)
         self.cost = compiled(formulation.cost)
         self.constraints = {name: compiled(scalar) for name, scalar in formulation.random_constraints.items()}
 
@@ -108,17 +111,31 @@ class Simulation:
 
         Each maximum is smoothed over `width` standard deviations of its values.
         """
-        trajectory = None
-        batch.begin_solve()
         with self.evaluating():
-            values = self._forward(self._solvers, control, batch)
-            if self.stepper is not None:
-                trajectory = self.stepper.solve(batch, control, values)
-                values = trajectory.values
-            solved = _SolvedBatch(control, batch, values, trajectory)
+            solved = self._solved(control, batch)
             cost = self._solution(self.cost, solved, width)
             quantities = {name: self._solution(q, solved, width) for name, q in self.constraints.items()}
-        return replace(cost, states=self._states.pack(values, batch.count), quantities=quantities)
+        return replace(cost, states=self._states.pack(solved.values, batch.count), quantities=quantities)
+
+    def input_partials(
+        self, scalar: CompiledScalar, control: Array, batch: Realizations
+    ) -> tuple[Array, Partials]:
+        """A scalar without smoothing, and its derivatives by the random inputs. It takes a twin."""
+        with self.evaluating():
+            solved = self._solved(control, batch)
+            maxima = BatchMaxima(scalar.maxima, partial(self._instants, solved), SHARP_WIDTH)
+            values = self._value(scalar, solved, maxima.unsmoothed)
+            partials = scalar.quantity.partials(solved.values | maxima.smooth)
+            self._backward(solved, partials, maxima, with_running=scalar is self.cost)
+        return values, partials
+
+    def _solved(self, control: Array, batch: Realizations) -> _SolvedBatch:
+        batch.begin_solve()
+        values = self._forward(self._solvers, control, batch)
+        if self.stepper is None:
+            return _SolvedBatch(control, batch, values, None)
+        trajectory = self.stepper.solve(batch, control, values)
+        return _SolvedBatch(control, batch, trajectory.values, trajectory)
 
     def forwards(self, control: Array, batch: Realizations) -> Iterator[tuple[int, Values]]:
         """Solve a batch, and yield each step's number and variables. Call it inside `evaluating`."""
@@ -126,14 +143,14 @@ class Simulation:
         values = self._forward(self._solvers, control, batch)
         return iter([(0, values)]) if self.stepper is None else self.stepper.forwards(batch, control, values)
 
+    def _value(self, scalar: CompiledScalar, solved: _SolvedBatch, of_maxima: Values) -> Array:
+        self.timeline.go_to(self.timeline.steps)
+        running = solved.trajectory.costs if scalar is self.cost and solved.trajectory is not None else 0
+        return np.broadcast_to(scalar.quantity(solved.values | of_maxima) + running, solved.batch.count)
+
     def _solution(self, scalar: CompiledScalar, solved: _SolvedBatch, width: float) -> Solution:
         maxima = BatchMaxima(scalar.maxima, partial(self._instants, solved), width)
-        self.timeline.go_to(self.timeline.steps)
-        is_cost = scalar is self.cost
-        running = solved.trajectory.costs if is_cost and solved.trajectory is not None else 0
-
-        def value(of_maxima: Values) -> Array:
-            return np.broadcast_to(scalar.quantity(solved.values | of_maxima) + running, solved.batch.count)
+        value = partial(self._value, scalar, solved)
 
         def derivatives(sources: Array | None) -> Array:
             """The derivatives of costs[i] + sources[i] @ states[i] by the control."""
@@ -141,7 +158,7 @@ class Simulation:
                 partials = scalar.quantity.partials(solved.values | maxima.smooth)
                 if sources is not None:
                     partials.add(self._states.partials(sources))
-                return self._backward(solved, partials, maxima, with_running=is_cost)
+                return self._backward(solved, partials, maxima, with_running=scalar is self.cost)
 
         costs, unsmoothed = value(maxima.smooth), value(maxima.unsmoothed) if maxima.unsmoothed else None
         return Solution(costs, derivatives, unsmoothed=unsmoothed)
@@ -204,11 +221,12 @@ class Simulation:
         interpolation = self._states.multigrid_interpolation(stage.state)
         if coarser is not None and interpolation is not None:
             below = CoarserLevel(coarser.jacobians[len(self.equations)], interpolation)
-        controlled = [function for function in formulation.controlled if function is not stage.state]
+        by = [function for function in self._by if function is not stage.state]
+        shared = None if self._twin is None else self._twin.jacobians[len(self.equations)]
         steps = self.timeline.steps if stage is formulation.stages[-1] else 0
         adjoint = formulation.adjoints[stage.state]
-        equation = Equation(stage, adjoint, controlled, self.compiler, self.typical, below, steps)
-        if coarser is None and self.compiler.tuned:
+        equation = Equation(stage, adjoint, by, self.compiler, self.typical, below, steps, shared)
+        if coarser is None and self.compiler.tuned and not shared:
             equation.jacobian.require_regular(self.typical)
         self.equations.append(equation)
         return equation
@@ -229,8 +247,8 @@ class Simulation:
 
     def _time_stepper(self, evolution: Evolution, equation: Equation) -> TimeStepper:
         formulation, compiler = self._formulation, self.compiler
-        space, controlled = equation.state.function_space, formulation.controlled
-        initial = nodal_values("Evolution: initial", space, formulation.initial, None, compiler, controlled)
+        space = equation.state.function_space
+        initial = nodal_values("Evolution: initial", space, formulation.initial, None, compiler, self._by)
         initial = consistent_values(initial, space)
-        running_cost = Quantity(formulation.running_cost, controlled, compiler)
+        running_cost = Quantity(formulation.running_cost, self._by, compiler)
         return TimeStepper(evolution, equation, initial, running_cost, self._controls, self.timeline)

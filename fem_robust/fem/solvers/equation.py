@@ -31,7 +31,7 @@ class Equation:
     """Solves the equation of a `stage` on one level, and its adjoint equation.
 
     The function `adjoint` takes the place of p in derived forms, and `by` lists the functions z. `Jacobian`
-    describes the other arguments.
+    describes the other arguments, and may be `shared` with the same equation for other functions z.
 
     Attributes:
         linear: Whether F is affine in the state.
@@ -47,6 +47,7 @@ class Equation:
         typical: Values,
         coarser: CoarserLevel | None,
         steps: int,
+        shared: Jacobian | None = None,
     ) -> None:
         self.state, self._adjoint = stage.state, adjoint
         self._size = len(self.state.x.array)
@@ -58,7 +59,9 @@ class Equation:
         if jacobian is None:
             raise InputError("The operator is singular: the residual's derivative by the state is zero.")
         fixed, options = self.conditions.fixed, stage.petsc_options
-        self.jacobian = Jacobian(jacobian, compiler, fixed, typical, self.state, options, coarser, steps)
+        self.jacobian = shared or Jacobian(
+            jacobian, compiler, fixed, typical, self.state, options, coarser, steps
+        )
         self.linear = symbolic.degree(residual, [self.state]) <= 1
         # A linear equation needs only F(0, z), as its right-hand side.
         assembled = symbolic.at_zero(residual, [self.state]) if self.linear else residual

@@ -182,8 +182,9 @@ class TimeStepper:
         """Run the adjoint recursion, from the `partials` of Q by the variables of the last step.
 
         The `sources` add the derivatives of Q in each step. Derivatives by the controls are added to `total`,
-        and those by the states of the stages remain in `partials`.
+        and those by the states of the stages and by the inputs remain in `partials`.
         """
+        paths = Partials()
         for step, values in self.instants(batch, control, trajectory):
             for add in sources:
                 add(step, values, partials)
@@ -193,8 +194,10 @@ class TimeStepper:
             elif source is not None:
                 partials.add(self.start.pull_back(values, source))
             self._controls.move_partials(partials, step, total)
+            self._timeline.move_partials(partials, step, paths)
             if self._previous in partials:
                 partials[self._state] = partials.pop(self._previous)
+        partials.update(paths)
 
     def add_running(
         self, control: Array, total: Array, step: int, values: Values, partials: Partials

@@ -84,6 +84,18 @@ class GridObservations:
         fields -= self.covariance_with_field(coefficients)
         return self._noise**2 * coefficients - errors
 
+    def measure_transposed(self, rows: Array) -> tuple[Array, Array]:
+        """The derivatives of `rows` . d by g and by e."""
+        return rows @ self._weights, self.covariance_with_normals(rows)
+
+    def condition_transposed(self, by_field: Array, by_values: Array) -> tuple[Array, Array]:
+        """Turn derivatives by the two results of `condition` into those by g and by e."""
+        cross = self._dense_cross
+        mixed = self._toeplitz.times(by_field) @ self._weights.T if cross is None else by_field @ cross.T
+        by_g, by_e = self.measure_transposed(self.solve(self._noise**2 * by_values - mixed))
+        by_e[:, self._count :] -= self._noise * by_values
+        return by_field + by_g, by_e
+
     def solve(self, rows: Array) -> Array:
         """Return `rows` Cov(d)^-1."""
         return self._cholesky.solve(rows.T).T

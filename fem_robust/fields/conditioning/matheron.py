@@ -38,6 +38,16 @@ class PriorSampler:
         fields += shifts @ self._field_modes
         return fields, e + shifts @ self._normal_modes
 
+    def transposed(self, by_field: Array, by_e: Array) -> Array:
+        """Turn derivatives by g and by e into those by the normal numbers."""
+        by_eta = np.empty((len(by_field), 0))
+        if self.leading:
+            by_eta = by_field @ self._field_modes.T + by_e @ self._normal_modes.T
+            through_field, through_e = self._observations.measure_transposed(by_eta @ self._kriging_weights)
+            by_field, by_e = by_field + through_field, by_e + through_e
+            by_field[:, self._anchors] -= by_eta @ self._functionals.T
+        return np.hstack([by_eta, self._sampler.transposed(by_field), by_e])
+
     def _find_leading_modes(self) -> None:
         """Find L from Cov(c) on a coarse subgrid, the anchors, and then Cov(g, L^T c) and Cov(e, L^T c)."""
         observations = self._observations

@@ -11,6 +11,7 @@ has the exact covariance. Here H = Re DFT - Im DFT is the Hartley transform, whi
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -35,7 +36,7 @@ class Circulant:
 
     def __init__(self, shape: tuple[int, ...], spectrum: Array, rotated: bool) -> None:
         self.dimension = spectrum.size
-        self._corner = (slice(None), *map(slice, shape))
+        self._shape, self._corner = shape, (slice(None), *map(slice, shape))
         self._amplitudes = amplitudes(spectrum, spectrum.size)
         self._hartley = None if rotated else Hartley(shape, spectrum.shape)
 
@@ -46,12 +47,20 @@ class Circulant:
         transform = scipy.fft.fftn(noise, axes=range(1, noise.ndim))[self._corner]
         return (transform.real - transform.imag).reshape(len(normals), -1)
 
+    def transposed(self, rows: Array) -> Array:
+        fields = rows.reshape(-1, *self._shape)
+        if self._hartley is not None:
+            noise = self._hartley.transposed(fields, range(fields.ndim - 1))
+        else:
+            noise = _padded_hartley(fields, self._amplitudes.shape, range(1, fields.ndim))
+        return (noise * self._amplitudes).reshape(len(rows), -1)
+
 
 class Hartley:
     """Hartley transforms axis by axis, cropped to `shape`. They replace H for a field that is not rotated."""
 
     def __init__(self, shape: tuple[int, ...], periods: tuple[int, ...]) -> None:
-        self._shape = shape
+        self._shape, self._periods = shape, periods
         self._matrices = [_hartley_matrix(n, period) for n, period in zip(shape, periods, strict=True)]
 
     def __call__(self, fields: Array, axes: range) -> Array:
@@ -61,6 +70,17 @@ class Hartley:
             else:
                 fields = multiply_along(matrix, fields, axis + 1)
         return fields
+
+    def transposed(self, fields: Array, axes: range) -> Array:
+        for axis in axes:
+            fields = _padded_hartley(fields, [self._periods[axis]], [axis + 1])
+        return fields
+
+
+def _padded_hartley(fields: Array, periods: Sequence[int], axes: Sequence[int]) -> Array:
+    """H is symmetric, so the transpose of its cropped transform is the transform after padding with zeros."""
+    transform = scipy.fft.fftn(fields, periods, axes)
+    return transform.real - transform.imag
 
 
 def periodized_spectrum(

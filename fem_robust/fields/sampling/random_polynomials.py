@@ -77,6 +77,17 @@ class RandomPolynomial:
             fields = multiply_along(values, fields, axis)
         return fields.reshape(len(normals), -1)
 
+    def transposed(self, rows: Array) -> Array:
+        fields = rows.reshape(len(rows), *map(len, self._on_grid))
+        for axis, values in enumerate(self._on_grid, start=1):
+            fields = multiply_along(values.T, fields, axis)
+        coefficients = self._group.sum(np.ascontiguousarray(fields))
+        noise = np.zeros(coefficients.shape)
+        for index, factor in self._blocks:
+            block = coefficients[index]
+            noise[index] = (block.reshape(len(block), -1) @ factor).reshape(block.shape)
+        return noise.reshape(len(rows), -1)
+
 
 def _parity_blocks(mixture: GaussianMixture, bases: list[_Basis], group: RankGroup) -> list[_Block]:
     """This rank's blocks of L. For each kernel, Q^T C Q is a Kronecker product over the axes."""

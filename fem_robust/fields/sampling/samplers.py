@@ -64,6 +64,9 @@ class Sampler(Protocol):
     def __call__(self, normals: Array) -> Array:
         """Map (batch, dimension) to a new array (batch, nodes)."""
 
+    def transposed(self, rows: Array) -> Array:
+        """Apply the transpose of that map. The ranks of a group each give their part of a sum."""
+
 
 def grid_sampler(
     correlation: Correlation, grid: Grid, what: str, *, leading_modes: bool, group: RankGroup = SERIAL
@@ -185,6 +188,9 @@ class Dense:
     def __call__(self, normals: Array) -> Array:
         return normals @ self._factor
 
+    def transposed(self, rows: Array) -> Array:
+        return rows @ self._factor.T
+
 
 class Sum:
     """The sum of one or two independent fields."""
@@ -202,6 +208,9 @@ class Sum:
             fields += second(normals[:, first.dimension :])
         return fields
 
+    def transposed(self, rows: Array) -> Array:
+        return np.hstack([term.transposed(rows) for term in self._terms])
+
 
 class SlabSum(Sum):
     """A `Sum` that maps this rank's `columns` of the normal numbers to its slab of the grid."""
@@ -218,7 +227,7 @@ class Separable:
     leading = 0
 
     def __init__(self, correlation: Correlation, grid: Grid, what: str) -> None:
-        self._factors: list[Sampler] = []
+        self._shape, self._factors = grid.shape, list[Sampler]()
         for size, step in zip(grid.shape, grid.steps, strict=True):
             line = Grid((size,), (step,))
             if size <= MAX_DENSE_NODES:
@@ -234,6 +243,13 @@ class Separable:
             # The finished axis moves to the front, which brings the next one to the back.
             fields = lines.reshape(len(normals), -1, lines.shape[1]).transpose(0, 2, 1)
         return fields.reshape(len(normals), -1)
+
+    def transposed(self, rows: Array) -> Array:
+        count = len(rows)
+        for factor, size in zip(self._factors[::-1], self._shape[::-1], strict=True):
+            lines = factor.transposed(rows.reshape(-1, size))
+            rows = lines.reshape(count, -1, factor.dimension).transpose(0, 2, 1)
+        return rows.reshape(count, -1)
 
 
 class LeadingModes:
@@ -261,3 +277,8 @@ class LeadingModes:
         fields = self._sampler(normals[:, self.leading :])
         fields += (normals[:, : self.leading] - fields[:, self._anchors] @ self._functionals) @ self._modes
         return fields
+
+    def transposed(self, rows: Array) -> Array:
+        leading, rest = rows @ self._modes.T, rows.copy()
+        rest[:, self._anchors] -= leading @ self._functionals.T
+        return np.hstack([leading, self._sampler.transposed(rest)])

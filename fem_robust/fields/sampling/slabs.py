@@ -40,18 +40,27 @@ class SlabCirculant:
         noise = normals[:, normals.shape[1] - self._amplitudes.size :]
         fields = noise.reshape(len(normals), *self._amplitudes.shape) * self._amplitudes
         fields = self._hartley(fields, range(1, len(self._shape)))
-        return self._hartley(self._transposed(fields), range(1)).reshape(len(normals), -1)
+        fields = self._redistributed(fields, 1, 2, self._first_period)
+        return self._hartley(fields, range(1)).reshape(len(normals), -1)
 
-    def _transposed(self, fields: Array) -> Array:
-        """Redistribute from portions of the first axis to portions of the second, as a parallel FFT does."""
-        group = self._group
-        slabs = [group.portion(self._shape[1], rank) for rank in range(group.size)]
-        blocks = [fields[:, :, slab.start : slab.stop].swapaxes(0, 1).ravel() for slab in slabs]
-        plane = len(fields), len(slabs[group.rank]), *self._shape[2:]
-        planes_by_rank = np.array([len(group.portion(self._first_period, r)) for r in range(group.size)])
-        counts = np.array([len(block) for block in blocks])
-        received = group.alltoall(np.concatenate(blocks), counts, planes_by_rank * math.prod(plane))
-        return received.reshape(self._first_period, *plane).swapaxes(0, 1)
+    def transposed(self, rows: Array) -> Array:
+        slab = len(self._group.portion(self._shape[1]))
+        fields = rows.reshape(len(rows), self._shape[0], slab, *self._shape[2:])
+        fields = self._hartley.transposed(fields, range(1))
+        fields = self._redistributed(fields, 2, 1, self._shape[1])
+        noise = self._hartley.transposed(fields, range(1, len(self._shape))) * self._amplitudes
+        return np.pad(noise.reshape(len(rows), -1), ((0, 0), (self.dimension - self._amplitudes.size, 0)))
+
+    def _redistributed(self, fields: Array, old: int, new: int, old_length: int) -> Array:
+        """Go from portions of the axis `old` to portions of the axis `new`, as a parallel FFT does."""
+        group, ranks = self._group, range(self._group.size)
+        portions = (fields.take(group.portion(fields.shape[new], rank), new) for rank in ranks)
+        blocks = [np.moveaxis(portion, old, 0) for portion in portions]
+        plane = blocks[group.rank].shape[1:]
+        leaving = np.array([block.size for block in blocks])
+        arriving = math.prod(plane) * np.array([len(group.portion(old_length, rank)) for rank in ranks])
+        received = group.alltoall(np.concatenate([block.ravel() for block in blocks]), leaving, arriving)
+        return np.moveaxis(received.reshape(old_length, *plane), 0, old)
 
 
 class SlabVertexMap:
@@ -65,8 +74,14 @@ class SlabVertexMap:
         first, second, *rest = np.unravel_index(self._route.send(vertex_map.nodes), shape)
         slab = group.portion(shape[1])
         slab_shape = shape[0], max(1, len(slab)), *shape[2:]
+        self._slab_size = shape[0] * len(slab) * math.prod(shape[2:])
         self._requested = np.ravel_multi_index((first, second - slab.start, *rest), slab_shape)
 
     def __call__(self, slabs: Array) -> Array:
         at_nodes = self._route.reply(slabs[:, self._requested].T).T
         return self._vertex_map.interpolate(np.ascontiguousarray(at_nodes))
+
+    def transposed(self, rows: Array) -> Array:
+        slabs = np.zeros((self._slab_size, len(rows)))
+        np.add.at(slabs, self._requested, self._route.send(self._vertex_map.spread(rows).T))
+        return slabs.T

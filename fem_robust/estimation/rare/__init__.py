@@ -1,0 +1,1 @@
+"""Rare events: the search for design points, and samples that are shifted to them."""

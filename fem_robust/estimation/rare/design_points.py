@@ -1,0 +1,147 @@
+"""Design points: the local maxima of a limit state g on the sphere |xi| = beta, one for each way to fail.
+
+If g is linear, its maximum there is its quantile with the tail Phi(-beta). The search is the advanced mean
+value method, xi <- beta grad g / |grad g| (Wu, Millwater and Cruse, 1990), with backtracking and many starts.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from fem_robust.arrays import Array, Indices
+from fem_robust.errors import SolveError
+from fem_robust.estimation.rare.limit_state import LimitState
+from fem_robust.estimation.sweeps.mixtures import Mixture
+from fem_robust.estimation.sweeps.normals import MonteCarlo
+
+# The starts are so many antithetic pairs, and half as many pairs on the axes of the first normal numbers.
+_PAIRS = 16
+# With finite differences there are fewer starts, so that they take no more than about so many solves.
+_MAX_START_SOLVES = 2048
+# Samples with a deviation of 1 around one point also cover another within this distance.
+_SEPARATION = 1.0
+# Missing a design point by d multiplies the samples' variance by exp(d^2), here by a tenth more.
+_TOLERANCE = 0.3
+_MAX_STEPS = 12
+# The fraction of the samples that all points share evenly. A control may make a weak one the strongest.
+_EVEN_SHARE = 0.2
+# Phi(-beta) = 4e-11. Further out, the quantile functions of the inputs round.
+MAX_RADIUS = 6.5
+# Joined to a seed, to set the starts apart from the samples.
+_STREAM = 10**6
+
+
+class DesignPoints(NamedTuple):
+    """Points on spheres, with the index of each one's scenario, g and its gradient; by falling g."""
+
+    scenarios: Indices
+    points: Array
+    values: Array
+    gradients: Array
+
+    def take(self, rows: Indices) -> DesignPoints:
+        return DesignPoints(self.scenarios[rows], self.points[rows], self.values[rows], self.gradients[rows])
+
+
+class Search:
+    """The design points of one limit state. `key` seeds the starts."""
+
+    def __init__(self, state: LimitState, key: tuple[int, ...], tolerance: float = _TOLERANCE) -> None:
+        self.state, self._space, self._tolerance = state, state.space, tolerance
+        self._key = (*key, state.level, _STREAM)
+
+    def on_sphere(self, beta: float, earlier: DesignPoints | None = None) -> DesignPoints:
+        """The design points for the tail Phi(-beta), from new starts or from `earlier` points."""
+        space, starts = self._space, earlier or self._starts(beta)
+        radii = self._radii(beta)
+        points = self._targets(starts, radii)
+        predicted = starts.values + space.dots(starts.gradients, points - starts.points)
+        rows = self._distinct(points, predicted)
+        found = self._at(starts.scenarios[rows], points[rows])
+        steps = np.ones(len(rows))
+        for _ in range(_MAX_STEPS):
+            rows = self._distinct(found.points, found.values)
+            found, steps = found.take(rows), steps[rows]
+            moves = steps[:, None] * (self._targets(found, radii) - found.points)
+            rows = np.flatnonzero(space.norms(moves) > self._tolerance)
+            if not len(rows):
+                break
+            scenarios = found.scenarios[rows]
+            trials = self._at(scenarios, radii[scenarios, None] * space.units((found.points + moves)[rows]))
+            better = trials.values > found.values[rows]
+            for old, new in zip(found, trials, strict=True):
+                old[rows[better]] = new[better]
+            steps[rows[~better]] /= 2
+        return found.take(self._distinct(found.points, found.values))
+
+    def at_limit(self, beta: float) -> tuple[float, DesignPoints]:
+        """The least radius at which g reaches 0, and its design points. The search starts from `beta`.
+
+        This is Newton's method within a bracket. If g stays negative, the radius is `MAX_RADIUS`.
+        """
+        low, high, started = 0.0, np.inf, beta
+        found = self.on_sphere(beta)
+        for _ in range(_MAX_STEPS):
+            value, slope = found.values[0], self._space.norms(found.gradients[:1])[0]
+            low, high = (beta, high) if value < 0 else (low, beta)
+            # Longer steps may reach inputs that cannot be solved.
+            new = np.clip(beta - value / slope if slope else beta - np.sign(value), beta - 2, beta + 2)
+            new = min(new if low <= new <= high else (low + high) / 2, MAX_RADIUS)
+            if abs(new - beta) <= self._tolerance / 10:
+                break
+            # A way to fail may show only further out.
+            again = new > started + _SEPARATION
+            beta, started, found = new, new if again else started, self.on_sphere(new, None if again else found)
+        return float(beta), found
+
+    def mixture(self, found: DesignPoints) -> Mixture:
+        """Share the samples by the probabilities of the half-spaces where each linearized g exceeds the top."""
+        found = found.take(np.arange(min(len(found.values), 2 * _PAIRS)))
+        radii, slopes = self._space.norms(found.points), self._space.norms(found.gradients)
+        shortfalls = found.values[0] - found.values
+        distances = radii + np.divide(shortfalls, slopes, out=np.where(shortfalls, np.inf, 0), where=slopes > 0)
+        weights = self.state.probabilities[found.scenarios] * scipy.special.ndtr(-distances)
+        shares = (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / len(weights)
+        directions = self._space.units(np.where(radii[:, None] > 0, found.points, found.gradients))
+        return Mixture(directions, radii, shares)
+
+    def _radii(self, beta: float) -> Array:
+        """For each scenario, the radius at which it alone has the whole tail."""
+        return -scipy.special.ndtri(np.minimum(0.5, scipy.special.ndtr(-beta) / self.state.probabilities))
+
+    def _targets(self, found: DesignPoints, radii: Array) -> Array:
+        """Where each linearized g is highest on its sphere. Without a slope, a point keeps its direction."""
+        has_slope = self._space.norms(found.gradients)[:, None] > 0
+        directions = self._space.units(np.where(has_slope, found.gradients, found.points))
+        return radii[found.scenarios, None] * directions
+
+    def _at(self, scenarios: Indices, points: Array) -> DesignPoints:
+        return DesignPoints(scenarios, points, *self.state(scenarios, points))
+
+    def _starts(self, beta: float) -> DesignPoints:
+        """Random points with deviations from 1 to beta, since a way to fail may not show among usual ones."""
+        state, columns = self.state, self._space.columns
+        self._at(np.zeros(1, int), np.zeros((1, columns.size)))
+        pairs = int(np.clip(_MAX_START_SOLVES // (3 * state.solves_per_gradient), 2, _PAIRS))
+        axes = min(pairs // 2, state.models.adapter.leading(state.level) - state.fixed)
+        random = MonteCarlo(self._key, columns, 0).draw(0, pairs)
+        far = np.clip(np.linspace(1, max(1, beta), pairs)[:, None] * random, -beta - 1, beta + 1)
+        points = np.vstack([far, beta * np.eye(max(0, axes), columns.size)])
+        scenarios = np.tile(np.arange(len(points)) % len(state.scenarios), 2)
+        with contextlib.suppress(SolveError):  # Most of these lie much further out than any sample.
+            return self._at(scenarios, np.vstack([points, -points]))
+        return self._at(np.arange(2 * pairs) // 2 % len(state.scenarios), np.vstack([random, -random]))
+
+    def _distinct(self, points: Array, values: Array) -> Indices:
+        """The points that have no better one nearby, by falling value."""
+        products = self._space.products(points, points)
+        near = products.diagonal()[:, None] + products.diagonal() - 2 * products < _SEPARATION**2
+        kept: list[int] = []
+        for row in np.argsort(-values, kind="stable"):
+            if not near[row, kept].any():
+                kept.append(row)
+        return np.array(kept)
