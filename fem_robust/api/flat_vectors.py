@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from fem_robust.arrays import Array
 from fem_robust.estimation.moments import Moments
+from fem_robust.estimation.rare.failures import Failure
 from fem_robust.estimation.sweeps.normals import MonteCarlo
 from fem_robust.parallel.index_map import index_map_of
 from fem_robust.parallel.ranks import Ranks
@@ -36,6 +39,7 @@ class FlatVectors(NamedTuple):
     statistics: Mapping[str, Array] = {}
     percentiles: dict[str, Array] | None = None
     times: Array | None = None
+    failures: Mapping[str, Failure] = {}
 
     def with_state(self, moments: Moments | None) -> FlatVectors:
         if moments is None:
@@ -60,25 +64,46 @@ class FlatVectors(NamedTuple):
             normals = MonteCarlo((seed,), local_normals(adapter, self.level), leading=0).draw(0, 1)[0]
             parts["input"] = view.inputs(self.level, normals)
             parts |= view.laws(self.level)
+        return parts | self._failure_parts(view)
+
+    def _failure_parts(self, view: View) -> dict[str, Parts]:
+        parts: dict[str, Parts] = {}
+        for index, failure in enumerate(self.failures.values()):
+            parts[f"failure_input_{index}"] = view.inputs(self.level, failure.normals)
+            if failure.state is not None:
+                parts[f"failure_state_{index}"] = view.parts(self.level, "state", failure.state)
         return parts
+
+    def _vectors(self, parts: Mapping[str, Parts], wrapped: Mapping[str, VectorHolder]) -> Vectors:
+        vectors = Vectors.of(parts, wrapped, self.percentiles, self.times)
+        for name, (radius, shares, inputs, _, _) in self.failures.items():
+            rows = [
+                {
+                    "name": key,
+                    "share": share,
+                    "value": np.asarray(inputs[key]).tolist() if key in inputs else None,
+                }
+                for key, share in shares.items()
+            ]
+            vectors.failures.append({"name": name, "index": radius, "inputs": rows})
+        return vectors
 
     def for_result(self, adapter: Adapter, view: View, seed: int | None, ranks: Ranks) -> Vectors:
         """Vectors that can be saved. Large distributed ones can be saved by rank 0 alone. Collective."""
         if self.level < first_distributed(adapter):
-            return Vectors.of(
-                self.parts(adapter, view, seed), self._wrapped(view), self.percentiles, self.times
-            )
+            return self._vectors(self.parts(adapter, view, seed), self._wrapped(view))
         parts = self.parts(adapter, view, seed) if ranks.group_index == 0 else {}
         if self._is_small(adapter):
-            return Vectors.of(ranks.on_root(lambda: parts), {}, self.percentiles, self.times)
+            return self._vectors(ranks.on_root(lambda: parts), {})
         ranks.synchronize()
-        return Vectors.of(parts if ranks.rank == 0 else {}, self._wrapped(view), self.percentiles, self.times)
+        return self._vectors(parts if ranks.rank == 0 else {}, self._wrapped(view))
 
     def for_evaluation(self, adapter: Adapter, view: View, ranks: Ranks) -> Vectors:
         """Vectors that will not be saved. Only small distributed ones get layouts, to gather. Collective."""
         if self.level >= first_distributed(adapter) and self._is_small(adapter):
             return self.for_result(adapter, view, None, ranks)
-        return Vectors({}, self._wrapped(view), times=self.times)
+        is_serial = self.level < first_distributed(adapter)
+        return self._vectors(self._failure_parts(view) if is_serial else {}, self._wrapped(view))
 
     def _wrapped(self, view: View) -> dict[str, VectorHolder]:
         """The vectors as the user gets them. They do not keep the problem and its solvers alive."""

@@ -25,35 +25,37 @@ class Forecast:
 
     Attributes:
         work: The predicted work of the rest of the run.
-        timed_seconds: The time spent on sampling, from which the time per work is known.
+        timed_seconds: The time spent on solves, from which the time per work is known.
     """
 
     def __init__(self) -> None:
         self.work = self.timed_seconds = self._timed_work = 0.0
-        # The number of the sample set, the clock and the total work, at the last call.
-        self._last: tuple[int, float, float] | None = None
+        # The clock and the total work, at the last call of `time`.
+        self._last: tuple[float, float] | None = None
         self._work_and_error: list[tuple[float, float]] = []
 
-    def start(self, state: State, total_work: float) -> None:
-        """Start timing a new sample set. The first of a run is not timed: it also sets up the fields."""
+    def time(self, total_work: float) -> None:
+        """Time the work since the last call. That before the first also sets up the fields."""
+        now = time.perf_counter()
         if self._last is not None:
-            self._last = state.draws, time.perf_counter(), total_work
+            self.timed_seconds += now - self._last[0]
+            self._timed_work += total_work - self._last[1]
+        self._last = now, total_work
 
     def observe(self, iterate: Iterate, target_error: float, state: State) -> None:
         """Record an estimate, and predict the work to reach a gradient error of `target_error`."""
         models, error = iterate.median.models, iterate.estimate.gradient_error
-        now = time.perf_counter()
-        if self._last is not None and self._last[0] == state.draws:
-            self.timed_seconds += now - self._last[1]
-            self._timed_work += models.meter.work - self._last[2]
-        self._last = state.draws, now, models.meter.work
+        self.time(models.meter.work)
         work = models.work(iterate.estimate.samples)
         if state.cycles and error:  # The variance at the initial control says little about the optimum.
             self._work_and_error.append((work, error))
+        # A chance constraint that is far from active already shows the error that it will have then.
+        statuses = [status for status in iterate.constraint_statuses if status.estimate.active_error]
+        factors = [(status.estimate.active_error / status.final_error) ** _MC_EXPONENT for status in statuses]
         if 0 < target_error < error and iterate.estimator is not None:
             exponent = self._exponent(iterate.estimator.samples.design.kind.variance_decay)
-            work = work * (error / target_error) ** exponent
-        self.work = _GRADIENTS_PER_RUN * work
+            factors.append((error / target_error) ** exponent)
+        self.work = _GRADIENTS_PER_RUN * work * max([1.0, *factors])
 
     @property
     def seconds(self) -> float:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_robust.api.flat_vectors import FlatVectors
+from fem_robust.api.reliability import failures_at, weight_notes
 from fem_robust.api.runtime import one_thread
 from fem_robust.api.studying import Study
 from fem_robust.api.summary import percentiles_of
@@ -81,9 +82,13 @@ def estimate_objective(study: Study, rmse: float | None) -> ObjectiveEstimate:
         if study.readout.has_control:
             flat = flat._replace(gradient=l1.gradient(top, control, estimate.gradient))
         figures = _figures(models, estimate, rmse)
+        failures, notes = failures_at(models, study.readout, control)
+        flat, figures["notes"] = flat._replace(failures=failures), [*figures["notes"], *notes]
         # An evaluation may be kept for long, and its quantiles need only the samples' costs.
         costs = [{name: sums[name] for name in sums if name[0] == "unsmoothed"} for sums in estimate.sums[:1]]
         estimate = replace(estimate, sums=costs, gradient_deviations=())
+        if estimator is not None and estimator.samples.design.shifts:  # Later samples could not extend these.
+            return ObjectiveEstimate(figures, flat, (flat.percentiles or {})[""].copy, shortfall), None
         if costs and models.ranks.group.size == 1:
             return ObjectiveEstimate(figures, flat, missing.quantiles, shortfall), estimate
         quantiles = np.full(len(PERCENTILES), estimate.unsmoothed_cost)
@@ -170,7 +175,7 @@ def _notes(models: ModelHierarchy, estimate: Estimate, rmse: float | None) -> li
                 "error is uncertain too. Give `rmse` for more samples."
             )
         notes += models.adapter.suspect_inputs()
-    return [*notes, *models.doubts(estimate)]
+    return [*notes, *weight_notes(models, estimate), *models.doubts(estimate)]
 
 
 def _cost_deviation(estimate: Estimate) -> float:

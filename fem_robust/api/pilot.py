@@ -80,8 +80,7 @@ class _Observer:
         self.forecast = Forecast()
         self.sampled = self.forecast.observe
 
-    def sampling(self, state: State, models: ModelHierarchy) -> None:
-        self.forecast.start(state, models.meter.work)
+    def sampling(self, state: State, models: ModelHierarchy) -> None: ...
 
     def minimizing(self, number: int) -> None: ...
 

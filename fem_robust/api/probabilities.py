@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from fem_robust.api.groups import RanksPerSolve
+from fem_robust.api.reliability import out_of_reach, weight_note
 from fem_robust.api.runtime import ranks_of
 from fem_robust.api.studying import Stream, Study, studying, warn
 from fem_robust.errors import InputError, real
-from fem_robust.estimation.study.probability import LimitExperiment
+from fem_robust.estimation.study.probability import Chance, LimitExperiment
 from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.constraints import Constraint
 
@@ -49,7 +50,7 @@ def probability(
     max_seconds: float | None = None,
     progress: bool = True,
 ) -> Probability:
-    """Estimate P(lower <= quantity <= upper) on the finest level. Collective on `comm`.
+    """Estimate P(lower <= quantity <= upper) on the finest level, also if it is rare. Collective on `comm`.
 
     Args:
         problem: A `Problem`, or any other `Adapter`.
@@ -91,23 +92,20 @@ def estimate_probability(
     study: Study, name: str, limits: Constraint, rtol: float, most_samples: float = math.inf
 ) -> Probability:
     """The probability that the quantity `name` lies within the `limits`. Collective."""
-    experiment, before = LimitExperiment(study.readout, name, limits), sum(study.level_solves)
+    experiment, before = LimitExperiment(study.readout, name, limits, rtol), sum(study.level_solves)
     averaged = study.run(
         experiment,
         Stream.PROBABILITY,
-        lambda samples: experiment.estimate(samples, study.control, rtol, most_samples),
+        lambda samples: experiment.estimate(samples, study.control, most_samples),
     )
     figures, counts, shortfall = averaged
-    value, error = figures or (math.nan, math.nan)
-    notes = study.doubts(counts)
-    if value in (0, 1) and error:
-        side = "within" if value else "outside"
-        notes.append(
-            f"{name!r} lies {side} the limits in all {counts[-1]:,} samples. The other side is rarer than "
-            f"about {2 * error:.1g}, or cannot be reached."
-        )
+    value, error, shape, unreachable = figures or Chance(math.nan, math.nan)
+    notes = [*study.doubts(counts), *weight_note(name, shape)]
+    if unreachable and shortfall is None:
+        side = "outside" if value > 0.5 else "within"
+        notes.append(out_of_reach(f"A value of {name!r} {side} the limits", 2 * error))
     elif shortfall is None and error > rtol * min(value, 1 - value):
-        shortfall = f"stopped after {counts[-1]:,} samples"
+        shortfall = f"stopped after {max(counts):,} samples"
     if shortfall is not None:
         notes.append(
             f"Sampling for the probability of {name!r} was {shortfall}, before it met rtol={rtol:g}."

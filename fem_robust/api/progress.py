@@ -125,6 +125,13 @@ class Progress:
             no_mean = ["The samples converge very slowly, so the cost may have no mean.", *suspect_inputs]
             print(" ".join(no_mean) if suspect_inputs else long, file=sys.stderr, flush=True)
 
+    def outlook(self, solves: float, seconds: float) -> None:
+        """After a cycle, print what the rest of the run is expected to take, unless that is short."""
+        if seconds > SILENCE_SECONDS:
+            self._print(
+                f"       Still to go: about {float(f'{solves:.2g}'):,.0f} fine solves, {duration(seconds)}."
+            )
+
     def resuming(self, cycles: int, no_cycle_finished: bool) -> None:
         self._print(f"Resuming after cycle {cycles}.")
         if no_cycle_finished:

@@ -90,6 +90,7 @@ class Run:
         with self._deadline.enforced():
             self._adapter, self._group_notes = grouped(prepare(problem, ranks), ranks_per_solve, ranks)
             self._view, readout = view_of(self._adapter), require_objective(self._adapter)
+            self._readout = readout
             if readout.outputs:
                 MomentExperiment(readout, readout.outputs).require_memory(self._adapter.levels - 1)
             self._description = described(self._adapter, parameters)
@@ -174,7 +175,9 @@ class Run:
         return self._summarize(outcome)
 
     def _summarize(self, outcome: Outcome) -> tuple[dict[str, Any], FlatVectors]:
-        return summarize(self._driver, outcome, self._l1, self._gain, self._started, self._group_notes)
+        return summarize(
+            self._driver, outcome, self._l1, self._gain, self._started, self._group_notes, self._readout
+        )
 
     @property
     def _no_cycle_finished(self) -> bool:
@@ -194,7 +197,6 @@ class Run:
         return any(self._ranks.allgather(changed))
 
     def sampling(self, state: State, models: ModelHierarchy) -> None:
-        self._forecast.start(state, models.meter.work)
         self._progress.activity("new samples")
 
     def sampled(self, iterate: Iterate, target_error: float, state: State) -> None:
@@ -209,6 +211,9 @@ class Run:
 
     def cycle(self, record: CycleRecord) -> None:
         self._progress.cycle(record)
+        models = self._driver.median.models
+        self._forecast.time(models.meter.work)
+        self._progress.outlook(self._forecast.work / models.solve_work[-1], self._forecast.seconds)
         if self._call_back_on_all_ranks(record.as_dict()):
             raise _DataChanged
 

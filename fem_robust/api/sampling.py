@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
 from fem_robust.api.groups import RanksPerSolve
 from fem_robust.api.runtime import one_thread, ranks_of
 from fem_robust.api.studying import Stream, Study, studying, warn
+from fem_robust.arrays import Array
 from fem_robust.errors import InputError, integer
 from fem_robust.estimation.study.draws import DrawExperiment
 from fem_robust.estimation.sweeps.normals import MonteCarlo
@@ -29,6 +30,17 @@ if TYPE_CHECKING:
 
 # While they are gathered and sent to all ranks, the arrays exist about so many times.
 _COPIES = 3
+
+
+class _UnknownName(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+class _ByName(dict[str, Array]):
+    def __missing__(self, name: str) -> NoReturn:
+        raise _UnknownName(
+            f"The samples have no {name!r} here, only: {', '.join(map(repr, self)) or 'nothing'}."
+        )
 
 
 class Samples:
@@ -50,7 +62,7 @@ class Samples:
             experiment, Stream.SAMPLES, lambda samples: experiment.draw(samples, study.control, count)
         )
         assert drawn.figures is not None
-        self.values, self.inputs = experiment.split(drawn.figures)
+        self.values, self.inputs = map(_ByName, experiment.split(drawn.figures))
         self.times, self.notes, self._count = readout.times(level), study.notes(), len(drawn.figures)
         if drawn.shortfall is not None:
             self.notes.append(f"Sampling was {drawn.shortfall}, with {self._count} of {count} realizations.")
@@ -84,12 +96,15 @@ class Samples:
 
         Args:
             folder: The folder, which is created if need be.
-            indices: Their rows in `values`. Row 7 goes to `realization-7.vtu`, or `realization-7.pvd`.
+            indices: Their rows in `values`, or a mask. Row 7 goes to `realization-7.vtu`, or `.pvd`.
 
         Raises:
             InputError: If the folder holds other realizations under these names, or cannot be written to.
         """
-        rows = [self._row(index) for index in (indices if isinstance(indices, Iterable) else [indices])]
+        chosen = list(indices) if isinstance(indices, Iterable) else [indices]
+        if len(chosen) == len(self) and all(isinstance(index, bool | np.bool_) for index in chosen):
+            chosen = np.flatnonzero(chosen).tolist()
+        rows = [self._row(index) for index in chosen]
         numbers = {"values": self.values, "inputs": self.inputs}
         entries = {
             row: {key: {n: a[row] for n, a in arrays.items()} for key, arrays in numbers.items()}

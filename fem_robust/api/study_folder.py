@@ -104,7 +104,8 @@ def _worst_cases(study: Study, draws: Samples, varying: list[str]) -> dict[str, 
     for name in [name for name in varying if name in (COST, *constraints)] or varying:
         values = final_values(draws.values[name])
         badness = distance_beyond(constraints[name], values) if name in constraints else values
-        worst[name] = np.argsort(-badness, kind="stable")[:_WORST_CASES].tolist()
+        distinct = np.unique(-badness, return_index=True)[1]  # A table's row may be drawn many times.
+        worst[name] = distinct[:_WORST_CASES].tolist()
     return worst
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from fem_robust.api.flat_vectors import FlatVectors
 from fem_robust.api.folders import versions
 from fem_robust.api.gain import gain_over_median_design
+from fem_robust.api.reliability import failures_at, weight_notes
 from fem_robust.arrays import Array
 from fem_robust.controls.l1_splitting import ControlSplitting
 from fem_robust.errors import SolveError
@@ -18,6 +19,7 @@ from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.moments import state_moments
+from fem_robust.estimation.rare.failures import Failure
 from fem_robust.estimation.tails import unseen_tail
 from fem_robust.estimation.unsmoothed import Unsmoothed
 from fem_robust.optimization import stalls
@@ -25,6 +27,7 @@ from fem_robust.optimization.driver import Driver
 from fem_robust.optimization.iterate import Iterate
 from fem_robust.optimization.outcome import Outcome
 from fem_robust.parallel.failures import Stopped
+from fem_robust.protocol.readout import Readout
 from fem_robust.storage.files import FORMAT
 
 # Above these fractions of the cost, a gap or a discretization error could change a decision, and gets a note.
@@ -40,6 +43,7 @@ def summarize(
     measure_gain: bool,
     started: float,
     notes: list[str],
+    readout: Readout,
 ) -> tuple[dict[str, Any], FlatVectors]:
     """The fields of a `Result` but for `problem`, and its vectors. Both can be sent to other ranks.
 
@@ -57,6 +61,10 @@ def summarize(
             ]
         except (Stopped, SolveError) as reason:
             notes.append(f"The gain over the median design was not measured: {reason}")
+    failures: dict[str, Failure] = {}
+    if iterate is not None and outcome.stop_reason is None:
+        failures, more = failures_at(models, readout, outcome.control)
+        notes += more
     solves = [work / models.solve_work[-1] for work in models.meter.levels]
     figures = {
         **asdict(outcome.figures),
@@ -85,7 +93,9 @@ def summarize(
     flat = FlatVectors(
         level, control, gradient, percentiles=percentiles_of(models, iterate.estimate, iterate.estimator)
     )
-    return figures, flat.with_state(state_moments(models.simulator, iterate.estimate))
+    return figures, flat._replace(failures=failures).with_state(
+        state_moments(models.simulator, iterate.estimate)
+    )
 
 
 def percentiles_of(
@@ -144,6 +154,7 @@ def _notes(driver: Driver, outcome: Outcome) -> Iterator[str]:
     if (failure_note := models.trials.failure_note()) and failure_note not in outcome.message:
         yield failure_note
     if iterate is not None:
+        yield from weight_notes(models, iterate.estimate)
         yield from models.doubts(iterate.estimate)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_robust.arrays import Array
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of
-from fem_robust.protocol.risk_measures import CostRisk
+from fem_robust.protocol.risk_measures import CostRisk, quantiles
 
 # Samples that differ by less than this fraction of their size count as equal.
 _ROUNDING = 1e-13
@@ -30,7 +30,9 @@ class Distribution:
     scale: float = 0.0
 
     @classmethod
-    def of(cls, sums: ReplicateSums, offsets: Array, name: str = "values", scale: float = 0.0) -> Distribution:
+    def of(
+        cls, sums: ReplicateSums, offsets: Array, name: str = "values", scale: float = 0.0
+    ) -> Distribution:
         """Read the tables called `name`, and add its level's offset to each value."""
         values, weights = [], []
         for (kind, term, member), table in sums.items():
@@ -45,6 +47,21 @@ class Distribution:
         mean = float(weights @ values)
         deviation = math.sqrt(weights @ (values - mean) ** 2)
         return mean, deviation if deviation > _ROUNDING * abs(mean) else 0.0
+
+    def reach(self, limit: float) -> float:
+        """Half the way from `limit` to where the rarer side of the coarsest term is four times as likely.
+
+        A kernel of that width holds little more probability than the tail does, whatever the law.
+        """
+        values, weights = self.values[: self.coarsest_count], self.weights[: self.coarsest_count]
+        above = float(weights @ (values > limit))
+        below = 1 - min(4 * above, 0.75) if above < 0.5 else min(4 * (1 - above), 0.75)
+        return abs(limit - float(quantiles(values, weights, np.array([below]))[0])) / 2
+
+    def tail_scale(self, tail: float) -> float:
+        """A `scale` that suits an upper tail. For a normal law it is 2.8 / beta standard deviations."""
+        values, weights = self.values[: self.coarsest_count], self.weights[: self.coarsest_count]
+        return 4 * self.reach(quantiles(values, weights, np.array([1 - tail]))[0])
 
 
 @dataclass(frozen=True)

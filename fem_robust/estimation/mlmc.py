@@ -7,7 +7,7 @@ on each level. Risk measures take two: a forward sweep for their thresholds, and
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +15,10 @@ import numpy as np
 from fem_robust.arrays import Array
 from fem_robust.estimation import tails, telescoping
 from fem_robust.estimation.estimate import CoarsestCosts, ConstraintEstimate, Estimate, Value
-from fem_robust.estimation.fitting import level_offsets
+from fem_robust.estimation.fitting import Distribution, level_offsets
 from fem_robust.estimation.median import MedianProblem
 from fem_robust.estimation.moments import state_shapes
-from fem_robust.estimation.rare.importance import importance_at
+from fem_robust.estimation.rare.design_points import mixtures_at
 from fem_robust.estimation.risk_weights import RiskWeights, fit_risks, forward_statistics
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.sampling_plan import Budget, SamplingPlan
@@ -38,7 +38,6 @@ class Estimator:
         offsets: Q_finest - Q_level of the median problem, as an array (quantities, levels). Risk measures add
             them to the samples, so that both members of a level difference lie on one side of a threshold.
         multipliers: The constraints' multipliers. The gradient's standard error is that of the Lagrangian.
-        scales: Those of the samples' `Importance`, if they have one.
 
     Attributes:
         weighting: The control-variate factors of the last estimate's gradient. Later calls of `value` use
@@ -46,9 +45,9 @@ class Estimator:
     """
 
     def __init__(
-        self, samples: SampleSet, offsets: Array | None = None, multipliers: Array | None = None, scales: Mapping[int, float] | None = None
+        self, samples: SampleSet, offsets: Array | None = None, multipliers: Array | None = None
     ) -> None:
-        self._scales = scales or {}
+        self._scales: dict[int, float] = {}
         self.samples, self.models = samples, samples.models
         simulator, levels = self.models.simulator, self.models.top + 1
         self.offsets = np.zeros((len(simulator.risks), levels)) if offsets is None else offsets
@@ -69,8 +68,8 @@ class Estimator:
     ) -> Estimator:
         """An estimator on the samples that `key` seeds, for use near `control`."""
         offsets = median.offsets(control) if any(risk.cost_measures for risk in median.models.risks) else None
-        mixtures, scales = importance_at(median.models, control, key)
-        return cls(SampleSet(median.models, sampling, key, mixtures=mixtures), offsets, multipliers, scales)
+        mixtures = mixtures_at(median.models, control, key)
+        return cls(SampleSet(median.models, sampling, key, mixtures=mixtures), offsets, multipliers)
 
     def value(self, control: Array, counts: Sequence[int], *, by_replicate: bool = False) -> Value:
         """The sampled objective on level `len(counts) - 1`. Its sums keep the replicates apart if asked."""
@@ -126,8 +125,7 @@ class Estimator:
         while True:
             counts = plan.counts
             forward = list(map(merge, forward, self._forward(controls, solved, counts, states)))
-            for index in self._scales:  # Far out in a tail, the levels differ by more than at the median.
-                self.offsets[index] = level_offsets(forward[index], counts, "values", samples.design.shifts)
+            self._fit_tails(forward, counts)
             fits = fit_risks(models, forward, counts, self.offsets, self._scales)
             if not models.neutral:  # New thresholds change what every sample contributes.
                 solved, sums = [0] * len(counts), self._no_sums()
@@ -151,6 +149,13 @@ class Estimator:
                 targets[1:] = value_errors(estimate)
             if not plan.grow(targets):
                 return estimate
+
+    def _fit_tails(self, sums: list[ReplicateSums], counts: Sequence[int]) -> None:
+        """Measure the offsets and the unit of smoothing in each thin tail. `value` then keeps them fixed."""
+        shifts = self.samples.design.shifts
+        for index, tail in self.models.simulator.thin_tails.items() if shifts else ():
+            self.offsets[index] = level_offsets(sums[index], counts, "values", shifts)
+            self._scales[index] = Distribution.of(sums[index], self.offsets[index]).tail_scale(tail)
 
     def _estimate(
         self, sums: list[ReplicateSums], control: Array, plan: SamplingPlan, fit: RiskWeights | None
@@ -196,7 +201,9 @@ class Estimator:
         smoothed = self._unsmoothed(0, sums, counts, "values").measure(risk, models.smoothing.tails)
         return smoothed.value - self._unsmoothed(0, sums, counts).measure(risk).value
 
-    def _unsmoothed(self, quantity: int, sums: ReplicateSums, counts: Sequence[int], name: str = "unsmoothed") -> Unsmoothed:
+    def _unsmoothed(
+        self, quantity: int, sums: ReplicateSums, counts: Sequence[int], name: str = "unsmoothed"
+    ) -> Unsmoothed:
         return Unsmoothed(sums, self.samples.design, counts, name, self._scales.get(quantity))
 
     def _constraint_estimate(

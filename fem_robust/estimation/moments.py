@@ -83,7 +83,7 @@ class Moments(NamedTuple):
     def of(
         cls, sums: ReplicateSums, counts: Sequence[int], prolong: Prolong, centre: Array | float = 0.0
     ) -> Moments:
-        """Read the tables of `add_states`. `centre` is what was subtracted, prolonged to the finest level."""
+        """Read the tables of `add_states`. `centre` was subtracted on the finest level; the others cancel."""
 
         def variance_rows(term: int, member: int) -> Array:
             first, second = mean_rows(sums["states", term, member]), mean_rows(sums["squares", term, member])

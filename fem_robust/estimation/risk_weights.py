@@ -72,9 +72,14 @@ class RiskWeights:
         width: The smoothing of tails, in standard deviations, or in units of `scale` if that is not 0.
     """
 
-    def __init__(self, risk: Risk, sums: ReplicateSums, offsets: Array, width: float, coarsest: int, scale: float) -> None:
+    def __init__(
+        self, risk: Risk, sums: ReplicateSums, offsets: Array, width: float, coarsest: int, scale: float
+    ) -> None:
         self._risk, self._offsets, self._coarsest = risk, offsets, coarsest
-        self.fitted = [FittedMeasure.to(Distribution.of(sums, offsets, scale=scale), m, width) for m in risk.cost_measures]
+        self.fitted = [
+            FittedMeasure.to(Distribution.of(sums, offsets, scale=scale), m, width)
+            for m in risk.cost_measures
+        ]
         tables = sums.items() if risk.state_weight else ()
         self._means = {key: _state_means(table) for key, table in tables if key[0] == "states"}
 
@@ -123,12 +128,18 @@ def forward_statistics(samples: SampleSet, counts: Sequence[int], states: bool) 
 
 
 def fit_risks(
-    models: ModelHierarchy, sums: list[ReplicateSums], counts: Sequence[int], offsets: Array, scales: Mapping[int, float]
+    models: ModelHierarchy,
+    sums: list[ReplicateSums],
+    counts: Sequence[int],
+    offsets: Array,
+    scales: Mapping[int, float],
 ) -> list[RiskWeights | None]:
     """The `RiskWeights` of each quantity from the sums of its forward sweep, or `None` for a plain mean."""
     width, coarsest = models.smoothing.tails, coarsest_of(counts)
     return [
-        None if risk.neutral else RiskWeights(risk, tables, offsets[index], width, coarsest, scales.get(index, 0.0))
+        None
+        if risk.neutral
+        else RiskWeights(risk, tables, offsets[index], width, coarsest, scales.get(index, 0.0))
         for index, (risk, tables) in enumerate(zip(models.risks, sums, strict=True))
     ]
 

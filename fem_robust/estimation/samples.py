@@ -31,12 +31,12 @@ class SampleSet:
         on_sweep: Callable[[Sequence[int]], None] = lambda stops: None,
         mixtures: Sequence[Sequence[Mixture]] = (),
     ) -> None:
-        self.models, self.design, self._key = models, Design(sampling, models.adapter, mixtures), key
+        self.models, self.design, self.key = models, Design(sampling, models.adapter, mixtures), key
         self._number = next(_NUMBERS) if mixtures else 0
         levels = models.top + 1
         self._earlier_cuts: list[set[int]] = [set() for _ in range(levels)]
         self._controls: list[Array] = []
-        self._on_sweep = on_sweep
+        self.on_sweep = on_sweep
         # On each level, the samples that were solved at these controls, and the most at any earlier ones.
         self._solved, self._solved_earlier = [0] * levels, [0] * levels
 
@@ -48,7 +48,7 @@ class SampleSet:
         statistics: Sequence[Statistic],
     ) -> list[ReplicateSums]:
         """Solve a range of samples on each level, and add up a statistic of each quantity."""
-        self._on_sweep(stops)
+        self.on_sweep(stops)
         models, space = self.models, self.models.spaces[len(controls) - 1]
         moved = len(controls) != len(self._controls) or not space.equal(controls[-1], self._controls[-1])
         if moved:
@@ -62,7 +62,7 @@ class SampleSet:
             for batch in self._batches(level, start, stop):
                 work[batch] = (batch.stop - batch.start) * sample_work[level]
                 self._solved[level] = max(batch.stop, self._solved[level])
-        samples = self.design, self._key, self._number, coarsest, self._deal(work), self._solved_earlier
+        samples = self.design, self.key, self._number, coarsest, self._deal(work), self._solved_earlier
         problem = controls, moved, models.smoothing.maxima, models.simulator.shifts
         try:
             return models.solver.sweep(Sweep(*samples, *problem, statistics))

@@ -9,7 +9,7 @@ from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of, deviations
 
 # A Pareto tail of shape k >= 0.5 has infinite variance. Samples cannot tell shapes above 0.9 apart.
-_MIN_SHAPE, _MAX_SHAPE = 0.5, 0.9
+INFINITE_VARIANCE, _MAX_SHAPE = 0.5, 0.9
 # The fewest samples in a tail from which its shape is fitted.
 _MIN_TAIL_SAMPLES = 5
 # A level with fewer blocks of samples gets its variance from the coarser levels.
@@ -51,12 +51,12 @@ def unseen_tail(estimate: Estimate) -> float:
         return 0.0
     values, weights = estimate.sums[0]["unsmoothed", estimate.coarsest_level, estimate.coarsest_level].T
     contributions = np.abs(values - np.median(values)) * weights / weights.sum()
-    shape = np.clip(pareto_shape(contributions), _MIN_SHAPE, _MAX_SHAPE)
+    shape = np.clip(pareto_shape(contributions), INFINITE_VARIANCE, _MAX_SHAPE)
     return float(estimate.coarsest_weight * contributions.max() * (shape / (1 - shape) - 1))
 
 
 def pareto_shape(samples: Array) -> float:
-    """The shape of a generalized Pareto law for the largest samples (Zhang and Stephens, 2009); 0 if too few."""
+    """The generalized Pareto shape of the largest samples (Zhang and Stephens, 2009); 0 if too few."""
     count = int(min(len(samples) / 5, 3 * np.sqrt(len(samples))))
     largest, grid = np.sort(samples)[-count - 1 :], 30 + int(np.sqrt(count))
     if count < _MIN_TAIL_SAMPLES or largest[0] == largest[1]:  # Ties come from a law with few values.

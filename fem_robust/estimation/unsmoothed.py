@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
-import scipy
 
 from fem_robust.arrays import Array
 from fem_robust.estimation.estimate import ConstraintEstimate
@@ -23,21 +22,28 @@ from fem_robust.protocol.risk_measures import Quantile, Risk, quantiles, smooth_
 PERCENTILES = np.arange(1, 100) / 100
 # Smoothing widths in standard deviations: one that is as good as none, and the bandwidth of a kernel density.
 _NEGLIGIBLE_WIDTH, _DENSITY_WIDTH = 1e-9, 0.5
+# With so many samples, a bias of 5% of the level differences is small beside the error.
+_SAMPLES_FOR_FULL_WIDTH = 1024
 # A value that lies on a limit, as a boundary value may, misses it by less than this fraction.
 _ROUNDING = 1e-12
 # If all replicates count the same events among n samples, so many more or fewer are as likely as two errors
 # allow: no event at all bounds a probability by 3 / n, with 95% confidence.
-_UNSEEN = 1.5
+UNSEEN = 1.5
 
 
 class Unsmoothed:
     """The multilevel samples of one quantity. With `name="values"`, maxima in them are smoothed after all.
 
-    `scale` is given if samples were shifted to this quantity's tail; see `Importance`.
+    `scale` is given if samples were shifted to this quantity's tail; see `Distribution`.
     """
 
     def __init__(
-        self, sums: ReplicateSums, design: Design, counts: Sequence[int], name: str = "unsmoothed", scale: float | None = None
+        self,
+        sums: ReplicateSums,
+        design: Design,
+        counts: Sequence[int],
+        name: str = "unsmoothed",
+        scale: float | None = None,
     ) -> None:
         self._sums = {("values", *key[1:]): table for key, table in sums.items() if key[0] == name}
         self._design, self._counts, self._coarsest = design, counts, coarsest_of(counts)
@@ -63,53 +69,63 @@ class Unsmoothed:
         """The probability of lying within the limits, and the quantile of the distance beyond them."""
         assert constraint.probability is not None
         beyond, wanted = self.beyond(constraint), constraint.probability
-        samples, width = beyond._samples, beyond._width(min(wanted, 1 - wanted))
-        if self._design.exact or not width or samples.coarsest_count == len(samples.values):
-            quantile = float(quantiles(samples.values, samples.weights, np.array([wanted]))[0])
-        else:
+        samples = beyond._samples
+        quantile = float(quantiles(samples.values, samples.weights, np.array([wanted]))[0])
+        width = beyond._width(quantile)
+        if width and samples.coarsest_count < len(samples.values):
             is_coarsest = np.arange(len(samples.values)) < samples.coarsest_count
             widths = width * np.where(is_coarsest, _NEGLIGIBLE_WIDTH, 1)
             quantile = smooth_quantile(samples.values, samples.weights, wanted, widths)
         density = 0.0
-        if width:
+        if bandwidth := width or _DENSITY_WIDTH * samples.moments()[1]:
             measure = Quantile(wanted, atoms=self._design.exact)
-            density = cast(Quantile, measure.rounded(width, samples.values, samples.weights)[0]).density
-        failure, variances = beyond.exceedance(0.0, min(wanted, 1 - wanted))
-        at_quantile = beyond.exceedance(quantile, min(wanted, 1 - wanted))[1] / np.maximum(1, self._counts)
+            density = cast(Quantile, measure.rounded(bandwidth, samples.values, samples.weights)[0]).density
+        failure, variances = beyond.exceedance(0.0)
+        at_quantile = beyond.exceedance(quantile)[1] / np.maximum(1, self._counts)
         return ConstraintEstimate(
             *(1 - failure, quantile, -density, samples.moments()[1], variances),
             active_error=float(np.sqrt(at_quantile.sum())),
             weight_shape=beyond.weight_shape(quantile),
         )
 
-    def beyond(self, limits: Constraint) -> Unsmoothed:
-        """The samples of the distance beyond some limits."""
+    def beyond(self, limits: Constraint, sign: int = 1) -> Unsmoothed:
+        """The samples of the distance beyond some limits, times a `sign`."""
         sums, offsets = {}, level_offsets(self._sums, self._counts, "values")
         for key, table in self._sums.items():
             # Only an offset of Q itself corrects both sides of a band.
             values = table[:, 0] + offsets[key[2]]
             distances = distance_beyond(limits, values)
             distances[np.abs(distances) <= _ROUNDING * np.abs(values)] = 0
-            sums[key] = np.column_stack([distances, table[:, 1]])
+            sums[key] = np.column_stack([sign * distances, table[:, 1]])
         return Unsmoothed(sums, self._design, self._counts, "values", self._scale)
 
-    def exceedance(self, limit: float, tail: float) -> tuple[float, Array]:
-        """P(Q > limit), and the variances of its terms. `tail` is about the probability of the rarer side.
+    def exceedance(self, limit: float) -> tuple[float, Array]:
+        """P(Q > limit), and the variances of its terms.
 
-        The indicator is exact on the coarsest level. In the level differences it is smoothed, which makes their
-        variance quadratic in Q_l - Q_(l-1) (Giles, Nagapetyan and Ritter, 2015).
+        The indicator is exact on the coarsest level. In the level differences it is smoothed, which makes
+        their variance quadratic in Q_l - Q_(l-1) (Giles, Nagapetyan and Ritter, 2015).
         """
-        width, samples = 0.0 if self._design.exact else self._width(tail), self._samples
+        samples = self._samples
+        width = self._width(limit)
 
         def indicator(values: Array, on_coarsest: bool) -> Array:
-            return 1.0 * (values > limit) if on_coarsest or not width else smooth_step(values - limit, width)[0]
+            return (
+                (values > limit).astype(float)
+                if on_coarsest or not width
+                else smooth_step(values - limit, width)[0]
+            )
 
         parts = np.split(samples.values, [samples.coarsest_count])
         value = samples.weights @ np.concatenate([indicator(parts[0], True), indicator(parts[1], False)])
         variances = self._variances(indicator)
-        if width:
+        if not self._design.exact and samples.moments()[1]:
             variances = np.maximum(variances, self._least_variances(limit, width))
         return float(np.clip(value, 0, 1)), variances
+
+    def _width(self, limit: float) -> float:
+        """The smoothing at a limit. Its bias ~ width^2 falls with the samples as their error does."""
+        shrinkage = min(1, (_SAMPLES_FOR_FULL_WIDTH / self._samples.coarsest_count) ** 0.25)
+        return 0.0 if self._design.exact else shrinkage * self._samples.reach(limit)
 
     def _least_variances(self, limit: float, width: float) -> Array:
         """What the terms of `exceedance` must be taken to vary, even if their samples show less."""
@@ -117,12 +133,16 @@ class Unsmoothed:
         count = samples.coarsest_count
         excess, weights = samples.values[:count] - limit, count * samples.weights[:count]
         variances = np.zeros(len(self._counts))
-        variances[coarsest] = (_UNSEEN * weights[np.abs(excess).argmin()]) ** 2 / count
+        variances[coarsest] = (UNSEEN * weights[np.abs(excess).argmin()]) ** 2 / count
         # A few pairs may all miss the limit. Their differences still tell what a pair near it would add.
-        mean_square = np.mean((weights * smooth_step(excess, width)[1]) ** 2)
+        mean_square = np.mean((weights * smooth_step(excess, width)[1]) ** 2) if width else 0.0
         for term in range(coarsest + 1, len(self._counts)):
             fine, coarse = (self._sums["values", term, i][:, 0] + self._offsets[i] for i in (term, term - 1))
-            changes = np.abs(fine - coarse)[np.argsort(-fine - coarse)[: len(fine) // (1 + self._shifts)]]
+            near = np.argsort(-fine - coarse)[: len(fine) // (1 + self._shifts)]
+            # The part of a difference that follows Q is the same for all pairs near the limit.
+            trend = np.vander((fine + coarse)[near] / 2 - limit, 2 if len(near) > 2 else 1)
+            changes = (fine - coarse)[near]
+            changes = np.abs(changes - trend @ np.linalg.lstsq(trend, changes)[0])
             variances[term] = mean_square * np.mean(changes * np.minimum(changes, width))
         return variances
 
@@ -130,11 +150,6 @@ class Unsmoothed:
         """The Pareto shape of the weights of the shifted samples beyond a limit, or 0 if there are none."""
         count = self._samples.coarsest_count if self._shifts else 0
         return pareto_shape(self._samples.weights[:count][self._samples.values[:count] > limit])
-
-    def _width(self, tail: float) -> float:
-        """The bandwidth for a tail. At beta deviations the density changes by a factor e over 1 / beta."""
-        beta = -scipy.special.ndtri(tail) if self._shifts else 0.0
-        return (self._scale or self._samples.moments()[1]) / max(1 / _DENSITY_WIDTH, beta)
 
     def _variances(self, influence: Callable[[Array, bool], Array]) -> Array:
         """For each term, its count times the squared standard error of the influence function's mean."""

@@ -25,7 +25,7 @@ class Domain:
     lowest and the highest corner of all levels, if they reach beyond level 0.
     """
 
-    discretization = "mesh"
+    whole = discretization = "mesh"
 
     def __init__(
         self,

@@ -170,10 +170,11 @@ def _measurements(name: str, law: FieldLaw, domain: Domain) -> tuple[Array, Arra
     outside = np.flatnonzero(~domain.contains(points))
     if len(outside):
         lower, upper = map(point_text, domain.box.corners)
+        order = " and the order of the coordinates" if dimension > 1 else ""
         raise InputError(
             f"Of the measurements of the random input {name!r}, {len(outside)} of {len(points)} lie outside "
-            f"the domain, the first at {point_text(points[outside[0]])}. The mesh reaches from {lower} to "
-            f"{upper}. Check the units and the order of the coordinates, or leave those measurements out."
+            f"the domain, the first at {point_text(points[outside[0]])}. The {domain.whole} reaches from "
+            f"{lower} to {upper}. Check the units{order}, or leave those measurements out."
         )
     what = f"The random input {name!r}, with {len(points)} measurements,"
     memory.require(8 * _KRIGING_MATRICES * len(points) ** 2, what, "Average neighbouring measurements.")

@@ -45,8 +45,8 @@ def require_cover(name: str, recorded: Array, run: Array | None) -> None:
     slack = SAME_TIME * (run[-1] - run[0])
     if recorded[0] > run[0] + slack or recorded[-1] < run[-1] - slack:
         raise InputError(
-            f"{name} does not cover the run: its times reach from {recorded[0]:.10g} to {recorded[-1]:.10g}, "
-            f"and the evolution from {run[0]:.10g} to {run[-1]:.10g}. Extend it, or check its unit of time "
+            f"{name} does not cover the run: its times reach from {recorded[0]:.15g} to {recorded[-1]:.15g}, "
+            f"and the evolution from {run[0]:.15g} to {run[-1]:.15g}. Extend it, or check its unit of time "
             "and the Evolution's `start`."
         )
 
@@ -58,7 +58,7 @@ class TimeDomain(Domain):
     both. Only where the step counts have too large a common multiple is it interpolated from a fine grid.
     """
 
-    discretization = "time step"
+    whole, discretization = "evolution", "time step"
 
     def __init__(self, times: Mapping[int, Array]) -> None:
         self._times = times

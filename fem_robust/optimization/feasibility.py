@@ -19,6 +19,9 @@ _VIOLATION_ERRORS, _SLACK_ERRORS = 2.0, 3.0
 _TOLERANCE, _SMOOTHED_TOLERANCE = 1e-7, 1e-4
 # The standard error to reach, relative to a constraint's scale or to a chance constraint's failure rate.
 _FINAL_ERROR, _FINAL_CHANCE_ERROR = 5e-3, 0.1
+# An error of a tenth of a rare failure rate is worth about 1% of the cost. Importance sampling goes on to the
+# first figure, as far as so many solves on the finest level reach.
+_FINE_CHANCE_ERROR, _AFFORDABLE_SOLVES = 0.03, 2000
 # Sampling a violated constraint to an error below violation / this would be wasted.
 _VIOLATION_TEST = 8
 # The rounding error of a sum of probabilities.
@@ -34,6 +37,7 @@ class ConstraintStatus:
         scale: min(|limit|, (|gradient|, |u|) + standard deviation), of those that are not zero. The second
             serves where the limit is zero or mostly an offset, as a temperature in kelvin is.
         tolerance: The violation that is accepted even without a sampling error.
+        affordable_error: With importance sampling, the error that `_AFFORDABLE_SOLVES` would give.
     """
 
     constraint: Constraint
@@ -41,6 +45,7 @@ class ConstraintStatus:
     smoothed: float
     scale: float
     tolerance: float
+    affordable_error: float = math.inf
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -91,7 +96,9 @@ class ConstraintStatus:
     @property
     def wanted_error(self) -> float:
         """The standard error to sample to in this round."""
-        return max(self.final_error, -self.margin / _VIOLATION_TEST) or math.inf
+        finest = self.final_error * _FINE_CHANCE_ERROR / _FINAL_CHANCE_ERROR
+        error = min(self.final_error, max(finest, self.affordable_error))
+        return max(error, -self.margin / _VIOLATION_TEST) or math.inf
 
     def breaks(self, smoothed: float) -> bool:
         """Whether another control, with this smoothed value on the same samples, clearly violates a limit."""
@@ -118,15 +125,21 @@ class ConstraintStatus:
 
 def constraint_statuses(models: ModelHierarchy, estimate: Estimate) -> list[ConstraintStatus]:
     """The status of every constraint, in the order of declaration."""
-    statuses, constraints = [], models.simulator.constraints.values()
+    statuses, constraints = [], models.simulator.constraints.items()
     rows = zip(constraints, estimate.constraint_estimates, *estimate.constraints, strict=True)
-    for constraint, unsmoothed, smoothed, gradient in rows:
+    for (name, constraint), unsmoothed, smoothed, gradient in rows:
         variation = models.spaces[-1].inner(np.abs(gradient), np.abs(estimate.control)) + unsmoothed.deviation
         largest_limit = max(abs(limit) for limit in limits_of(constraint) if math.isfinite(limit))
         scale = min(filter(None, [largest_limit, abs(variation)]), default=0.0)
         is_exact = math.isclose(smoothed, unsmoothed.limited_value, abs_tol=_TOLERANCE * scale)
         tolerance = (_TOLERANCE if is_exact else _SMOOTHED_TOLERANCE) * scale
-        statuses.append(ConstraintStatus(constraint, unsmoothed, float(smoothed), scale, tolerance))
+        affordable = math.inf
+        if constraint.probability and name in models.simulator.rare_constraints:
+            solves = models.work(estimate.samples) / models.solve_work[-1]
+            affordable = unsmoothed.error * math.sqrt(solves / _AFFORDABLE_SOLVES)
+        statuses.append(
+            ConstraintStatus(constraint, unsmoothed, float(smoothed), scale, tolerance, affordable)
+        )
     return statuses
 
 

@@ -52,7 +52,7 @@ class Columns(NamedTuple):
         return np.hstack([table[:, span.start : span.stop] for span in self.ranges])
 
     def shared(self, group: RankGroup) -> NDArray[np.bool_]:
-        """Which columns of the subset all ranks of a group hold. Any other is this rank's alone. Collective."""
+        """Which of these columns all ranks of a group hold. Any other is this rank's alone. Collective."""
         indices = np.concatenate([np.arange(span.start, span.stop) for span in self.ranges])
         result = np.zeros(len(indices), bool)
         for span in group.allgather(self.ranges)[group.rank - 1]:

@@ -106,7 +106,7 @@ class SamplingHints(Core, Protocol):
     def input_derivatives(
         self, level: int, control: Array, normals: Array, name: str | None
     ) -> tuple[Array, Array] | None:
-        """The constraint `name`, or for `None` the cost, at each row of `normals`; and its derivatives by them.
+        """The constraint `name`, or else the cost, for each row of `normals`, and its derivatives by them.
 
         They lead the samples to rare failures. Without them, finite differences do. A derivative that is NaN
         is replaced by a wide secant, which suits a number that acts by jumps.

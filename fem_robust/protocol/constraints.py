@@ -80,7 +80,7 @@ def limits_in_words(entry: Mapping[str, Any]) -> str:
         text = f"exactly {lower:.6g}" if lower == upper else f"between {lower:.6g} and {upper:.6g}"
     if entry["risk"] is not None:
         return f"{text}, for its {entry['risk']}"
-    return text if probability is None else f"{text}, with a probability of {probability:.6g}"
+    return text if probability is None else f"{text}, with a probability of {probability:.12g}"
 
 
 def chance_in_words(name: str, entry: Mapping[str, Any]) -> str:

@@ -81,7 +81,7 @@ class Readout:
 
     def read(self, level: int, control: Array, batch: object, names: Sequence[str]) -> dict[str, Array]:
         """Solve a batch. Returns each unsmoothed quantity, with a row for each realization or for all."""
-        fixed = {name: self.constraints[name].quantity for name in names if self._is_deterministic(name)}
+        fixed = {name: self.constraints[name].quantity for name in names if self.is_deterministic(name)}
         for name, quantity in fixed.items():
             if (name, level) not in self._deterministic:
                 value, _, *unsmoothed = quantity(level, control)
@@ -89,7 +89,8 @@ class Readout:
         solved = self._solve(level, control, batch, [name for name in names if name not in fixed])
         return solved | {name: np.full((1, 1), self._deterministic[name, level]) for name in fixed}
 
-    def _is_deterministic(self, name: str) -> bool:
+    def is_deterministic(self, name: str) -> bool:
+        """Whether a quantity is a constraint on the control alone."""
         is_constraint = name in self.constraints and name not in (STATE, *self.outputs)
         return is_constraint and self.constraints[name].quantity is not None
 
@@ -106,11 +107,6 @@ class Readout:
 
     def input_columns(self, level: int) -> dict[str, Indices]:
         """For each random input, which of this rank's normal numbers it depends on. By default one each."""
-        if len({self.adapter.dimension(index) for index in range(self.adapter.levels)}) > 1:
-            raise InputError(
-                "The inputs of a custom adapter are its normal numbers, so its `dimension` must be the same "
-                "on all levels."
-            )
         return {str(column): np.array([column]) for column in range(self.adapter.dimension(level))}
 
     def input_shapes(self, level: int) -> dict[str, tuple[int, ...]]:
@@ -120,6 +116,10 @@ class Readout:
     def input_values(self, level: int, batch: object) -> dict[str, Array]:
         """Those inputs in a batch, with a flat row for each realization."""
         return {}
+
+    def inputs_at(self, level: int, normals: Array) -> dict[str, Array]:
+        """The inputs that are not fields, in their shapes, for one vector of normal numbers."""
+        return {name: normals[columns[0]] for name, columns in self.input_columns(level).items()}
 
 
 @functools.singledispatch

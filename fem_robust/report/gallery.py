@@ -82,6 +82,7 @@ class Section(NamedTuple):
 
 
 SECTIONS = (
+    Section("Most likely failures", study_figures.failures),
     Section("Outputs", output_figures.output_figures),
     Section("Probabilities", study_figures.probabilities),
     Section("Distributions", distributions.distribution_images),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from fem_robust.errors import InputError
 from fem_robust.protocol.constraints import limits_in_words
@@ -130,7 +131,7 @@ def _constraints(result: StoredResult) -> str:
         [
             name,
             limits_in_words(entry),
-            _text(entry["value"], ".6g") + ("" if entry["probability"] is None else " (probability)"),
+            _text(entry["value"], ".6g") if entry["probability"] is None else _probability(entry),
             _text(entry["error"], ".2g"),
             _text(entry["multiplier"], ".4g"),
             entry["verdict"],
@@ -138,6 +139,12 @@ def _constraints(result: StoredResult) -> str:
         for name, entry in result.constraints.items()
     ]
     return markup.table(["Name", "Limit", "Value", "Standard error", "Multiplier", "Verdict"], rows)
+
+
+def _probability(entry: Mapping[str, Any]) -> str:
+    """Six digits, and more where they would all be nines."""
+    nines = 0 if not 0 < entry["value"] < 1 else int(-math.log10(1 - entry["value"]))
+    return f"{_text(entry['value'], f'.{max(6, nines + 3)}g')} (probability)"
 
 
 def _cycles(result: StoredResult) -> str:

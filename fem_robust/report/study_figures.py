@@ -1,4 +1,4 @@
-"""The figures of `fem-robust study`: probabilities, sensitivities and the worst cases."""
+"""The figures of a study: probabilities, sensitivities, worst cases and most likely failures."""
 
 import numpy as np
 from matplotlib.ticker import PercentFormatter
@@ -76,6 +76,29 @@ def worst_cases(result: StoredResult, study: StoredStudy | None) -> list[Figure]
             remark = "" if times is None or key in vectors_of(result).parts("input") else "At the final time."
             figures += field_figures(layout, values, f"{key} in realization {rows[0]}", key, remark)
         drawn.add(rows[0])
+    return figures
+
+
+def failures(result: StoredResult, study: StoredStudy | None) -> list[Figure]:
+    vectors, figures = vectors_of(result), list[Figure]()
+    for index, failure in enumerate(vectors.failures):
+        name, inputs = failure["name"], sorted(failure["inputs"], key=lambda row: -row["share"])
+        rows = [
+            [
+                row["name"],
+                "a field" if row["value"] is None else _text(np.array(row["value"])),
+                f"{row['share']:.0%}",
+            ]
+            for row in inputs[:_MOST_BARS]
+        ]
+        caption = (
+            f"It lies {failure['index']:.2f} standard deviations from the median inputs. "
+            "The shares are those of the square of that distance."
+        )
+        figures.append(Table(f"Most likely failure of {name}", caption, ["Input", "Value", "Share"], rows))
+        for kind in ("state", "input"):
+            for key, part in vectors.parts(f"failure_{kind}_{index}").items():
+                figures += field_figures(*part, f"{key or 'State'} as {name} fails", key or "state")
     return figures
 
 

@@ -113,6 +113,14 @@ def write_realization(path: Path, fields: Parts) -> None:
     _write_fields(path, {keys[name]: part for name, part in fields.items()}, mesh, times)
 
 
+def write_failures(folder: Path, failures: Mapping[str, Parts]) -> None:
+    """Write the state, which is named "", and the other fields of each constraint's most likely failure."""
+    for name, key in _safe_names(failures).items():
+        fields = {field or "state": part for field, part in sorted(failures[name].items(), reverse=True)}
+        if "" in failures[name]:
+            write_realization(folder / f"failure-{key}.vtu", fields)
+
+
 def write_samples(path: Path, columns: Mapping[str, Mapping[str, Array]]) -> None:
     """Write a line for each sample. `columns[prefix][name]` has a row for each."""
     named = {

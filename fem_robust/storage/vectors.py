@@ -30,12 +30,17 @@ class Vectors:
     The kinds are "control", "gradient", "state_mean", "state_variance", each of those two with "_error",
     the `OUTPUT_KINDS`, and "input" for a sample of a field. A field whose law varies in space also has
     "input_mean", "input_spread" (its standard deviation), and "input_measured" (its measured points).
+    The i-th of the `failures` has "failure_state_i", and "failure_input_i" for its fields.
 
     Args:
         vectors: Each vector with its layout. Some kinds may be missing.
         wrapped: For each kind, a holder of the user's functions or arrays. By default the layouts give them.
         percentiles: Percentiles 1 to 99 of each random constraint by name, and under "" of the cost.
         times: The times of the outputs' histories, if they have any.
+
+    Attributes:
+        failures: The "name" and the "index" of each constraint's most likely failure, and its "inputs":
+            a list of their "name", "share" and "value".
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class Vectors:
     ) -> None:
         self.vectors, self.times = vectors, times
         self.percentiles = dict(percentiles or {})
+        self.failures: list[dict[str, Any]] = []
         self._wrapped = dict(wrapped or {})
         self._spaces: dict[int, Callable[[], fem.FunctionSpace]] = {}
 
@@ -113,6 +119,7 @@ class Vectors:
             "vectors": vectors,
             "percentiles": [{"name": name, "values": values} for name, values in self.percentiles.items()],
             "times": self.times,
+            "failures": self.failures,
         }
 
     @classmethod
@@ -120,7 +127,9 @@ class Vectors:
         layouts = [Layout(**layout) for layout in content["layouts"]]
         vectors = {item["name"]: (layouts[item["layout"]], item["values"]) for item in content["vectors"]}
         percentiles = {item["name"]: item["values"] for item in content.get("percentiles", [])}
-        return cls(vectors, percentiles=percentiles, times=content.get("times"))
+        result = cls(vectors, percentiles=percentiles, times=content.get("times"))
+        result.failures = content.get("failures", [])
+        return result
 
     def write(self, folder: Path) -> None:
         """Write everything for `read`, the control for NumPy, and the files for ParaView."""
@@ -133,6 +142,11 @@ class Vectors:
         exports.write_outputs(
             folder, {key: self.parts(kind) for key, kind in OUTPUT_KINDS.items()}, self.times
         )
+        failures = {
+            failure["name"]: self.parts(f"failure_input_{index}") | self.parts(f"failure_state_{index}")
+            for index, failure in enumerate(self.failures)
+        }
+        exports.write_failures(folder, failures)
 
     @classmethod
     def read(cls, folder: Path) -> Vectors:
@@ -176,6 +190,24 @@ class VectorProperties:
     def state_variance_error(self) -> UserVector | None:
         """The standard error of `state_variance`, at each degree of freedom."""
         return self._vectors.get("state_variance_error")
+
+    @property
+    def failures(self) -> dict[str, dict[str, Any]]:
+        """For each chance constraint, its most likely failure.
+
+        That has the reliability `"index"`, the `"inputs"` and their `"shares"` by name, and the `"state"`.
+        """
+        failures = {}
+        for index, failure in enumerate(self._vectors.failures):
+            fields, rows = self._vectors.get(f"failure_input_{index}"), failure["inputs"]
+            inputs = {row["name"]: np.array(row["value"])[()] for row in rows if row["value"] is not None}
+            failures[failure["name"]] = {
+                "index": failure["index"],
+                "shares": {row["name"]: row["share"] for row in rows},
+                "inputs": inputs | (fields if isinstance(fields, dict) else {}),
+                "state": self._vectors.get(f"failure_state_{index}"),
+            }
+        return failures
 
     @property
     def outputs(self) -> dict[str, dict[str, Any]]:

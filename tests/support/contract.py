@@ -6,6 +6,7 @@ import sampled
 
 from fem_robust.estimation import diagnostics
 from fem_robust.estimation.sampling_plan import Budget
+from fem_robust.estimation.sweeps.mixtures import NormalSpace
 from fem_robust.protocol.partitioning import local_normals
 
 
@@ -58,7 +59,29 @@ def quadratic_is_claimed_exactly_where_the_gradient_is_affine(adapter, ranks):
     assert adapter.quadratic == (bend < 1e-8)
 
 
+def the_derivatives_by_the_inputs_match_finite_differences(adapter, ranks):
+    normals, control = normals_of(adapter, 4), sampled.somewhere(adapter)[0]
+    space = NormalSpace(local_normals(adapter, 1), ranks.group)
+    at, directions = normals[:2], normals[2:]
+    random = [name for name, limit in adapter.declared_constraints().items() if limit.quantity is None]
+    for name in [None, *random] if normals.size else ():
+        if (found := adapter.input_derivatives(1, control, at, name)) is None:
+            continue
+        values, derivatives = found
+        solved = [
+            adapter.solve(1, control, adapter.realize(1, at + h * directions)[0]) for h in (0, 1e-4, -1e-4)
+        ]
+        parts = [solution.quantities[name] if name else solution for solution in solved]
+        here, ahead, behind = (part.costs if part.unsmoothed is None else part.unsmoothed for part in parts)
+        assert values == pytest.approx(here, rel=1e-8)
+        slopes = space.dots(np.nan_to_num(derivatives), directions)
+        # The derivative of a maximum is that of a slightly smoothed one.
+        tolerance = 1e-4 if parts[0].unsmoothed is None else 2e-2
+        assert slopes == pytest.approx((ahead - behind) / 2e-4, rel=tolerance, abs=1e-7 * np.abs(here).max())
+
+
 CLAUSES = [
+    the_derivatives_by_the_inputs_match_finite_differences,
     the_multilevel_gradient_has_second_order_taylor_remainders,
     sources_add_the_derivative_of_the_state,
     restriction_is_the_adjoint_of_a_prolongation_that_keeps_norms,

@@ -14,6 +14,7 @@ import scipy
 
 from fem_robust.arrays import Array, Indices
 from fem_robust.errors import SolveError
+from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.rare.limit_state import LimitState
 from fem_robust.estimation.sweeps.mixtures import Mixture
 from fem_robust.estimation.sweeps.normals import MonteCarlo
@@ -26,6 +27,8 @@ _MAX_START_SOLVES = 2048
 _SEPARATION = 1.0
 # Missing a design point by d multiplies the samples' variance by exp(d^2), here by a tenth more.
 _TOLERANCE = 0.3
+# The accuracy of the first design point at a limit, and how many rivals are refined with it.
+_FINE_TOLERANCE, _RIVALS = 0.01, 3
 _MAX_STEPS = 12
 # The fraction of the samples that all points share evenly. A control may make a weak one the strongest.
 _EVEN_SHARE = 0.2
@@ -50,60 +53,70 @@ class DesignPoints(NamedTuple):
 class Search:
     """The design points of one limit state. `key` seeds the starts."""
 
-    def __init__(self, state: LimitState, key: tuple[int, ...], tolerance: float = _TOLERANCE) -> None:
-        self.state, self._space, self._tolerance = state, state.space, tolerance
+    def __init__(self, state: LimitState, key: tuple[int, ...]) -> None:
+        self.state, self._space = state, state.space
         self._key = (*key, state.level, _STREAM)
 
     def on_sphere(self, beta: float, earlier: DesignPoints | None = None) -> DesignPoints:
-        """The design points for the tail Phi(-beta), from new starts or from `earlier` points."""
+        """The design points for the tail Phi(-beta), and the points on the way to them, which cover ridges.
+
+        Given `earlier` points in place of new starts, it refines those.
+        """
+        tolerance = _TOLERANCE if earlier is None else _FINE_TOLERANCE
         space, starts = self._space, earlier or self._starts(beta)
         radii = self._radii(beta)
         points = self._targets(starts, radii)
         predicted = starts.values + space.dots(starts.gradients, points - starts.points)
         rows = self._distinct(points, predicted)
         found = self._at(starts.scenarios[rows], points[rows])
-        steps = np.ones(len(rows))
+        steps, visited = np.ones(len(rows)), [found]
         for _ in range(_MAX_STEPS):
             rows = self._distinct(found.points, found.values)
             found, steps = found.take(rows), steps[rows]
             moves = steps[:, None] * (self._targets(found, radii) - found.points)
-            rows = np.flatnonzero(space.norms(moves) > self._tolerance)
+            rows = np.flatnonzero(space.norms(moves) > tolerance)
             if not len(rows):
                 break
             scenarios = found.scenarios[rows]
             trials = self._at(scenarios, radii[scenarios, None] * space.units((found.points + moves)[rows]))
+            visited.append(trials)
             better = trials.values > found.values[rows]
             for old, new in zip(found, trials, strict=True):
                 old[rows[better]] = new[better]
             steps[rows[~better]] /= 2
-        return found.take(self._distinct(found.points, found.values))
+        return self._joined(visited)
 
-    def at_limit(self, beta: float) -> tuple[float, DesignPoints]:
-        """The least radius at which g reaches 0, and its design points. The search starts from `beta`.
+    def at_limit(self, beta: float) -> tuple[float, DesignPoints, DesignPoints]:
+        """The least radius at which g reaches 0, its first design points, and all of about that radius.
 
-        This is Newton's method within a bracket. If g stays negative, the radius is `MAX_RADIUS`.
+        This is Newton's method within a bracket, from `beta`. If g stays negative, it ends at `MAX_RADIUS`.
         """
         low, high, started = 0.0, np.inf, beta
-        found = self.on_sphere(beta)
-        for _ in range(_MAX_STEPS):
+        found = covering = self.on_sphere(beta)
+        for _ in range(2 * _MAX_STEPS):
+            found = self.on_sphere(beta, found.take(np.arange(len(found.values))[: 1 + _RIVALS]))
             value, slope = found.values[0], self._space.norms(found.gradients[:1])[0]
             low, high = (beta, high) if value < 0 else (low, beta)
             # Longer steps may reach inputs that cannot be solved.
-            new = np.clip(beta - value / slope if slope else beta - np.sign(value), beta - 2, beta + 2)
+            new = beta - np.clip(value / slope if slope else np.sign(value), -_SEPARATION, _SEPARATION)
             new = min(new if low <= new <= high else (low + high) / 2, MAX_RADIUS)
-            if abs(new - beta) <= self._tolerance / 10:
+            if abs(new - beta) > _FINE_TOLERANCE:
+                beta = new
+            elif abs(beta - started) > _TOLERANCE:  # A way to fail may show only at this radius.
+                found = covering = self._joined([found, self.on_sphere(beta)])
+                low, started = 0.0, beta
+            else:
                 break
-            # A way to fail may show only further out.
-            again = new > started + _SEPARATION
-            beta, started, found = new, new if again else started, self.on_sphere(new, None if again else found)
-        return float(beta), found
+        return float(beta), found, covering
 
     def mixture(self, found: DesignPoints) -> Mixture:
-        """Share the samples by the probabilities of the half-spaces where each linearized g exceeds the top."""
+        """Share the samples by the probability that each point's linearized g exceeds the highest value."""
         found = found.take(np.arange(min(len(found.values), 2 * _PAIRS)))
         radii, slopes = self._space.norms(found.points), self._space.norms(found.gradients)
         shortfalls = found.values[0] - found.values
-        distances = radii + np.divide(shortfalls, slopes, out=np.where(shortfalls, np.inf, 0), where=slopes > 0)
+        distances = radii + np.divide(
+            shortfalls, slopes, out=np.where(shortfalls, np.inf, 0), where=slopes > 0
+        )
         weights = self.state.probabilities[found.scenarios] * scipy.special.ndtr(-distances)
         shares = (1 - _EVEN_SHARE) * weights / weights.sum() + _EVEN_SHARE / len(weights)
         directions = self._space.units(np.where(radii[:, None] > 0, found.points, found.gradients))
@@ -136,6 +149,10 @@ class Search:
             return self._at(scenarios, np.vstack([points, -points]))
         return self._at(np.arange(2 * pairs) // 2 % len(state.scenarios), np.vstack([random, -random]))
 
+    def _joined(self, parts: list[DesignPoints]) -> DesignPoints:
+        found = DesignPoints(*map(np.concatenate, zip(*parts, strict=True)))
+        return found.take(self._distinct(found.points, found.values))
+
     def _distinct(self, points: Array, values: Array) -> Indices:
         """The points that have no better one nearby, by falling value."""
         products = self._space.products(points, points)
@@ -145,3 +162,15 @@ class Search:
             if not near[row, kept].any():
                 kept.append(row)
         return np.array(kept)
+
+
+def mixtures_at(models: ModelHierarchy, control: Array, key: tuple[int, ...]) -> list[list[Mixture]]:
+    """A mixture for each level and thin tail. Each has its own search: a finer mesh may fail elsewhere."""
+
+    def mixture(level: int, restricted: Array, quantity: int, tail: float) -> Mixture:
+        limits = models.simulator.chance_limits(quantity)
+        search = Search(LimitState(models, level, restricted, quantity, limits), key)
+        return search.mixture(search.on_sphere(-scipy.special.ndtri(tail)))
+
+    levels = enumerate(models.controls(models.top, control))
+    return [[mixture(*level, *thin) for thin in models.simulator.thin_tails.items()] for level in levels]

@@ -24,7 +24,7 @@ _MAX_DIFFERENCES, _STEP = 1024, 0.05
 
 
 class LimitState:
-    """g is the cost or a random constraint, by its index; or its distance beyond `limits`.
+    """g is the cost or a random constraint, by its index; or its distance beyond `limits`, or `inside` them.
 
     Attributes:
         columns, space: This rank's normal numbers, and their inner product. It leaves out the first `fixed`.
@@ -33,10 +33,16 @@ class LimitState:
     """
 
     def __init__(
-        self, models: ModelHierarchy, level: int, control: Array, quantity: int, limits: Constraint | None
+        self,
+        models: ModelHierarchy,
+        level: int,
+        control: Array,
+        quantity: int,
+        limits: Constraint | None,
+        inside: bool = False,
     ) -> None:
         self.models, self.level, self._control = models, level, control
-        self._quantity, self._limits = quantity, limits
+        self._quantity, self._limits, self._sign = quantity, limits, -1 if inside else 1
         self._name = [None, *models.simulator.random_constraints][quantity]
         self.scenarios, self.probabilities = Design("mc", models.adapter).scenarios
         self.columns, self.fixed = local_normals(models.adapter, level), self.scenarios.shape[1]
@@ -51,7 +57,8 @@ class LimitState:
         values, gradients = map(np.concatenate, zip(*batches, strict=True))
         if self._limits is None:
             return values, gradients
-        return distance_beyond(self._limits, values), side_of(self._limits, values)[:, None] * gradients
+        slopes = self._sign * side_of(self._limits, values)
+        return self._sign * distance_beyond(self._limits, values), slopes[:, None] * gradients
 
     @property
     def _batch_size(self) -> int:

@@ -11,7 +11,7 @@ from fem_robust.arrays import Array
 from fem_robust.estimation import allocation
 from fem_robust.estimation.moments import add_states, state_shapes
 from fem_robust.estimation.samples import SampleSet
-from fem_robust.estimation.sweeps.batches import SolvedMember
+from fem_robust.estimation.sweeps.batches import SolvedMember, Statistic
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, SumKey, coarsest_of, merge
 from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.failures import Stopped
@@ -56,19 +56,20 @@ def average(
     control: Array,
     counts: list[int],
     read: Callable[[ReplicateSums, list[int]], tuple[T, Array]],
-    *,
-    centres: Sequence[Array] = (),
+    statistic: Callable[[list[int]], Statistic] | None = None,
 ) -> Averaged[T]:
     """Add samples, from the first `counts` on, until all errors are small enough or the run is stopped.
 
-    `read` turns the sums into the figures, and into (error / target)^2 as an array (figures, terms).
+    `read` turns the sums into the figures, and into (error / target)^2 as an array (figures, terms). The
+    `statistic` for given counts is by default their `RowSums`.
     """
     models, design, coarsest = samples.models, samples.design, coarsest_of(counts)
     controls, work = models.controls(models.top, control), models.sample_work(coarsest)[coarsest:]
     result, sums = Averaged[T](None, [0] * len(counts)), ReplicateSums()
     while True:
         try:
-            new = samples.sweep(controls, result.counts, counts, [RowSums(samples, counts, centres)])[0]
+            wanted_sums = RowSums(samples, counts) if statistic is None else statistic(counts)
+            new = samples.sweep(controls, result.counts, counts, [wanted_sums])[0]
         except Stopped as reason:
             return result._replace(shortfall=str(reason))
         sums = merge(sums, new)

@@ -54,7 +54,7 @@ class Experiment(Adapter):
         return np.column_stack([rows[:, -1] for rows in self._read(level, control, batch, count)])
 
     def solve(self, level: int, control: Array, batch: tuple[Any, int]) -> Solution:
-        return Solution(np.zeros(batch[1]), _no_derivatives, self.rows(level, control, *batch))
+        return Solution(np.zeros(batch[1]), no_derivatives, self.rows(level, control, *batch))
 
     def realize(self, level: int, normals: Array) -> tuple[Any, Any]:
         fine, coarse = self._problem.realize(level, normals)
@@ -88,5 +88,5 @@ class Experiment(Adapter):
         return self._problem.batch_size(level)
 
 
-def _no_derivatives(sources: Array | None) -> NoReturn:
+def no_derivatives(sources: Array | None) -> NoReturn:
     raise NotImplementedError("An experiment solves no adjoint.")

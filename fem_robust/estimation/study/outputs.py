@@ -67,13 +67,14 @@ class MomentExperiment(Experiment):
         models = samples.models
         group = models.ranks.group if models.simulator.is_distributed(models.top) else SERIAL
         # Subtracting one realization keeps E[y^2] - E[y]^2 from cancelling, as for a temperature in kelvin.
-        coarsest = models.controls(models.top, control)[:1]
-        try:
-            centres = [mean(samples.sweep(coarsest, [0], [1], [RowSums(samples, [1])])[0]["states", 0, 0])]
-        except Stopped as reason:
-            return Averaged(None, [0] * len(counts), str(reason))
-        for level in range(1, models.top + 1):
-            centres.append(self.prolong(level, centres[-1][None])[0])
+        controls, centres = models.controls(models.top, control), list[Array]()
+        for level in range(models.top + 1):
+            one = [0] * level + [1]
+            try:
+                sums = samples.sweep(controls[: level + 1], [0] * len(one), one, [RowSums(samples, one)])[0]
+            except Stopped as reason:
+                return Averaged(None, [0] * len(counts), str(reason))
+            centres.append(mean(sums["states", level, level]))
 
         def read(sums: ReplicateSums, counts: list[int]) -> tuple[Moments, Array]:
             moments = Moments.of(sums, counts, self.prolong, centres[-1])
@@ -81,7 +82,7 @@ class MomentExperiment(Experiment):
             excess = [_excess(quantity, moments.part(entries), group) for quantity, entries in parts]
             return moments, np.vstack(excess) / rtol**2
 
-        return average(samples, control, counts, read, centres=centres)
+        return average(samples, control, counts, read, lambda counts: RowSums(samples, counts, centres))
 
 
 def _excess(quantity: Quantity, moments: Moments, group: RankGroup) -> Array:

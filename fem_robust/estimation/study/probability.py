@@ -1,55 +1,133 @@
-"""The probability that a quantity lies within limits, from plain samples on the finest level."""
+"""The probability that a quantity lies within limits: a multilevel sum, with importance sampling if rare."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from fem_robust.arrays import Array
-from fem_robust.estimation.moments import TelescopingSum, mean_rows
+from fem_robust.estimation.rare.design_points import MAX_RADIUS, Search
+from fem_robust.estimation.rare.limit_state import LimitState
+from fem_robust.estimation.risk_weights import ForwardStatistic
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.study.averaging import Averaged, average, fewest_counts
-from fem_robust.estimation.study.experiment import Experiment
-from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums
-from fem_robust.estimation.unsmoothed import within
+from fem_robust.estimation.study.experiment import Experiment, no_derivatives
+from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of
+from fem_robust.estimation.sweeps.simulator import THIN_TAIL
+from fem_robust.estimation.unsmoothed import UNSEEN, Unsmoothed
+from fem_robust.parallel.failures import Stopped
 from fem_robust.protocol.constraints import Constraint
-from fem_robust.protocol.readout import Readout
+from fem_robust.protocol.core import Solution
+from fem_robust.protocol.readout import COST, Readout
 
-# If all of so many samples lie on one side, the other is taken to be out of reach.
-MOST_SAMPLES_ON_ONE_SIDE = 100_000
-# No event among n samples bounds its probability by 3 / n with 95% confidence, which is two such errors.
-_UNSEEN = 1.5
+# The coarsest level starts with so many samples, which tell a thin tail from one that is twice as likely.
+_FIRST_SAMPLES = 256
+# If all of so many samples lie on one side, and no slope leads to the other, it is taken to be out of reach.
+_MOST_SAMPLES_ON_ONE_SIDE = 100_000
+
+
+class Chance(NamedTuple):
+    """A probability, its standard error, and the `ConstraintEstimate.weight_shape` of its rarer side."""
+
+    value: float
+    error: float
+    weight_shape: float = 0.0
+    out_of_reach: bool = False
+
+    @property
+    def rarer(self) -> float:
+        return min(self.value, 1 - self.value)
 
 
 class LimitExperiment(Experiment):
-    """Its row is 1 if the quantity `name` lies within the `limits`, and otherwise 0."""
+    """Its cost is the quantity `name`. Sampling aims at an error of `rtol` min(p, 1 - p)."""
 
-    sampling = "mc"  # Replicates of Sobol points can agree on a count of events, and so show no error.
-
-    def __init__(self, readout: Readout, name: str, limits: Constraint) -> None:
+    def __init__(self, readout: Readout, name: str, limits: Constraint, rtol: float) -> None:
         super().__init__(readout, [name])
-        self._limits = limits
+        self._name, self._limits, self._rtol = name, limits, rtol
 
-    def width(self, level: int) -> int:
-        return 1
+    def solve(self, level: int, control: Array, batch: tuple[Any, int]) -> Solution:
+        return Solution(self._last_values(level, control, *batch)[:, 0], no_derivatives)
 
-    def rows(self, level: int, control: Array, batch: Any, count: int) -> Array:
-        return within(self._limits, self._last_values(level, control, batch, count))
+    def state_space(self, level: int) -> None:  # type: ignore[override]
+        return None
 
-    def estimate(
-        self, samples: SampleSet, control: Array, rtol: float, most_samples: float
-    ) -> Averaged[tuple[float, float]]:
-        """The probability p, and its standard error of at most `rtol` min(p, 1 - p) if the samples allow."""
-        is_exact = samples.design.exact or not samples.models.random
+    def input_derivatives(self, level: int, control: Array, normals: Array, name: str | None) -> Any:
+        return self._problem.input_derivatives(
+            level, control, normals, None if self._name == COST else self._name
+        )
 
-        def read(sums: ReplicateSums, counts: list[int]) -> tuple[tuple[float, float], Array]:
-            total = TelescopingSum.of(lambda *key: mean_rows(sums["states", *key]), counts, lambda _, x: x)
-            value, error = float(np.clip(total.value[0], 0, 1)), float(total.error[0])
-            if is_exact:
-                return (value, 0.0), np.zeros((1, 1))
-            error, rarer = max(error, _UNSEEN / counts[-1]), min(value, 1 - value)
-            excess = (error / (rtol * rarer)) ** 2 if rarer else MOST_SAMPLES_ON_ONE_SIDE / counts[-1]
-            return (value, error), np.full((1, 1), excess if counts[-1] < most_samples else 0.0)
+    def estimate(self, samples: SampleSet, control: Array, most_samples: float) -> Averaged[Chance]:
+        """Start with plain samples. If they show a thin tail, shift new ones to its design points."""
+        is_exact = (
+            samples.design.exact or not samples.models.random or self.readout.is_deterministic(self._name)
+        )
+        plain = self._average(samples, control, 0 if is_exact else most_samples, thinnest=THIN_TAIL)
+        if is_exact or plain.figures is None or plain.shortfall or plain.figures.rarer >= THIN_TAIL:
+            return plain
+        try:
+            samples, radius = self._shifted(samples, control, is_inside=plain.figures.value < 0.5)
+        except Stopped as reason:
+            return plain._replace(shortfall=str(reason))
+        found = self._average(samples, control, 0 if radius == MAX_RADIUS else most_samples, thinnest=0)
+        if found.figures is None:
+            return plain._replace(shortfall=found.shortfall)
+        value, error, shape, _ = found.figures
+        if radius == MAX_RADIUS:
+            return found._replace(
+                figures=Chance(value, max(error, scipy.special.ndtr(-radius) / 2), 0.0, True)
+            )
+        if not found.figures.rarer:
+            return found._replace(figures=Chance(value, UNSEEN / max(found.counts), shape, True))
+        return found
 
-        return average(samples, control, fewest_counts(samples, samples.models.top), read)
+    def _shifted(self, samples: SampleSet, control: Array, is_inside: bool) -> tuple[SampleSet, float]:
+        """Samples around the design points of the rare side, and their radius; or plain ones."""
+        models = samples.models
+        levels = enumerate(models.controls(models.top, control))
+        states = [LimitState(models, level, u, 0, self._limits, is_inside) for level, u in levels]
+        searches = [Search(state, samples.key) for state in states]
+        radius, _, finest = searches[-1].at_limit(-scipy.special.ndtri(THIN_TAIL))
+        if finest.values[0] < 0 and not states[-1].space.norms(finest.gradients).any():
+            return samples, 0.0
+        found = [*(search.on_sphere(radius) for search in searches[:-1]), finest]
+        mixtures = [[search.mixture(points)] for search, points in zip(searches, found, strict=True)]
+        return SampleSet(models, self.sampling, (*samples.key, 1), samples.on_sweep, mixtures), radius
+
+    def _average(
+        self, samples: SampleSet, control: Array, most_samples: float, thinnest: float
+    ) -> Averaged[Chance]:
+        """Sample to the tolerance, unless the rarer side turns out less likely than `thinnest`."""
+        design = samples.design
+
+        def read(sums: ReplicateSums, counts: list[int]) -> tuple[Chance, Array]:
+            chance, variances = self._chance(
+                Unsmoothed(sums, design, counts, scale=0.0 if design.shifts else None)
+            )
+            squares = variances[coarsest_of(counts) :] / counts[coarsest_of(counts) :]
+            chance = chance._replace(error=float(np.sqrt(squares.sum())))
+            if chance.rarer < thinnest or max(counts) >= most_samples:
+                return chance, 0 * squares[None]
+            if not chance.rarer:
+                return chance, np.eye(1, len(squares)) * _MOST_SAMPLES_ON_ONE_SIDE / max(counts)
+            return chance, squares[None] / (self._rtol * chance.rarer) ** 2
+
+        first = fewest_counts(samples)
+        if samples.models.random:
+            first[coarsest_of(first)] = design.round_up(_FIRST_SAMPLES)
+        return average(
+            samples, control, first, read, lambda counts: ForwardStatistic(samples, counts, "unsmoothed")
+        )
+
+    def _chance(self, quantity: Unsmoothed) -> tuple[Chance, Array]:
+        """The probability without its error, and the variances of its terms."""
+        beyond = quantity.beyond(self._limits)
+        outside, variances = beyond.exceedance(0.0)
+        if outside < 0.5:
+            return Chance(1 - outside, 0.0, beyond.weight_shape(0.0)), variances
+        # The levels are aligned in the upper tail, so make that the rarer side. A value on a limit is inside.
+        inside, limit = quantity.beyond(self._limits, sign=-1), -np.finfo(float).tiny
+        value, variances = inside.exceedance(limit)
+        return Chance(value, 0.0, inside.weight_shape(limit)), variances

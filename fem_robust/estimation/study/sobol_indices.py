@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_robust.arrays import Array
+from fem_robust.errors import InputError
 from fem_robust.estimation.moments import TelescopingSum, mean_rows
 from fem_robust.estimation.samples import SampleSet
 from fem_robust.estimation.study.averaging import Averaged, average, fewest_counts
@@ -45,6 +46,11 @@ class SobolExperiment(Experiment):
     def __init__(self, readout: Readout, names: Sequence[str]) -> None:
         super().__init__(readout, names)
         self.inputs = list(readout.input_columns(0))
+        if any(list(readout.input_columns(level)) != self.inputs for level in range(self.levels)):
+            raise InputError(
+                "The inputs of a custom adapter are its normal numbers, so its `dimension` must be the same "
+                "on all levels."
+            )
 
     def width(self, level: int) -> int:
         return len(self.names) * (2 + 2 * len(self.inputs))

@@ -106,7 +106,7 @@ class BatchSolver:
         self._has_state_variance = bool(risks[0].state_weight)
         # A measure of a quantity reads each sample twice: to find its threshold, and then to weigh it.
         self._reads_twice = any(risk.cost_measures for risk in risks) and not self._has_state_variance
-        # The gradient of a single measure of a thin tail is that of a few samples, which alone get an adjoint.
+        # The gradient of a single measure of a thin tail rests on a few samples. Only those get an adjoint.
         self._sparse = [i for i in self.simulator.thin_tails if len(risks[i].cost_measures) == 1]
         self._sample_set: tuple[object, ...] = ()
         self.side_job: tuple[Callable[[], object], float] | None = None
@@ -158,7 +158,9 @@ class BatchSolver:
         for level in levels:
             shape = batch.stop - batch.start, sweep.controls[level].size
             solutions = self._solve_member(sweep, batch, level, inputs, shape[0])
-            is_kept = self._reads_twice and self._solutions.reserve(len(solutions), shape, self._group(batch.level))
+            is_kept = self._reads_twice and self._solutions.reserve(
+                len(solutions), shape, self._group(batch.level)
+            )
             for quantity in self._sparse if self._reads_twice else ():
                 # A kept solution must not hold on to its factorizations, so it solves its samples again.
                 again = functools.partial(self._solve_again, sweep, batch, level, quantity)
@@ -167,7 +169,9 @@ class BatchSolver:
                 solutions[quantity] = replace(solutions[quantity], derivatives=derivatives)
             yield level, self._solutions.keep((batch, level), solutions) if is_kept else solutions
 
-    def _solve_member(self, sweep: Sweep, batch: Batch, level: int, inputs: Inputs, count: int) -> list[Solution]:
+    def _solve_member(
+        self, sweep: Sweep, batch: Batch, level: int, inputs: Inputs, count: int
+    ) -> list[Solution]:
         self.solved[batch.level, level] += 0 if self._group(batch.level).rank else count
         return self.simulator.solve(level, sweep.controls[level], inputs[batch.level - level], count)
 
@@ -183,7 +187,9 @@ class BatchSolver:
         if level not in self._streams:
             adapter = self.simulator.adapter
             columns, leading = local_normals(adapter, level), adapter.leading(level)
-            self._streams[level] = sweep.design.stream((*sweep.key, level), columns, leading, self._group(level))
+            self._streams[level] = sweep.design.stream(
+                (*sweep.key, level), columns, leading, self._group(level)
+            )
         return self._streams[level]
 
     def _realize(self, sweep: Sweep, batch: Batch) -> Inputs:

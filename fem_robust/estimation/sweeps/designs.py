@@ -1,8 +1,9 @@
 """How the samples of a level are laid out in blocks and replicates.
 
 A *block* is the smallest set of samples that is drawn together: one sample or an antithetic pair, for each
-scenario if there is a table of them, and again for each mixture of importance sampling. Blocks are dealt in turn to a fixed number of *replicates*. These are
-independent and identically distributed, so the spread of their means gives the standard error.
+scenario if there is a table of them, and again for each mixture of importance sampling. Blocks are dealt in
+turn to a fixed number of *replicates*. These are independent and identically distributed, so the spread of
+their means gives the standard error.
 """
 
 from __future__ import annotations
@@ -34,7 +35,9 @@ class Design:
         shifts: How many mixtures each level has. `mixtures` lists them by level.
     """
 
-    def __init__(self, sampling: str, adapter: Adapter | None = None, mixtures: Sequence[Sequence[Mixture]] = ()) -> None:
+    def __init__(
+        self, sampling: str, adapter: Adapter | None = None, mixtures: Sequence[Sequence[Mixture]] = ()
+    ) -> None:
         self._mixtures = mixtures
         self.kind, self.exact = SAMPLINGS[sampling], False
         self._table = None if adapter is None else _checked_table(adapter)
@@ -69,8 +72,10 @@ class Design:
         """How many replicates the first `samples` samples reach."""
         return min(self.replicates, samples // self.block_size)
 
-    def stream(self, key: tuple[int, ...], columns: Columns, leading: int, group: RankGroup = SERIAL) -> Stream:
-        """The samples of the level `key[-1]`, or this rank's `columns` of their normal numbers in a `group`."""
+    def stream(
+        self, key: tuple[int, ...], columns: Columns, leading: int, group: RankGroup = SERIAL
+    ) -> Stream:
+        """The samples of the level `key[-1]`, or this rank's `columns` of them in a `group`."""
         strata, fixed = self.scenarios[0].shape
         unfixed, leading = columns.without_first(fixed), max(0, leading - fixed)
 
@@ -90,7 +95,9 @@ class Design:
 class _Stratified:
     """The scenarios in turn, each with its own stream for the other normal numbers."""
 
-    def __init__(self, rows: Array, probabilities: Array, streams: list[MonteCarlo | Shifted], dimension: int) -> None:
+    def __init__(
+        self, rows: Array, probabilities: Array, streams: list[MonteCarlo | Shifted], dimension: int
+    ) -> None:
         self._rows, self._probabilities = rows, probabilities
         self._streams, self._dimension = streams, dimension
 

@@ -18,16 +18,20 @@ class NormalSpace:
     """Inner products of rows of normal numbers, of which each rank of a `group` holds its `columns`."""
 
     def __init__(self, columns: Columns, group: RankGroup) -> None:
-        self.columns, self._group = columns, group
+        self.columns, self.group = columns, group
         self._weights = np.where(columns.shared(group), 1 / group.size, 1.0)
 
     def products(self, first: Array, second: Array) -> Array:
         """The product of each row of `first` with each of `second`."""
-        return self._group.sum((first * self._weights) @ second.T)
+        return self.group.sum((first * self._weights) @ second.T)
 
     def dots(self, first: Array, second: Array) -> Array:
         """The products row by row."""
-        return self._group.sum((first * second) @ self._weights)
+        return self.group.sum((first * second) @ self._weights)
+
+    def squares(self, row: Array) -> Array:
+        """This rank's terms of the squared norm."""
+        return row**2 * self._weights
 
     def norms(self, rows: Array) -> Array:
         return np.sqrt(self.dots(rows, rows))
@@ -67,13 +71,15 @@ class Mixture(NamedTuple):
 
 
 class Shifted:
-    """Blocks from the first of the `streams` as they are, and from the others moved to the `mixtures`, in turn.
+    """Blocks in turn: from the first of the `streams` as they are, and from the others moved to `mixtures`.
 
-    A sample's weight is phi / (phi + sum_k q_k): the balance heuristic (Veach and Guibas, 1995). The unshifted
-    samples bound it, and serve every mean that is not about a tail.
+    A sample's weight is phi / (phi + sum_k q_k): the balance heuristic (Veach and Guibas, 1995). The
+    unshifted samples bound it, and serve every mean that is not about a tail.
     """
 
-    def __init__(self, streams: Sequence[MonteCarlo], mixtures: Sequence[Mixture], space: NormalSpace) -> None:
+    def __init__(
+        self, streams: Sequence[MonteCarlo], mixtures: Sequence[Mixture], space: NormalSpace
+    ) -> None:
         self._streams, self._mixtures, self._space = streams, mixtures, space
         self._last: tuple[tuple[int, int], Array, Array] | None = None
 

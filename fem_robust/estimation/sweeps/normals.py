@@ -88,7 +88,7 @@ class QuasiMonteCarlo(MonteCarlo):
     leading ones. The mean over a pair is unbiased, so no law changes.
 
     With only a few numbers, what error remains comes from the one sample furthest out in a tail, and is
-    badly skewed. Those are drawn from a wider normal law and weighted back (`widen`), which flattens the tails.
+    badly skewed. Those are drawn from a wider normal law and weighted back, which flattens the tails.
     """
 
     block_size = 2

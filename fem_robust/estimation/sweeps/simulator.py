@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from fem_robust.arrays import Matrix
 
 # A thinner tail gets importance sampling. Plain samples would need over 4,000 for an error of a tenth.
-_THIN_TAIL = 0.025
+THIN_TAIL = 0.025
 # Its design point lies 6 deviations out, and 1 - Phi rounds to 0 at 8.3.
 _THINNEST_TAIL = 1e-9
 
@@ -41,6 +41,7 @@ class Simulator:
         random_constraints: The names of the constraints that depend on the realization.
         risks: The risk measures of each quantity.
         thin_tails: By the index of each quantity that gets importance sampling, the probability of its tail.
+        rare_constraints: The names of the constraints among those.
         has_maxima: Whether any quantity holds a smoothed maximum.
         two_sided: The names of the chance constraints with two limits.
         shifts: For each of those, what is added to its quantity on each level before the distance is taken.
@@ -56,9 +57,10 @@ class Simulator:
         self.risks = [Risk.parse(adapter.risk), *(_risk(constraint, exact) for constraint in random.values())]
         tails = {index: risk.upper_tail for index, risk in enumerate(self.risks)}
         is_sampled = not exact and adapter.dimension(0) > 0
-        self.thin_tails = {index: tail for index, tail in tails.items() if is_sampled and tail < _THIN_TAIL}
+        self.thin_tails = {index: tail for index, tail in tails.items() if is_sampled and tail < THIN_TAIL}
         for index, tail in self.thin_tails.items():
             _require_confirmable(["the cost", *(f"the constraint {name!r}" for name in random)][index], tail)
+        self.rare_constraints = [name for index, name in enumerate(random, 1) if index in self.thin_tails]
         self.two_sided = [name for name, c in random.items() if None not in (c.probability, c.lower, c.upper)]
         self.shifts: dict[str, list[float]] = {}
         self.has_maxima, self._width = False, 0.0

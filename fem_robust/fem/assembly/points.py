@@ -63,11 +63,11 @@ class PointKernel:
         widths = [*(dofs.shape[1] for dofs in self.dofs), 1, 1][:2]
         return np.broadcast_to(result, (len(result), self.count, *widths)).reshape(len(result), -1)
 
-    def vector(self, values: Mapping[fem.Function, Array], weights: Array) -> Array | int:
+    def vector(self, values: Mapping[fem.Function, Array], weights: Array) -> Array:
         """Assemble a linear form with `weights` (realizations, points), without forming element tensors."""
         results = self._results(values, [index for index in self._varying if index not in self._linear])
         factors = pointwise.transposed(self._steps, self._linear, results, weights[..., None, None])
-        return sum((self._matrices[leaf].T @ factor[..., 0, 0].T).T for leaf, factor in factors)
+        return np.sum([(self._matrices[leaf].T @ factor[..., 0, 0].T).T for leaf, factor in factors], axis=0)
 
     def _results(self, values: Mapping[fem.Function, Array], indices: Sequence[int]) -> dict[int, Array]:
         def value_of(step: Leaf | Parameter) -> Array:

@@ -188,7 +188,7 @@ class FunctionView(View):
         """Read each control on the level of its given value, and prolong all to the finest of these."""
         size = self._levels[level].controls.index_map.size_global
         if not size:
-            raise InputError(f"The model has no control, so {name} must be None.")
+            raise InputError(f"The model has no control, so it takes none: leave out `{name}`, or --from.")
         if isinstance(control, np.ndarray) and control.shape == (size,):
             return super().unwrap(name, control, level)
         given = self._by_name(name, control, complete)

@@ -74,6 +74,10 @@ class ModelReadout(Readout):
             name: batch.values[self._levels[level].setup.inputs[name]] for name in self.input_shapes(level)
         }
 
+    def inputs_at(self, level: int, normals: Array) -> dict[str, Array]:
+        values = self.input_values(level, self.adapter.realize(level, normals[None])[0])
+        return {name: values[name].reshape(shape) for name, shape in self.input_shapes(level).items()}
+
 
 def _unit_blocks(space: fem.FunctionSpace) -> dict[str, Indices]:
     """The dofs of each part of a mixed space, which may have a unit of its own."""

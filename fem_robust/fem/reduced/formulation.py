@@ -17,6 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
@@ -218,6 +219,10 @@ class Formulation:
             return MaximumForms(scalar, weights, self._steps_of(scalar, value.during), is_change)
 
     def _field_forms(self, expression: Expr) -> FieldForms:
+        if extract_type(expression, ufl.classes.GeometricFacetQuantity):
+            raise InputError(
+                "A field has values in the cells, and no facet's normal. Integrate it with level.ds."
+            )
         space, points = field_nodes(expression, self.setup.level_mesh)
         measure = self.setup.measures.of_located(points)
         entries = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]

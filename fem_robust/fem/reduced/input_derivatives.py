@@ -34,7 +34,9 @@ class InputDerivatives:
             for key, function in setup.inputs.items()
             if function in partials
         }
-        derivatives = np.nan_to_num(inputs.pull_back(setup.index, normals, realized, by_name), posinf=0, neginf=0)
+        derivatives = np.nan_to_num(
+            inputs.pull_back(setup.index, normals, realized, by_name), posinf=0, neginf=0
+        )
         group = setup.level_mesh.group
         if group.size > 1:
             shared = inputs.local_normals(setup.index).shared(group)
@@ -53,8 +55,8 @@ class InputDerivatives:
         else:
             given = formulation.constraints.get(name) or formulation.outputs[name]
             assert isinstance(given, ScalarForms)
-            scalar, forms = simulation.constraints.get(name), given.forms
-            scalar = scalar or CompiledScalar(given, formulation.random, simulation.compiler)
+            known, forms = simulation.constraints.get(name), given.forms
+            scalar = known or CompiledScalar(given, formulation.random, simulation.compiler)
         terminals = symbolic.terminals(*forms).union(*map(formulation.dependencies, formulation.stages))
         inputs = formulation.setup.inputs.items()
         return scalar, {key for key, f in inputs if f in terminals and f.ufl_element().is_real}
