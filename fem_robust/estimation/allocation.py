@@ -104,6 +104,14 @@ def cheapest_start(terms: Sequence[Term], solve_work: Sequence[float], coarsest:
     return best
 
 
+def cheapest_start_for_probability(variances: Array, solve_work: Sequence[float], coarsest: int) -> int:
+    """`cheapest_start` for a probability, whose variance is about the same on each level."""
+    alone = np.sqrt(variances[coarsest] * np.array(solve_work))
+    differences = np.sqrt(variances[1:] * np.add(solve_work[1:], solve_work[:-1]))
+    totals = alone + np.append(np.cumsum(differences[::-1])[::-1], 0)
+    return coarsest + int(totals[coarsest:].argmin())
+
+
 def decay_rate(values: Sequence[float]) -> float:
     """The fitted `r` of `values[l] ~ 2**(-r l)`, or NaN if fewer than two values are positive."""
     levels = np.flatnonzero(np.asarray(values) > 0)

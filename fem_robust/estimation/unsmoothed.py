@@ -147,9 +147,14 @@ class Unsmoothed:
         return variances
 
     def weight_shape(self, limit: float) -> float:
-        """The Pareto shape of the weights of the shifted samples beyond a limit, or 0 if there are none."""
-        count = self._samples.coarsest_count if self._shifts else 0
-        return pareto_shape(self._samples.weights[:count][self._samples.values[:count] > limit])
+        """The Pareto shape of the weights beyond a limit, or 0 if they hide no larger ones.
+
+        No weight exceeds that of an unshifted sample, so one of that order ends their tail.
+        """
+        count = self._samples.coarsest_count
+        weights = self._samples.weights[:count]
+        failing = weights[self._samples.values[:count] > limit]
+        return pareto_shape(failing) if self._shifts and failing.max(initial=0) < weights.mean() / 10 else 0.0
 
     def _variances(self, influence: Callable[[Array, bool], Array]) -> Array:
         """For each term, its count times the squared standard error of the influence function's mean."""

@@ -220,14 +220,21 @@ class IterateSampler:
 
 
 def best_coarsest_level(iterate: Iterate) -> int:
-    """The level on which the telescoping sum should start, by Giles' criterion for the gradient.
+    """The level on which the telescoping sum should start, by Giles' criterion.
 
+    It applies to the gradient, and to each chance constraint that needs more samples.
     The gap also depends on modes of low curvature, which hardly show in the gradient's variance. So a run
     to a gap drops an unresolved mesh in any case.
     """
     estimate, models = iterate.estimate, iterate.median.models
     level = estimate.coarsest_level
     cheapest = allocation.cheapest_start(estimate.terms, models.solve_work, level, models.tail_probability)
+    for status in iterate.constraint_statuses if iterate.state.cycles else ():
+        if status.constraint.probability and status.estimate.error > status.wanted_error:
+            variances = np.asarray(status.estimate.variances)
+            cheapest = max(
+                cheapest, allocation.cheapest_start_for_probability(variances, models.solve_work, level)
+            )
     if not (iterate.settings.gap and iterate.state.cycles and level < models.top):
         return cheapest
     unresolved = abs(estimate.terms[level + 1].cost) > _UNRESOLVED * iterate.scale.for_stopping(estimate)

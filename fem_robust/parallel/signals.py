@@ -104,6 +104,7 @@ class Deadline:
 
     def extend(self, seconds: float) -> None:
         """Move the deadline to `seconds` from now, and no longer stop for a signal."""
+        self._reason = self() or self._reason
         self._listener, self._end = None, time.monotonic() + seconds
 
 

@@ -50,7 +50,20 @@ def factor(random, level, member=0, name="k", columns=slice(None)):
     """The matrix F with values = normals @ F."""
     n = random.dimension(level)
     blocks = (np.eye(min(256, n - start), n, start) for start in range(0, n, 256))
-    return np.vstack([random.realize(level, block)[member][name][:, columns] for block in blocks])
+    matrix = np.vstack([random.realize(level, block)[member][name][:, columns] for block in blocks])
+    require_transposed(random, level, name)
+    return matrix
+
+
+def require_transposed(random, level, name):
+    """`pull_back` is the transpose of the derivative of `realize`."""
+    generator = np.random.default_rng(0)
+    normals, direction = generator.standard_normal((2, 2, random.dimension(level)))
+    here, ahead, behind = (random.realize(level, normals + h * direction)[0] for h in (0, 1e-5, -1e-5))
+    rows = generator.standard_normal(here[name].shape)
+    slopes = (random.pull_back(level, normals, here, {name: rows}) * direction).sum(axis=1)
+    changes = (ahead[name] - behind[name]) * rows / 2e-5
+    np.testing.assert_allclose(slopes, changes.sum(axis=1), atol=1e-6 * np.abs(changes).sum())
 
 
 def affine(random, level, member=0):

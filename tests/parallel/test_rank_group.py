@@ -105,8 +105,19 @@ def test_slabs_make_the_field_of_one_rank():
         whole = RandomInputs(laws, points.__getitem__, 1 / cells)
         shared = RandomInputs(laws, mine.__getitem__, 1 / cells, groups=lambda level: group)
         assert shared.dimension(1) < 0.7 * whole.dimension(1)
-        fine, coarse = whole.realize(1, MonteCarlo((3,), Columns.all(whole.dimension(1)), 0).draw(0, 2))
-        ours = shared.realize(1, MonteCarlo((3,), shared.local_normals(1), 0).draw(0, 2))
+        normals, columns = (
+            MonteCarlo((3,), Columns.all(whole.dimension(1)), 0).draw(0, 2),
+            shared.local_normals(1),
+        )
+        (fine, coarse), ours = (
+            whole.realize(1, normals),
+            shared.realize(1, MonteCarlo((3,), columns, 0).draw(0, 2)),
+        )
+        parts = ours[0] | {"number": ours[0]["number"] / group.size}
+        derivatives, common = shared.pull_back(1, columns.of(normals), ours[0], parts), columns.shared(group)
+        derivatives[:, common] = group.sum(derivatives[:, common].copy())
+        expected = columns.of(whole.pull_back(1, normals, fine, fine))
+        np.testing.assert_allclose(derivatives, expected, atol=1e-9 * np.abs(expected).max())
         for name in laws:
             part = fine[name] if name == "number" else fine[name][:, group.rank :: group.size]
             np.testing.assert_allclose(ours[0][name], part, rtol=1e-10, atol=1e-10)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from fem_robust.arrays import Array
+from fem_robust.estimation.allocation import cheapest_start_for_probability
 from fem_robust.estimation.rare.design_points import MAX_RADIUS, Search
 from fem_robust.estimation.rare.limit_state import LimitState
 from fem_robust.estimation.risk_weights import ForwardStatistic
@@ -100,26 +102,38 @@ class LimitExperiment(Experiment):
         self, samples: SampleSet, control: Array, most_samples: float, thinnest: float
     ) -> Averaged[Chance]:
         """Sample to the tolerance, unless the rarer side turns out less likely than `thinnest`."""
-        design = samples.design
+        design, models, start = samples.design, samples.models, 0
 
         def read(sums: ReplicateSums, counts: list[int]) -> tuple[Chance, Array]:
+            nonlocal start
             chance, variances = self._chance(
                 Unsmoothed(sums, design, counts, scale=0.0 if design.shifts else None)
             )
-            squares = variances[coarsest_of(counts) :] / counts[coarsest_of(counts) :]
+            coarsest = coarsest_of(counts)
+            squares = variances[coarsest:] / counts[coarsest:]
             chance = chance._replace(error=float(np.sqrt(squares.sum())))
             if chance.rarer < thinnest or max(counts) >= most_samples:
                 return chance, 0 * squares[None]
             if not chance.rarer:
                 return chance, np.eye(1, len(squares)) * _MOST_SAMPLES_ON_ONE_SIDE / max(counts)
-            return chance, squares[None] / (self._rtol * chance.rarer) ** 2
+            excess = squares[None] / (self._rtol * chance.rarer) ** 2
+            if excess.sum() > 1:
+                start = cheapest_start_for_probability(variances, models.solve_work, coarsest)
+            return chance, excess if start == coarsest else 0 * excess
 
-        first = fewest_counts(samples)
-        if samples.models.random:
-            first[coarsest_of(first)] = design.round_up(_FIRST_SAMPLES)
-        return average(
-            samples, control, first, read, lambda counts: ForwardStatistic(samples, counts, "unsmoothed")
-        )
+        earlier: Averaged[Chance] | None = None
+        while True:  # Each time with fewer levels, as long as the coarse ones turn out not to help.
+            first = fewest_counts(samples, start)
+            start = coarsest = coarsest_of(first)
+            first[start] = design.round_up(_FIRST_SAMPLES) if models.random else 1
+            found = average(
+                samples, control, first, read, partial(ForwardStatistic, samples, name="unsmoothed")
+            )
+            if found.figures is None and earlier is not None:
+                return earlier._replace(shortfall=found.shortfall)
+            if start == coarsest:
+                return found
+            earlier = found
 
     def _chance(self, quantity: Unsmoothed) -> tuple[Chance, Array]:
         """The probability without its error, and the variances of its terms."""

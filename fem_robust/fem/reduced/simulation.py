@@ -53,7 +53,7 @@ class Simulation:
     """The equations of one level, solved in order, and their adjoints, solved in reverse.
 
     `coarser` is the simulation one level down, for multigrid. Given a `twin`, this one shares its operators,
-    and differentiates by the random inputs in place of the control.
+    and differentiates by the random inputs as well as by the control.
 
     Attributes:
         equations: The equations of the stages, and last the main one.
@@ -71,7 +71,10 @@ class Simulation:
         coarser: Simulation | None,
         twin: Simulation | None = None,
     ) -> None:
-        self._twin, self._by = twin, formulation.controlled if twin is None else formulation.random
+        self._twin, self._by = (
+            twin,
+            list(dict.fromkeys([*formulation.controlled, *(formulation.random if twin else ())])),
+        )
         self._formulation, self.compiler, self._states = formulation, compiler, states
         self._controls = formulation.controls
         evolution = formulation.model.evolution
