@@ -34,11 +34,13 @@ nav:
           - cantilever: examples/cantilever.md
           - cooling: examples/cooling.md
           - pit: examples/pit.md
+          - girder: examples/girder.md
   - Do a task:
       - Models: models.md
       - Levels and regions: levels.md
       - Random inputs: inputs.md
       - Constraints: constraints.md
+      - Rare failures: reliability.md
       - Studying a design: study.md
       - Meshes: meshes.md
       - Recipes: recipes.md

@@ -50,7 +50,7 @@ def cantilever(rate: float) -> fr.Problem:
 
 
 def random_load(rate: float) -> fr.Problem:
-    """The least source u that keeps the mean of y above 0.05, where -lap y = u + f with a Gaussian field f."""
+    """The least source u that keeps the mean of y above 0.05, for -lap y = u + f with a Gaussian field f."""
 
     def model(level: fr.Level) -> fr.Model:
         (y, v, _), f = unknown(level), level.random("f", fr.Gaussian(fr.SquaredExponential(1.0, 0.2)))

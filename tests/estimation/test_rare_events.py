@@ -1,4 +1,4 @@
-"""Importance sampling meets rare failure rates that have closed forms, however many ways there are to fail."""
+"""Importance sampling meets rare failure rates that have closed forms, also with several ways to fail."""
 
 from mpi4py import MPI
 
@@ -37,8 +37,8 @@ def test_shifted_samples_are_weighted_back_to_the_normal_law(sampling):
 CASES = {
     "lognormal": (reliable.lognormal, {}, reliable.lognormal_rate),
     "two modes": (reliable.two_ends, {"peak": True}, reliable.two_ends_rate),
-    "field": (reliable.field, {"levels": 3}, lambda u: NORMAL.sf(u / reliable.field_deviation(16))),
-    "band": (reliable.field, {"levels": 2, "lower": -1.0}, lambda u: 2 * NORMAL.sf(u / reliable.field_deviation(8))),
+    "field": (reliable.field, {"levels": 3}, lambda u: reliable.field_rate(u, 16)),
+    "band": (reliable.field, {"levels": 2, "lower": -1.0}, lambda u: 2 * reliable.field_rate(u, 8)),
     "scenarios": (reliable.storms, {}, reliable.storms_rate),
     "discrete": (reliable.counts, {}, reliable.counts_rate),
 }  # fmt: skip

@@ -72,3 +72,14 @@ def test_bracket_lowers_the_seat():
     x, y, _ = result.state_mean.function_space.tabulate_dof_coordinates().T
     seat = result.state_mean.x.array.reshape(-1, 2)[(x >= 60) & np.isclose(y, 30)]
     assert seat.mean(axis=0) == pytest.approx([0, -0.5], abs=0.07)
+
+
+def test_the_girder_fails_at_its_permitted_rate_by_a_high_load_on_weak_steel():
+    problem = example("girder")
+    result = fr.minimize(problem, progress=False)
+    assert result.converged
+    assert 1 - fr.probability(problem, result, "yield", rtol=0.05).value == pytest.approx(1e-4, rel=0.25)
+    failure = result.failures["yield"]
+    assert failure["inputs"]["load"] > 30 * 1.3
+    assert failure["inputs"]["strength"] < 355
+    assert failure["shares"]["load"] > 0.5 > 10 * failure["shares"]["modulus"]

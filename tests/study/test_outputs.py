@@ -71,6 +71,16 @@ def test_a_zero_mean_and_a_zero_deviation_end_the_sampling():
     assert_covered(found["centred"], 0, 0.16 * np.sqrt(2))
 
 
+def test_a_certain_output_that_differs_between_levels_has_no_deviation():
+    def model(level):
+        y, v, x = studied.unknown(level)
+        outputs = {"certain": ufl.sin(7 * x) * ufl.dx(degree=1)}
+        return fr.Model(y, None, (y - level.random("a", studied.LAW)) * v * ufl.dx, outputs=outputs)
+
+    found = fr.evaluate(studied.line(model, 3), max_seconds=20)
+    assert found.outputs["certain"]["deviation"] < 1e-15
+
+
 def test_a_conditioned_field_has_its_kriging_variance_within_the_error_bar():
     law = fr.Gaussian(fr.Exponential(1.0, 0.3), observed=([[0.5]], [1.0]))
 

@@ -4,7 +4,6 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import scipy.stats
-import ufl
 from dolfinx import fem
 from studied import line, unknown
 from ufl import dx
@@ -49,10 +48,9 @@ def field(level, x):
     return level.random("f", fr.Gaussian(fr.Exponential(1.0, 0.3)))
 
 
-def field_deviation(cells):
-    """That of the integral of `field`."""
+def field_rate(u, cells):
     x, weights = np.linspace(0, 1, cells + 1), np.r_[0.5, np.ones(cells - 1), 0.5] / cells
-    return np.sqrt(weights @ np.exp(-abs(x[:, None] - x) / 0.3) @ weights)
+    return NORMAL.sf(u / np.sqrt(weights @ np.exp(-abs(x[:, None] - x) / 0.3) @ weights))
 
 
 def storms(level, x):
