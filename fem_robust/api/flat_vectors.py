@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_robust.arrays import Array
 from fem_robust.estimation.moments import Moments
-from fem_robust.estimation.rare.failures import Failure
+from fem_robust.estimation.rare.likeliest import Failure
 from fem_robust.estimation.sweeps.normals import MonteCarlo
 from fem_robust.parallel.index_map import index_map_of
 from fem_robust.parallel.ranks import Ranks
@@ -55,7 +55,7 @@ class FlatVectors(NamedTuple):
         statistics = dict(zip(OUTPUT_KINDS.values(), arrays, strict=True))
         return self._replace(statistics={**self.statistics, **statistics}, times=times)
 
-    def parts(self, adapter: Adapter, view: View, seed: int | None) -> dict[str, Parts]:
+    def stored(self, adapter: Adapter, view: View, seed: int | None) -> Vectors:
         """The vectors with their layouts; with a seed, also a sample of each random field. Collective."""
         parts: dict[str, Parts] = {}
         for kind, vector in self._flat(view).items():
@@ -64,7 +64,12 @@ class FlatVectors(NamedTuple):
             normals = MonteCarlo((seed,), local_normals(adapter, self.level), leading=0).draw(0, 1)[0]
             parts["input"] = view.inputs(self.level, normals)
             parts |= view.laws(self.level)
-        return parts | self._failure_parts(view)
+        parts["displacement"], sets = view.motion(
+            self.level, np.empty(0) if self.control is None else self.control
+        )
+        vectors = self._vectors(parts | self._failure_parts(view))
+        vectors.sets = sets
+        return vectors
 
     def _failure_parts(self, view: View) -> dict[str, Parts]:
         parts: dict[str, Parts] = {}
@@ -74,8 +79,8 @@ class FlatVectors(NamedTuple):
                 parts[f"failure_state_{index}"] = view.parts(self.level, "state", failure.state)
         return parts
 
-    def _vectors(self, parts: Mapping[str, Parts], wrapped: Mapping[str, VectorHolder]) -> Vectors:
-        vectors = Vectors.of(parts, wrapped, self.percentiles, self.times)
+    def _vectors(self, parts: Mapping[str, Parts]) -> Vectors:
+        vectors = Vectors.of(parts, {}, self.percentiles, self.times)
         for name, (radius, shares, inputs, _, _) in self.failures.items():
             rows = [
                 {
@@ -91,19 +96,19 @@ class FlatVectors(NamedTuple):
     def for_result(self, adapter: Adapter, view: View, seed: int | None, ranks: Ranks) -> Vectors:
         """Vectors that can be saved. Large distributed ones can be saved by rank 0 alone. Collective."""
         if self.level < first_distributed(adapter):
-            return self._vectors(self.parts(adapter, view, seed), self._wrapped(view))
-        parts = self.parts(adapter, view, seed) if ranks.group_index == 0 else {}
+            return self.stored(adapter, view, seed).holding(self._wrapped(view))
+        vectors = self.stored(adapter, view, seed) if ranks.group_index == 0 else self._vectors({})
         if self._is_small(adapter):
-            return self._vectors(ranks.on_root(lambda: parts), {})
+            return ranks.on_root(lambda: vectors)
         ranks.synchronize()
-        return self._vectors(parts if ranks.rank == 0 else {}, self._wrapped(view))
+        return (vectors if ranks.rank == 0 else self._vectors({})).holding(self._wrapped(view))
 
     def for_evaluation(self, adapter: Adapter, view: View, ranks: Ranks) -> Vectors:
         """Vectors that will not be saved. Only small distributed ones get layouts, to gather. Collective."""
         if self.level >= first_distributed(adapter) and self._is_small(adapter):
             return self.for_result(adapter, view, None, ranks)
         is_serial = self.level < first_distributed(adapter)
-        return self._vectors(self._failure_parts(view) if is_serial else {}, self._wrapped(view))
+        return self._vectors(self._failure_parts(view) if is_serial else {}).holding(self._wrapped(view))
 
     def _wrapped(self, view: View) -> dict[str, VectorHolder]:
         """The vectors as the user gets them. They do not keep the problem and its solvers alive."""

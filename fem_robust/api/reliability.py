@@ -12,9 +12,9 @@ from fem_robust.errors import SolveError
 from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.rare.design_points import MAX_RADIUS
-from fem_robust.estimation.rare.failures import Failure, most_likely_failure
+from fem_robust.estimation.rare.likeliest import Failure, most_likely_failure
 from fem_robust.estimation.sweeps.designs import Design
-from fem_robust.estimation.tails import INFINITE_VARIANCE
+from fem_robust.estimation.tails import UNRELIABLE_SHAPE
 from fem_robust.parallel.failures import Stopped
 from fem_robust.protocol.readout import Readout
 
@@ -24,7 +24,11 @@ def failures_at(
 ) -> tuple[dict[str, Failure], list[str]]:
     """The most likely failure of each chance constraint that has one, and notes on the others."""
     failures, notes, simulator = {}, [], models.simulator
-    if not models.random or Design("mc", models.adapter).exact:
+    # A model that is only studied takes no adjoint, unless its failures are rare.
+    if (
+        not (models.random and (readout.has_control or simulator.thin_tails))
+        or Design("mc", models.adapter).exact
+    ):
         return {}, []
     for name in (name for name in simulator.random_constraints if simulator.constraints[name].probability):
         try:
@@ -51,7 +55,7 @@ def weight_notes(models: ModelHierarchy, estimate: Estimate) -> Iterator[str]:
 
 def weight_note(name: str, shape: float) -> Iterator[str]:
     """A warning if the weights of importance sampling have this Pareto `shape`, and too heavy a tail."""
-    if shape > INFINITE_VARIANCE:
+    if shape > UNRELIABLE_SHAPE:
         yield (
             f"A few weighted samples carry much of the probability for {name!r} (Pareto shape {shape:.2f}), "
             "as when a limit can be passed in many ways. Its error bar may be too small. Compare other seeds."

@@ -39,7 +39,6 @@ from fem_robust.protocol.readout import Readout
 from fem_robust.protocol.view import View, finite, view_of
 from fem_robust.storage.folder import CHECKPOINT
 from fem_robust.storage.stored_result import write_result
-from fem_robust.storage.vectors import Vectors
 
 # The outputs take the samples of the last estimate over this, and no adjoints: a few percent of a run.
 _OUTPUT_THINNING = 8
@@ -221,6 +220,6 @@ class Run:
         self._checkpoint_count += 1
         if self._checkpoint is not None:
             figures, flat = self._summarize(self._driver.interim())
-            vectors = Vectors.of(flat.parts(self._adapter, self._view, self._settings.seed), wrapped={})
+            vectors = flat.stored(self._adapter, self._view, self._settings.seed)
             result = Result(**figures, problem=self._description, _vectors=vectors)
             self._checkpoint.write(state, models, result, self._no_cycle_finished)

@@ -23,6 +23,7 @@ from fem_robust.errors import integer, real
 from fem_robust.estimation.sweeps.simulator import distance_beyond
 from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.readout import COST
+from fem_robust.storage.exports import Parts, on_moved_mesh
 from fem_robust.storage.stored_result import write_result
 from fem_robust.storage.stored_study import StoredStudy, final_values
 from fem_robust.storage.vectors import Vectors
@@ -109,10 +110,11 @@ def _worst_cases(study: Study, draws: Samples, varying: list[str]) -> dict[str, 
     return worst
 
 
-def _final_fields(draws: Samples, row: int) -> dict[str, Any]:
-    return {
+def _final_fields(draws: Samples, row: int) -> Parts:
+    fields = {
         name: (layout, values)
         if layout.duration is None
         else (replace(layout, duration=None, start=None), values[-1])
         for name, (layout, values, _) in realized(draws, row).items()
     }
+    return on_moved_mesh(fields)

@@ -19,7 +19,7 @@ from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.mlmc import Estimator
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
 from fem_robust.estimation.moments import state_moments
-from fem_robust.estimation.rare.failures import Failure
+from fem_robust.estimation.rare.likeliest import Failure
 from fem_robust.estimation.tails import unseen_tail
 from fem_robust.estimation.unsmoothed import Unsmoothed
 from fem_robust.optimization import stalls

@@ -9,7 +9,9 @@ from fem_robust.estimation.estimate import Estimate
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of, deviations
 
 # A Pareto tail of shape k >= 0.5 has infinite variance. Samples cannot tell shapes above 0.9 apart.
-INFINITE_VARIANCE, _MAX_SHAPE = 0.5, 0.9
+_MIN_SHAPE, _MAX_SHAPE = 0.5, 0.9
+# From this shape on the fourth moment is infinite, so that a sample variance is unreliable.
+UNRELIABLE_SHAPE = 0.25
 # The fewest samples in a tail from which its shape is fitted.
 _MIN_TAIL_SAMPLES = 5
 # A level with fewer blocks of samples gets its variance from the coarser levels.
@@ -51,7 +53,7 @@ def unseen_tail(estimate: Estimate) -> float:
         return 0.0
     values, weights = estimate.sums[0]["unsmoothed", estimate.coarsest_level, estimate.coarsest_level].T
     contributions = np.abs(values - np.median(values)) * weights / weights.sum()
-    shape = np.clip(pareto_shape(contributions), INFINITE_VARIANCE, _MAX_SHAPE)
+    shape = np.clip(pareto_shape(contributions), _MIN_SHAPE, _MAX_SHAPE)
     return float(estimate.coarsest_weight * contributions.max() * (shape / (1 - shape) - 1))
 
 

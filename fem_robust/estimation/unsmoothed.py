@@ -14,7 +14,7 @@ from fem_robust.estimation.sweeps import replicate_sums
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of, rows_of, squared_error
 from fem_robust.estimation.sweeps.simulator import distance_beyond
-from fem_robust.estimation.tails import pareto_shape
+from fem_robust.estimation.tails import UNRELIABLE_SHAPE, pareto_shape
 from fem_robust.protocol.constraints import Constraint
 from fem_robust.protocol.risk_measures import Quantile, Risk, quantiles, smooth_quantile, smooth_step
 
@@ -120,7 +120,10 @@ class Unsmoothed:
         variances = self._variances(indicator)
         if not self._design.exact and samples.moments()[1]:
             variances = np.maximum(variances, self._least_variances(limit, width))
-        return float(np.clip(value, 0, 1)), variances
+        # The variance of a Pareto tail of shape k grows as 1 / (1 - 2k), mostly by weights that were not drawn.
+        return float(np.clip(value, 0, 1)), variances / (
+            1 - 2 * np.clip(self.weight_shape(limit), 0, UNRELIABLE_SHAPE)
+        )
 
     def _width(self, limit: float) -> float:
         """The smoothing at a limit. Its bias ~ width^2 falls with the samples as their error does."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 
 from fem_robust.arrays import Array, Indices
 
@@ -71,3 +72,21 @@ class Picture:
     layout: Layout
     values: Array
     on_cells: bool
+
+
+class Motion:
+    """Moves layouts by a `displacement`, which is a vector of first order in the `layout` of the whole mesh."""
+
+    def __init__(self, layout: Layout, displacement: Array) -> None:
+        self._start, self._change = layout.points, displacement[layout.parts[0]["index"]]
+        self._moved: dict[int, Layout] = {}
+
+    def __call__(self, layout: Layout) -> Layout:
+        if layout.cell_type in ("number", "vertex"):
+            return layout
+        if id(layout) not in self._moved:
+            rows: slice | Indices = slice(None)
+            if not np.array_equal(layout.points, self._start):  # It is a part of the boundary.
+                rows = scipy.spatial.KDTree(self._start).query(layout.points)[1]
+            self._moved[id(layout)] = replace(layout, points=layout.points + self._change[rows])
+        return self._moved[id(layout)]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fem_robust.arrays import Array, Indices
+from fem_robust.meshing.curving import Curves
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
@@ -39,6 +40,7 @@ class MeshArrays:
             tensor-product order. Orientation does not matter.
         entity_sets: The named or tagged sets.
         notes: What a user should know about how the mesh was read.
+        curves: The curved edges that refinements are to follow, if any.
     """
 
     cell_type: str
@@ -46,6 +48,7 @@ class MeshArrays:
     cells: Indices
     entity_sets: tuple[EntitySet, ...] = ()
     notes: tuple[str, ...] = ()
+    curves: Curves | None = None
 
     @property
     def dimension(self) -> int:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from fem_robust.arrays import Indices
+from fem_robust.arrays import Array, Indices
 from fem_robust.meshing.incidence import mean_matrix
 from fem_robust.meshing.mesh_arrays import MeshArrays
 
@@ -70,6 +70,14 @@ def refine_with_parents(mesh: MeshArrays) -> tuple[MeshArrays, sp.csr_array, lis
     return fine, interpolation, key_pairs
 
 
+def curved_points(coarsest: MeshArrays, weights: sp.csr_array) -> Array:
+    """The vertices of a refinement of a curved mesh, from their `weights` on its vertices."""
+    assert coarsest.curves is not None
+    return weights @ coarsest.points + coarsest.curves.deviations(
+        weights, coarsest.cell_type in _SIMPLEX_CHILDREN
+    )
+
+
 def with_short_diagonals(mesh: MeshArrays) -> MeshArrays:
     """Order each tetrahedron's vertices so that refinement cuts it along its shortest inner diagonal."""
     if mesh.cell_type != "tetrahedron":
@@ -83,10 +91,14 @@ def with_short_diagonals(mesh: MeshArrays) -> MeshArrays:
     return replace(mesh, cells=np.take_along_axis(mesh.cells, orders[best], axis=1))
 
 
-def mesh_size(mesh: MeshArrays) -> float:
-    """The mesh size h = mean(|det J|)^(1/d), with J at each cell's first vertex: on a grid, the spacing."""
+def determinants(mesh: MeshArrays, *, squared: bool = False) -> Array:
+    """det J at each cell's first vertex; or if `squared` det(J J^T), which a surface in space has too."""
     simplex = mesh.cell_type in _SIMPLEX_CHILDREN
     neighbours = np.arange(1, mesh.dimension + 1) if simplex else 2 ** np.arange(mesh.dimension)
     edges = mesh.points[mesh.cells[:, neighbours]] - mesh.points[mesh.cells[:, :1]]
-    determinants = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
-    return float(determinants.mean() ** (1 / mesh.dimension))
+    return np.linalg.det(edges @ edges.transpose(0, 2, 1) if squared else edges)
+
+
+def mesh_size(mesh: MeshArrays) -> float:
+    """The mesh size h = mean(|det J|)^(1/d): on a grid, the spacing."""
+    return float(np.sqrt(np.abs(determinants(mesh, squared=True))).mean() ** (1 / mesh.dimension))

@@ -15,6 +15,8 @@ from fem_robust.protocol.adapter import Adapter
 from fem_robust.space import Space, size_of
 
 COST, STATE = "cost", "state"
+# The name of the displacement among the fields of a realization.
+DEFORMATION = "mesh displacement"
 # The space of a plain number.
 NUMBER = Space(sp.eye_array(1, format="csr"), sp.eye_array(1, format="csr"))
 

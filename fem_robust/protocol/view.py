@@ -11,6 +11,7 @@ import numpy as np
 from fem_robust.arrays import Array
 from fem_robust.errors import InputError, lossless
 from fem_robust.meshing.layout import Layout
+from fem_robust.meshing.mesh_arrays import EntitySet
 from fem_robust.parallel.index_map import IndexMap, index_map_of
 from fem_robust.protocol.adapter import Adapter
 from fem_robust.space import size_of
@@ -80,6 +81,10 @@ class View:
         if states is None:
             return {}
         return {"state": Realized(*self.parts(level, "state", states[0])[""], lambda: states[0])}
+
+    def motion(self, level: int, control: Array) -> tuple[dict[str, tuple[Layout, Array]], list[EntitySet]]:
+        """If the mesh moves: its displacement at median inputs, named "", and its named sets in that layout."""
+        return {}, []
 
     def laws(self, level: int) -> dict[str, dict[str, tuple[Layout, Array]]]:
         """The "input_mean", "input_spread" and "input_measured" (points) of nonstationary fields by name."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fem_robust.arrays import Array
 from fem_robust.meshing.layout import Layout
-from fem_robust.report import charts, distributions, output_figures, schedule_plots, study_figures
+from fem_robust.report import charts, distributions, outlines, output_figures, schedule_plots, study_figures
 from fem_robust.report.canvas import Figure
 from fem_robust.report.field_images import field_figures, field_image
 from fem_robust.storage.stored_result import StoredResult, vectors_of
@@ -82,6 +82,7 @@ class Section(NamedTuple):
 
 
 SECTIONS = (
+    Section("Shape", _of_result(outlines.shape_figures)),
     Section("Most likely failures", study_figures.failures),
     Section("Outputs", output_figures.output_figures),
     Section("Probabilities", study_figures.probabilities),

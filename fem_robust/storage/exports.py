@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import re
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from fem_robust.arrays import Array
-from fem_robust.meshing.layout import Layout, Picture
+from fem_robust.meshing.layout import Layout, Motion, Picture
+from fem_robust.meshing.mesh_arrays import EntitySet
+from fem_robust.protocol.readout import DEFORMATION
 from fem_robust.storage import paraview
 from fem_robust.storage.files import atomic
+from fem_robust.storage.gmsh_file import write_gmsh
 
 # Several controls or states by name, each with its layout. A single control or the main state is named "".
 Parts = Mapping[str, tuple[Layout, Array]]
@@ -105,12 +108,29 @@ def write_outputs(folder: Path, statistics: Mapping[str, Parts], times: Array | 
         _write_fields(folder / "outputs.vtu", fields, next(iter(fields.values()))[0], times)
 
 
+def on_moved_mesh(fields: Parts) -> Parts:
+    """The fields of a realization, on the mesh that its deformation moves if it has one."""
+    if DEFORMATION not in fields:
+        return fields
+    motion = Motion(*fields[DEFORMATION])
+    return {name: (motion(layout), values) for name, (layout, values) in fields.items()}
+
+
 def write_realization(path: Path, fields: Parts) -> None:
     """Write the fields of one realization for ParaView. Those of "state" set the mesh and the times."""
+    fields = on_moved_mesh(fields)
     mesh, states = fields["state"]
     keys = _safe_names(["state", *(name for name in fields if name != "state")])
     times = None if mesh.duration is None else mesh.times(len(states) - 1)
     _write_fields(path, {keys[name]: part for name, part in fields.items()}, mesh, times)
+
+
+def write_motion(folder: Path, start: Layout, displacement: Array, sets: Sequence[EntitySet]) -> None:
+    """Write the mesh before and after its motion for ParaView, and the moved one with its `sets` for Gmsh."""
+    moved = Motion(start, displacement)(start)
+    for stem, layout in (("mesh-start", start), ("mesh", moved)):
+        paraview.write(folder / f"{stem}.vtu", layout.pictures("displacement", displacement))
+    write_gmsh(folder / "mesh.msh", moved, sets)
 
 
 def write_failures(folder: Path, failures: Mapping[str, Parts]) -> None:

@@ -8,6 +8,7 @@ import math
 import os
 import time
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,8 @@ from fem_robust.storage.migrations import current_summary
 from fem_robust.storage.vectors import VectorProperties, Vectors
 
 if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
+
     from fem_robust.protocol.view import UserVector
 
 # How long `save` waits while another rank saves the same result.
@@ -61,6 +64,11 @@ class StoredResult(VectorProperties):
         """The control, as the model declares it: a function, an array, a list for a schedule, or a dict."""
         return self._vectors.get("control")
 
+    @cached_property
+    def mesh(self) -> Mesh | None:
+        """The finest mesh in use, moved at median inputs if the model has a deformation. It is whole on each rank."""
+        return self._vectors.mesh()
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result for `load`, NumPy and ParaView. Call it on one rank or on several.
 
@@ -90,8 +98,8 @@ def control_of(given: object) -> object:
 
 
 def vectors_of(result: StoredResult) -> Vectors:
-    """The vectors of a result with their layouts, for the library's own use."""
-    return result._vectors
+    """The vectors of a result with their layouts on the moved mesh if there is one, for pictures."""
+    return result._vectors.moved()
 
 
 def write_result(result: StoredResult, folder: Path) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_robust.arrays import Array
-from fem_robust.meshing.layout import Layout
+from fem_robust.meshing.layout import Layout, Motion
+from fem_robust.meshing.mesh_arrays import EntitySet
 from fem_robust.protocol.view import VectorHolder
 from fem_robust.storage import exports
 from fem_robust.storage.files import read_archive, reading, write_archive
 
 if TYPE_CHECKING:
     from dolfinx import fem
+    from dolfinx.mesh import Mesh
 
     from fem_robust.protocol.view import UserPart, UserVector
 
@@ -41,6 +44,7 @@ class Vectors:
     Attributes:
         failures: The "name" and the "index" of each constraint's most likely failure, and its "inputs":
             a list of their "name", "share" and "value".
+        sets: If the mesh moves, its named sets, by the points of the "displacement" at median inputs.
     """
 
     def __init__(
@@ -53,6 +57,7 @@ class Vectors:
         self.vectors, self.times = vectors, times
         self.percentiles = dict(percentiles or {})
         self.failures: list[dict[str, Any]] = []
+        self.sets: list[EntitySet] = []
         self._wrapped = dict(wrapped or {})
         self._spaces: dict[int, Callable[[], fem.FunctionSpace]] = {}
 
@@ -68,6 +73,32 @@ class Vectors:
         named = [(kind, name, part) for kind, parts in kinds.items() for name, part in parts.items()]
         vectors = {f"{kind} {name}" if name else kind: part for kind, name, part in named}
         return cls(vectors, wrapped, percentiles, times)
+
+    def holding(self, wrapped: Mapping[str, VectorHolder]) -> Vectors:
+        """Give the user these functions or arrays, in place of ones that are rebuilt from the layouts."""
+        self._wrapped = dict(wrapped)
+        return self
+
+    def moved(self) -> Vectors:
+        """A copy for pictures, in which every field but the displacement lies on the moved mesh."""
+        if "displacement" not in self.vectors:
+            return self
+        copied, motion = copy.copy(self), Motion(*self.vectors["displacement"])
+        copied.vectors = {key: (motion(layout), values) for key, (layout, values) in self.vectors.items()}
+        copied.vectors["displacement"] = self.vectors["displacement"]
+        return copied
+
+    def mesh(self) -> Mesh | None:
+        """The moved mesh of the fields, if they have a mesh."""
+        layouts = [layout for layout, _ in self.vectors.values() if layout.dofmap is not None]
+        if not layouts:
+            return None
+        from fem_robust.fem.modeling.meshes import create_mesh
+
+        layout = max(layouts, key=lambda layout: len(layout.points))
+        if "displacement" in self.vectors:
+            layout = Motion(*self.vectors["displacement"])(layout)
+        return create_mesh(layout.cell_type, layout.points, layout.cells)
 
     def parts(self, kind: str) -> dict[str, tuple[Layout, Array]]:
         """The vectors of a kind, by name."""
@@ -120,6 +151,10 @@ class Vectors:
             "percentiles": [{"name": name, "values": values} for name, values in self.percentiles.items()],
             "times": self.times,
             "failures": self.failures,
+            "sets": [
+                {key: getattr(part, key) for key in ("dimension", "tag", "name", "entities")}
+                for part in self.sets
+            ],
         }
 
     @classmethod
@@ -129,6 +164,7 @@ class Vectors:
         percentiles = {item["name"]: item["values"] for item in content.get("percentiles", [])}
         result = cls(vectors, percentiles=percentiles, times=content.get("times"))
         result.failures = content.get("failures", [])
+        result.sets = [EntitySet(**part) for part in content.get("sets", [])]
         return result
 
     def write(self, folder: Path) -> None:
@@ -136,6 +172,11 @@ class Vectors:
         write_archive(folder / "functions.npz", self.document())
         if self.parts("control"):
             exports.write_arrays(folder / "control.npz", self.parts("control"))
+        if "displacement" in self.vectors:
+            exports.write_motion(folder, *self.vectors["displacement"], self.sets)
+        self.moved()._write_pictures(folder)
+
+    def _write_pictures(self, folder: Path) -> None:
         exports.write_controls(folder, self.parts("control"), self.parts("gradient"))
         suffixes = "mean", "variance", "mean_error", "variance_error"
         exports.write_states(folder / "state.vtu", {key: self.parts(f"state_{key}") for key in suffixes})

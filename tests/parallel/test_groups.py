@@ -29,6 +29,7 @@ from fem_robust.parallel.rank_group import split_into_groups
 from fem_robust.parallel.ranks import Ranks
 
 USUAL = "dirichlet control", "subdomain control", "stokes", "heat with boundary control", "wells and sensors"
+USUAL += "free boundary", "stretched waves"
 
 
 def share_all_levels(monkeypatch):

@@ -88,6 +88,34 @@ def weather(level):
     )
 
 
+def free_boundary(level):
+    """A shape, a worn side and a stage that they need, with every measure, a normal, sizes and values in x."""
+    y, u, v, k, x = parts(level, ("P", 2), ("P", 1))
+    V, n, h = y.function_space, ufl.FacetNormal(level.mesh), ufl.CellDiameter(level.mesh)
+    shape, wear = level.shape("top", sliding=["left", "right"]), level.random("wear", fr.Gaussian(fr.Matern(1e-4, 0.5, 2.5)))
+    bow, w = fem.Function(u.function_space), ufl.TestFunction(u.function_space)
+    stage = fr.Stage(bow, (inner(grad(bow), grad(w)) + (bow - k * u / 20) * w) * dx)
+    deformation = shape + level.offset("right", wear + bow / 5, sliding=["top", "bottom"])
+    residual = (k * inner(grad(y), grad(v)) - (u + x[1]) * v) * dx + (y - n[0]) * v * level.ds("top")
+    residual += ufl.avg(h) * ufl.jump(grad(y), n) * ufl.jump(grad(v), n) / 50 * ufl.dS
+    bcs = [level.dirichlet(V, lambda x: np.sin(x[1]), on="left"), level.dirichlet(V, x[0] * x[1], on="right")]
+    cost = fr.integral((y - 1) ** 2 * dx + y * level.dP((0.3, 0.6))) + fr.maximum(y + x[0]) / 10
+    penalty = (u**2 / 100 + 5 * inner(grad(shape), grad(shape))) * dx
+    controls = {"top": shape, "source": u}
+    return fr.Model(y, controls, residual, cost, penalty, bcs, stages=[stage], deformation=deformation)
+
+
+def stretched_waves(level):
+    """An evolution of a Piola-mapped state, on a mesh that a number stretches."""
+    V = fem.functionspace(level.mesh, ("RT", 1))
+    y, old, v, x = fem.Function(V), fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(level.mesh)
+    u, k = fem.Constant(level.mesh, 0.0), level.random("k", fr.LogNormal(fr.Exponential(0.1, 0.5)))
+    residual = (4 * inner(y - old, v) + k * ufl.div(y) * ufl.div(v)) * dx
+    evolution = fr.Evolution(old, ufl.as_vector([x[0] ** 2, x[1]]), 0.25, 4, running_cost=inner(y, y) / 9 * dx)
+    bcs, deformation = [level.dirichlet(V, (1.0, 0.5), on="left")], u / 2 * ufl.as_vector([x[0] * x[1], x[1]])
+    return fr.Model(y, u, residual, (y[0] - 1) ** 2 * dx, u**2, bcs, evolution, deformation=deformation)
+
+
 def disks(*rings):
     return fr.MeshHierarchy.from_meshes([disk(count) for count in rings])
 
@@ -97,5 +125,7 @@ MODELS = {
     "mixed darcy": (mixed_darcy, lambda: fr.MeshHierarchy(scrambled("triangle", n=3), 2)),
     "eddy currents": (eddy_currents, lambda: fr.MeshHierarchy(scrambled("triangle", n=3), 2)),
     "weather": (weather, lambda: fr.MeshHierarchy.box((4, 4), 2)),
+    "free boundary": (free_boundary, lambda: fr.MeshHierarchy.box((4, 4), 2)),
+    "stretched waves": (stretched_waves, lambda: fr.MeshHierarchy.box((3, 3), 2)),
     "separate disks": (on_a_disk, lambda: disks(3, 5)),
 }

@@ -117,23 +117,23 @@ class Maximum:
 
     def at_nodes(self, values: Values) -> Array:
         """The expression at this rank's nodes, with a row for each realization or one for all."""
-        return self._table(self._integrals.with_integrals(values))
-
-    def _table(self, values: Values) -> Array:
+        values = self._integrals.with_integrals(values)
         if self._kernel is None:
             return np.empty((row_count(self._variables, values), 0))
         return self._kernel.tensors(values)
 
     def partials(self, maximum: SoftMaximum, step: int, values: Values) -> Partials:
         """The derivatives of the smoothed maximum M by the variables w of one step: dM/df df/dw."""
-        partials = Partials()
         if step not in self.steps:
-            return partials
-        values = self._integrals.with_integrals(values)
-        dM_df = maximum.derivatives(self._table(values))
+            return Partials()
+        return self.pull_back(values, maximum.derivatives(self.at_nodes(values)))
+
+    def pull_back(self, values: Values, weights: Array) -> Partials:
+        """The derivatives of sum_i weights_i f_i over the nodes."""
+        values, partials = self._integrals.with_integrals(values), Partials()
         for function, kernels in self._derivatives.items():
-            zeros = np.zeros((len(dM_df), len(function.x.array)))
-            partials[function] = sum((kernel.vector(values, dM_df) for kernel in kernels), zeros)
+            zeros = np.zeros((len(weights), len(function.x.array)))
+            partials[function] = sum((kernel.vector(values, weights) for kernel in kernels), zeros)
         return self._integrals.through_integrals(values, partials)
 
 

@@ -81,13 +81,6 @@ class ScalarForms(NamedTuple):
         return not self.maxima and degree(self.outer) <= 2
 
 
-class FieldForms(NamedTuple):
-    """A field in a nodal `space`. Each component is evaluated like a maximum's expression, or is zero."""
-
-    space: fem.FunctionSpace
-    components: list[MaximumForms | None]
-
-
 class Quantity:
     """A compiled `ScalarForms`, with its derivatives by the functions in `by` and by its maxima.
 

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.model import GivenValue
+from fem_robust.fem.modeling.model import GivenValue, MovedFunction
 
 # These nodes are linear in their operands.
 _LINEAR = (
@@ -80,6 +80,8 @@ def terminals(*targets: ufl.Form | GivenValue | None) -> set[fem.Function | fem.
         elif isinstance(target, Expr):
             nodes = unique_post_traversal(target)
             found.update(node for node in nodes if isinstance(node, ufl.Coefficient | ufl.Constant))
+        elif isinstance(target, MovedFunction):
+            found.add(target.displacement)
     return found
 
 

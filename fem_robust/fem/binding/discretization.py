@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Set
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,8 +21,10 @@ from fem_robust.fem.checks.validation import require_controls
 from fem_robust.fem.controls import usage
 from fem_robust.fem.controls.geometry import ControlGeometry
 from fem_robust.fem.controls.vector import Control
+from fem_robust.fem.deformation.forces import Forces
 from fem_robust.fem.linear.distributed_spaces import distributed_space
 from fem_robust.fem.linear.selection import MULTIGRID_SIZE
+from fem_robust.fem.modeling.extensions import Shape
 from fem_robust.fem.modeling.model import dolfinx_conditions
 from fem_robust.fem.reduced.control_quantity import ControlQuantity, Penalty
 from fem_robust.fem.reduced.formulation import Formulation
@@ -29,6 +32,7 @@ from fem_robust.fem.reduced.input_derivatives import InputDerivatives
 from fem_robust.fem.reduced.recording import Recorder
 from fem_robust.fem.reduced.simulation import Simulation
 from fem_robust.fem.reduced.state_vector import StateVector
+from fem_robust.fem.solvers.stages import StageSolver
 from fem_robust.fem.spaces import transfer
 from fem_robust.fem.spaces.products import block_diagonal
 from fem_robust.space import Space
@@ -68,6 +72,8 @@ class Discretization:
     ) -> None:
         self.formulation, self.start, self.medians = formulation, start, medians
         self.model, self.setup, self.controls = formulation.model, formulation.setup, formulation.controls
+        for name, function in formulation.medians.items():
+            function.x.array[:] = medians[name][0, : len(function.x.array)]
         steps = 0 if self.model.evolution is None else self.model.evolution.steps
         self._compiler = FormCompiler(
             self.setup, formulation.variables, formulation.time, controls=self.controls.functions, steps=steps
@@ -79,10 +85,12 @@ class Discretization:
         conditions = dolfinx_conditions(*formulation.stages)
         self.snapshot = DataSnapshot(formulation.forms + formulation.prescribed, conditions, self._compiler)
         coarser_states = None if coarser is None else coarser.states
-        self.states: StateVector = StateVector(self.model, self._compiler, coarser_states)
+        self.states: StateVector = StateVector(formulation, self._compiler, coarser_states)
         self._coarser_simulation: Simulation | None = None if coarser is None else coarser.simulation
         self.simulation: Simulation = self._simulation(self._compiler)
         require_controls(formulation, self.simulation)
+        for control, forces in self.forces.items():
+            self.start[control.entries] = forces.force(control.given.x.array)
         self.penalty = Penalty(formulation, self.simulation)
         self.deterministic_constraints = {
             name: ControlQuantity.of_constraint(formulation, self.simulation, name)
@@ -99,6 +107,20 @@ class Discretization:
     def untuned(self) -> Simulation:
         """A second simulation, in which DOLFINx assembles every form and no state is kept."""
         return self._simulation(replace(self._compiler, tuned=False))
+
+    @cached_property
+    def forces(self) -> dict[Control, Forces]:
+        """The conversions of each control that is a shape."""
+        shapes = {control: control.given for control in self.controls if isinstance(control.given, Shape)}
+        solvers = {
+            control: cast(StageSolver, self.simulation.solver_of(shape)) for control, shape in shapes.items()
+        }
+        return {control: Forces(shape, solvers[control], self._compiler) for control, shape in shapes.items()}
+
+    def shown(self, control: Control, vector: Array) -> Array:
+        """A control's part of a flat vector as users get it, with a row for each piece. Collective."""
+        rows = control.rows(vector)
+        return self.forces[control].displacement(rows[0])[None] if control in self.forces else rows
 
     @cached_property
     def recorder(self) -> Recorder:

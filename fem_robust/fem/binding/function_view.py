@@ -23,11 +23,12 @@ from fem_robust.fem.modeling.model import duration
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
 from fem_robust.fem.spaces.function_holder import FunctionHolder
-from fem_robust.fem.spaces.gathered_layout import gathered_layout
+from fem_robust.fem.spaces.gathered_layout import gathered_layout, gathered_sets
 from fem_robust.fem.spaces.numbering import index_map_of_space
 from fem_robust.meshing.layout import Layout
+from fem_robust.meshing.mesh_arrays import EntitySet
 from fem_robust.protocol.adapter import Adapter
-from fem_robust.protocol.readout import STATE, time_shape
+from fem_robust.protocol.readout import DEFORMATION, STATE, time_shape
 from fem_robust.protocol.view import Realized, View, finite
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class FunctionView(View):
             if control.constant:
                 layout = replace(Layout.point_cloud(control.size, None), shape=list(control.given.ufl_shape))
             else:
-                layout = self._layout(level, control.function.function_space)
+                layout = self._layout(level, control.shown.function.function_space)
             if control.scheduled:
                 layout = self._over_time(level, layout)
             self._control_layouts[control] = layout
@@ -79,8 +80,11 @@ class FunctionView(View):
         if role == "control":
             parts = {}
             for control in built.controls:
-                values = control.rows(vector) if control.scheduled else vector[control.entries]
-                parts[control.name] = self._control_layout(level, control), control.index_map.gathered(values)
+                values = built.shown(control, vector)[slice(None) if control.scheduled else 0]
+                parts[control.name] = (
+                    self._control_layout(level, control),
+                    control.shown.index_map.gathered(values),
+                )
             return parts
         if role == "output":
             outputs = self._outputs(level, vector).items()
@@ -101,7 +105,10 @@ class FunctionView(View):
         if role != "control":
             values = built.states.split(vector)[""]
             return FunctionHolder(serialization.function(built.states.space(""), name, values)).release()
-        wrapped = {control.name: _wrapped(control, name, vector) for control in built.controls}
+        wrapped = {
+            control.name: _wrapped(control.shown, name, built.shown(control, vector))
+            for control in built.controls
+        }
         return FunctionHolder(wrapped.get("", wrapped)).release()
 
     def _outputs(self, level: int, vector: Array) -> dict[str, tuple[fem.FunctionSpace | None, Array]]:
@@ -128,7 +135,9 @@ class FunctionView(View):
     def realization(self, level: int, control: Array, normals: Array) -> dict[str, Realized]:
         built, (batch, _) = self._levels[level], self._adapter.realize(level, normals[None])
         spaces, shape = built.formulation.output_spaces, (*time_shape(built.simulation.timeline.times), -1)
-        rows = built.recorder.record(control, batch, [STATE, *spaces], all_states=True)
+        displacement = built.formulation.displacement
+        names = [STATE, *spaces, *[DEFORMATION] * (displacement is not None)]
+        rows = built.recorder.record(control, batch, names, all_states=True)
         inputs = built.setup.inputs.items()
         fields = {
             name: (f.function_space, batch.values[f][0]) for name, f in inputs if not f.ufl_element().is_real
@@ -136,11 +145,23 @@ class FunctionView(View):
         (_, states), *stages = built.states.split(rows[STATE].reshape(shape)).items()
         fields |= {name: (built.states.space(name), np.atleast_2d(values)[0]) for name, values in stages}
         fields |= {name: (space, rows[name].reshape(shape)) for name, space in spaces.items()}
+        if displacement is not None:
+            fields[DEFORMATION] = displacement.function_space, rows[DEFORMATION][0]
         fields[STATE] = built.states.space(""), states
         return {
             name: Realized(*self._output_part(level, *field), partial(_wrapped_output, name, *field))
             for name, field in fields.items()
         }
+
+    def motion(self, level: int, control: Array) -> tuple[dict[str, tuple[Layout, Array]], list[EntitySet]]:
+        built = self._levels[level]
+        if (displacement := built.formulation.median_displacement) is None:
+            return {}, []
+        with built.simulation.evaluating():
+            values = built.simulation.solve_deterministic(control, [displacement])[displacement]
+        return {"": self._part(level, displacement.function_space, values)}, gathered_sets(
+            built.setup.level_mesh
+        )
 
     def gradient(self, level: int, vector: Array) -> Array:
         factors = [item.to_l2_gradient for item in self._levels[level].geometries.values()]
@@ -201,7 +222,9 @@ class FunctionView(View):
             part = built.start[built.controls[key].entries]
             if key in given:
                 label = user_values.label_of(name, key)
-                part = user_values.entries_of(label, given[key], built.controls[key], built.setup)
+                part = user_values.entries_of(label, given[key], built.controls[key].shown, built.setup)
+                if built.controls[key] in built.forces:
+                    part = built.forces[built.controls[key]].force(finite(label, part))
             for finer in range(origin + 1, finest + 1):
                 part = self._levels[finer].prolongations[key] @ part
             parts.append(part)
@@ -223,7 +246,7 @@ class FunctionView(View):
 
     def _level_of(self, argument: str, name: str, value: Any, level: int) -> int:
         """The level that a user's value for a control belongs to. It is `level` for one that suits any."""
-        control = self._levels[level].controls[name]
+        control = self._levels[level].controls[name].shown
         label = user_values.label_of(argument, name)
         user_values.require_piece_count(label, value, self._levels.control_on_all_levels(name, level))
         pieces = user_values.pieces_of(label, value, control)
@@ -236,8 +259,10 @@ class FunctionView(View):
         else:
             size = np.size(specific[0])
         levels = self._levels
-        origin = self.level_with(label, size, level, lambda i: levels[i].controls[name].index_map.size_global)
-        target = levels[origin].controls[name].function.function_space
+        origin = self.level_with(
+            label, size, level, lambda i: levels[i].controls[name].shown.index_map.size_global
+        )
+        target = levels[origin].controls[name].shown.function.function_space
         functions = {id(f.function_space): f for f in specific if isinstance(f, fem.Function)}
         if any(serialization.entries_in(function, target) is None for function in functions.values()):
             raise InputError(f"{label} is a function of another space or mesh than this problem's control.")
@@ -261,8 +286,7 @@ def _wrapped_output(name: str, space: fem.FunctionSpace | None, values: Array) -
     return [*serialization.functions(space, name, values)]
 
 
-def _wrapped(control: Control, name: str, vector: Array) -> UserVector:
-    rows = control.rows(vector)
+def _wrapped(control: Control, name: str, rows: Array) -> UserVector:
     pieces: list[fem.Function | Array]
     if control.constant:
         pieces = [row.reshape(control.given.ufl_shape).copy() for row in rows]

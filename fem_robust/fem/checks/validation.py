@@ -12,6 +12,7 @@ from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.quantities import ScalarForms
+from fem_robust.fem.deformation.displacement import Displacement
 from fem_robust.fem.modeling.integrals import is_field
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.model import (
@@ -87,12 +88,12 @@ def check_dependencies(formulation: Formulation) -> None:
 
 
 def _check_stage(formulation: Formulation, index: int, stage: Stage) -> None:
-    used = formulation.dependencies(stage)
-    for later, state in enumerate(formulation.states[index + 1 :], index + 1):
+    used, label = formulation.dependencies(stage), formulation.labels[stage.state]
+    for state in formulation.states[index + 1 :]:
         if state in used:
-            what = f"stages[{later}]" if later < len(formulation.model.stages) else "the model"
+            what = formulation.labels.get(state, "the model")
             raise InputError(
-                f"stages[{index}] uses the state of {what}, which is solved later. Reorder the stages, or "
+                f"{label} uses the state of {what}, which is solved later. Reorder the stages, or "
                 "solve equations that need each other together, in a mixed space."
             )
     for item in (formulation.time, *formulation.setup.records):
@@ -100,7 +101,7 @@ def _check_stage(formulation: Formulation, index: int, stage: Stage) -> None:
             used.add(item)
     if cause := _time_dependence(formulation, used):
         raise InputError(
-            f"stages[{index}] depends on {cause}, but a stage is solved once, before the evolution. "
+            f"{label} depends on {cause}, but a stage is solved once, before the evolution. "
             "Solve it in each step instead, in a mixed space with the state."
         )
 
@@ -158,6 +159,8 @@ def require_state_in_cost(formulation: Formulation) -> None:
 def require_controls(formulation: Formulation, simulation: Simulation) -> None:
     """Refuse a model in which no control reaches a state, or some control appears nowhere."""
     acting = {function for equation in simulation.equations for function in equation.sources}
+    for stage in (stage for stage in formulation.stages if isinstance(stage, Displacement)):
+        acting |= formulation.dependencies(stage)
     if simulation.stepper is not None:
         acting |= simulation.stepper.start.sources
     where = "it must enter the residual, a Dirichlet value or the initial value"
@@ -178,7 +181,7 @@ def check_refinement(coarse: Formulation, fine: Formulation) -> None:
     if len({level.model.evolution and level.model.evolution.start for level in (coarse, fine)}) > 1:
         raise InputError("Evolution: start must be the same on all levels.")
     if len(coarse.stages) != len(fine.stages):
-        raise InputError("The model must have the same stages on all levels.")
+        raise InputError("The model must have the same stages and deformation on all levels.")
     _require_same_constraints(coarse, fine)
     for name in {**coarse.outputs, **fine.outputs}:
         outputs = [level.model.outputs.get(name) for level in (coarse, fine)]

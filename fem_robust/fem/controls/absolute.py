@@ -31,15 +31,19 @@ class Split(NamedTuple):
 class AbsoluteTerms:
     """Splits penalties. The `varying` functions are the states and the random inputs.
 
+    Unless `exact`, no `abs` is an L1 term, as where the control moves the mesh and so the weights.
+
     Attributes:
         kinked: Whether a penalty so far has a term `weight * abs(...)` that varies but is no L1 term.
     """
 
-    def __init__(self, controls: ControlVector, varying: Collection[fem.Function]) -> None:
+    def __init__(self, controls: ControlVector, varying: Collection[fem.Function], exact: bool) -> None:
         self._varying = {*varying, *controls.stand_ins}
         # Between its nodes, a function of higher degree may have another sign than at them.
         self._nodal = {
-            control.given for control in controls if is_lowest_order(control.function.function_space)
+            control.given
+            for control in controls
+            if exact and is_lowest_order(control.function.function_space)
         }
         self.kinked = False
 

@@ -60,6 +60,11 @@ class Bounds:
         bounded = {control: sides for control in controls if (sides := self.of(control)) is not None}
         if not bounded:
             return None
+        for control in (control for control in bounded if control.shown is not control):
+            raise InputError(
+                f"The {control.label} is a shape, which takes no bounds. Give those of other controls in a dict by "
+                "name, and limit a shape by a constraint, as on fr.maximum(shape[0])."
+            )
         lower, upper = np.full(controls.size, -np.inf), np.full(controls.size, np.inf)
         for control, sides in bounded.items():
             lower[control.entries], upper[control.entries] = _bounds_of_entries(control, sides, setup)

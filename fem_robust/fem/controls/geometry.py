@@ -35,7 +35,7 @@ class ControlGeometry:
         if not control.constant:
             self._product = ControlProduct(control.function, compiler, integrals, read)
             self.mass = self._product.mass
-            factors *= self._product.to_l2_gradient
+            factors *= self._product.to_l2_gradient if control.shown is control else 1
         self.to_l2_gradient: Array = np.tile(factors, control.pieces)
         if control.duration is not None:
             lengths = sp.eye_array(control.pieces) * (control.duration / control.pieces)

@@ -6,7 +6,7 @@ A *schedule* is a control that is piecewise constant in time, on *pieces* of equ
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.dofmaps import space_size, unrolled
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.snapshot import array_of
+from fem_robust.fem.modeling.extensions import Shape
 from fem_robust.fem.modeling.model import (
     Model,
     Schedule,
@@ -47,7 +48,9 @@ class Control:
 
     name: str  # The key in the model's dict of controls; empty if there is no dict.
     given: fem.Function | fem.Constant  # The user's object.
-    function: fem.Function  # What the compiled forms use: `given`, or for a constant a `real_function`.
+    function: (
+        fem.Function
+    )  # In the compiled forms: `given`, or a constant's `real_function`, or a shape's force.
     offset: int  # The first entry in the vector.
     pieces: int  # 1 unless the control is a schedule.
     duration: float | None  # The time that a schedule spans; `None` for any other control.
@@ -57,6 +60,11 @@ class Control:
     def functions(self) -> list[fem.Function]:
         """`function`, and the one for the previous piece if there is one."""
         return [self.function] if self.previous is None else [self.function, self.previous.function]
+
+    @cached_property
+    def shown(self) -> Control:
+        """The control as users give and get it, which for a shape is its displacement."""
+        return replace(self, function=self.given) if isinstance(self.given, Shape) else self
 
     @property
     def label(self) -> str:
@@ -118,8 +126,7 @@ class ControlVector:
         self.size = 0
         earlier = previous_pieces(model)
         self.stand_ins = {
-            given: real_function(mesh, given.ufl_shape) if isinstance(given, fem.Constant) else given
-            for given in (*controls_of(model).values(), *earlier.values())
+            given: _stand_in(given, mesh) for given in (*controls_of(model).values(), *earlier.values())
         }
         for name, given in controls_of(model).items():
             schedule = declared[name]
@@ -150,7 +157,10 @@ class ControlVector:
 
     def present_values(self) -> Array:
         """The flat vector of the values that the user's functions and constants hold."""
-        parts = [np.tile(array_of(control.given), control.pieces) for control in self]
+        parts = [
+            np.tile(array_of(control.given if control.constant else control.function), control.pieces)
+            for control in self
+        ]
         return self.index_map.ghosts_updated(np.concatenate([[], *parts]))
 
     def piece(self, control: Control, step: int) -> int:
@@ -180,6 +190,12 @@ class ControlVector:
                 first = control.offset + piece * control.size
                 entries[function] = slice(first, first + control.size)
         return entries
+
+
+def _stand_in(given: fem.Function | fem.Constant, mesh: Mesh) -> fem.Function:
+    if isinstance(given, Shape):
+        return given.force
+    return real_function(mesh, given.ufl_shape) if isinstance(given, fem.Constant) else given
 
 
 def real_function(mesh: Mesh, shape: tuple[int, ...] = ()) -> fem.Function:

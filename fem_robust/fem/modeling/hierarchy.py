@@ -9,6 +9,7 @@ import operator
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import basix
@@ -26,7 +27,7 @@ from fem_robust.fem.partition.mesh_part import MeshPart
 from fem_robust.fem.partition.subdomains import Subdomain
 from fem_robust.meshing import box
 from fem_robust.meshing.mesh_arrays import MeshArrays
-from fem_robust.meshing.refinement import mesh_size, refine, with_short_diagonals
+from fem_robust.meshing.refinement import curved_points, mesh_size, refine, with_short_diagonals
 from fem_robust.parallel import memory
 from fem_robust.parallel.rank_group import SERIAL, RankGroup
 
@@ -112,7 +113,7 @@ class LevelMeshes(ABC):
         digest = hashlib.sha256()
         for mesh in self._given:
             entities = [part.entities for part in mesh.entity_sets if with_tag_zero or part.tag != 0]
-            for array in (mesh.points, mesh.cells, *entities):
+            for array in (mesh.points, mesh.cells, *entities, *(mesh.curves or ())):
                 digest.update(np.ascontiguousarray(array, "<f8").tobytes())
         cells = ", ".join(f"{len(mesh.cells)} {mesh.cell_type}" for mesh in self._given)
         return {"mesh": f"{cells} cells, digest {digest.hexdigest()[:12]}"}
@@ -135,6 +136,12 @@ class NestedMeshes(LevelMeshes):
     def __init__(self, coarsest: MeshArrays, levels: int) -> None:
         super().__init__([with_short_diagonals(coarsest)], levels)
         self.spacing = mesh_size(self.coarsest)
+        if (curves := coarsest.curves) is not None:
+            # A parabola lies within the hull of its ends and of the point at twice its bulge.
+            points = np.vstack(
+                [coarsest.points, coarsest.points[curves.edges].mean(axis=1) + 2 * curves.bulges]
+            )
+            self.box = np.array([points.min(axis=0), points.max(axis=0)])
         if levels == 1:
             self.obstacle = "a hierarchy of one level"
         elif coarsest.dimension == 1:
@@ -144,10 +151,25 @@ class NestedMeshes(LevelMeshes):
 
     def _next(self) -> LevelMesh:
         if not self._built:
-            return LevelMesh(self.coarsest)
+            return LevelMesh(
+                self.coarsest, domain_contains=None if self.coarsest.curves is None else self._contains
+            )
         coarser = self._built[-1]
         arrays, interpolation = refine(coarser.arrays)
         return LevelMesh(arrays, coarser, interpolation)
+
+    def _contains(self, points: Array) -> NDArray[np.bool_]:
+        """Whether points lie in a curved mesh. Two refinements with 4/3 of the bulges enclose its curves."""
+        mesh, curves = self.coarsest, self.coarsest.curves
+        assert curves is not None
+        kind = basix.CellType[mesh.cell_type]
+        inside = Locator(kind, mesh.points[mesh.cells]).holds(points)
+        if not inside.all():
+            middle, first = refine(mesh)
+            fine, second = refine(middle)
+            widened = replace(mesh, curves=curves._replace(bulges=4 / 3 * curves.bulges))
+            inside |= Locator(kind, curved_points(widened, second @ first)[fine.cells]).holds(points)
+        return inside
 
     def cell_count(self, level: int) -> float:
         # The cap on the exponent keeps an absurd number of levels from overflowing.
@@ -160,7 +182,7 @@ class DistributedMeshes(LevelMeshes):
     def __init__(self, serial: LevelMeshes, group: RankGroup, first: int) -> None:
         super().__init__([serial.coarsest], serial.levels)
         self._serial, self._group, self._first = serial, group, first
-        self.spacing = serial.spacing
+        self.spacing, self.box = serial.spacing, serial.box
 
     def group(self, level: int) -> RankGroup:
         return self._group if level >= self._first else SERIAL
@@ -211,8 +233,8 @@ class SeparateMeshes(LevelMeshes):
 class MeshHierarchy:
     """The meshes of all levels: a coarsest mesh and its uniform refinements.
 
-    Refinement keeps the coarsest mesh's boundary; `from_meshes` can follow a curved one. Construction is
-    collective on the mesh's communicator.
+    Refinement keeps the coarsest mesh's boundary; `read` and `from_meshes` can follow a curved one.
+    Construction is collective on the mesh's communicator.
 
     Args:
         mesh: The coarsest mesh, a DOLFINx mesh on any communicator.
@@ -261,7 +283,12 @@ class MeshHierarchy:
 
     @classmethod
     def read(
-        cls, path: FilePath, levels: int, tags: FilePath | Sequence[FilePath] | None = None
+        cls,
+        path: FilePath,
+        levels: int,
+        tags: FilePath | Sequence[FilePath] | None = None,
+        *,
+        curved: bool = False,
     ) -> MeshHierarchy:
         """Read the coarsest mesh and its named sets. Mixed cells, prisms and pyramids become simplices.
 
@@ -269,10 +296,11 @@ class MeshHierarchy:
             path: A mesh file in one of the formats that the manual lists.
             levels: The number of meshes.
             tags: One or more further files, with named sets of the mesh's cells or facets.
+            curved: Whether the finer levels follow the curved edges of a second-order mesh.
         """
         from fem_robust.meshing.formats.reading import read_mesh
 
-        return cls(read_mesh(path, tags), levels)
+        return cls(read_mesh(path, tags, curved), levels)
 
     @classmethod
     def from_meshes(cls, meshes: Iterable[MeshSource]) -> MeshHierarchy:

@@ -8,8 +8,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl import AbstractFiniteElement
+from ufl.core.expr import Expr
 
 from fem_robust.errors import InputError
+from fem_robust.fem.modeling.extensions import Offset, Shape
 from fem_robust.fem.modeling.level_setup import LevelSetup, RandomCoefficient
 from fem_robust.fem.modeling.meshes import Region
 from fem_robust.fem.modeling.model import Dirichlet, GivenValue
@@ -153,6 +155,33 @@ class Level:
         if self.mesh.topology.dim == 1:
             raise InputError("boundary_space needs two or three dimensions. In one, use a real element.")
         return fem.functionspace(self._setup.add_boundary(region), element)
+
+    def shape(self, moving: Region | None = None, sliding: Region | None = None) -> fem.Function:
+        """A free boundary: a control, which is also the vector of its displacement for a model's `deformation`.
+
+        Args:
+            moving: The part of the boundary that is free; by default all that does not slide.
+            sliding: Parts that may move along themselves, such as planes of symmetry. The rest is fixed.
+
+        Raises:
+            InputError: If a region is empty or not on the boundary, or if the two overlap.
+        """
+        return Shape(self._setup, moving, sliding)
+
+    def offset(
+        self, region: Region | None, distance: Expr | float, sliding: Region | None = None
+    ) -> fem.Function:
+        """The displacement that moves a part of the boundary along its outward normal, for a `deformation`.
+
+        Args:
+            region: That part, or `None` for all that does not slide.
+            distance: A UFL scalar of controls, random inputs and `x`. A hole grows where it is negative.
+            sliding: Parts that may move along themselves. The rest of the boundary is fixed.
+
+        Raises:
+            InputError: If a region is empty or not on the boundary, or if the two overlap.
+        """
+        return Offset(self._setup, region, distance, sliding)
 
     def random(self, name: str, law: Law) -> fem.Function:
         """Declare a random input. Inputs with different names are independent.

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
+import operator
 import unicodedata
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -26,6 +29,8 @@ from fem_robust.fem.partition.mesh_part import MeshPart, boundary_facets, group_
 from fem_robust.fem.partition.subdomains import Subdomain
 from fem_robust.meshing.incidence import containing_entities, mean_matrix
 from fem_robust.meshing.mesh_arrays import EntitySet, MeshArrays
+from fem_robust.meshing.refinement import curved_points, determinants
+from fem_robust.parallel.rank_group import SERIAL, RankGroup
 
 # A name, a tag, a function of `x`, or a list of those.
 Region = str | int | Callable[[Array], ArrayLike] | Collection["Region"]
@@ -87,15 +92,22 @@ class LevelMesh:
         domain_contains: Callable[[Array], NDArray[np.bool_]] | None = None,
     ) -> None:
         arrays = source if isinstance(source, MeshArrays) else source.arrays
-        self.arrays, self.interpolation = arrays, interpolation
-        self._domain_contains = domain_contains
+        self._coarsest: MeshArrays = arrays if coarser is None else coarser._coarsest
+        self._domain_contains: Callable[[Array], NDArray[np.bool_]] | None = domain_contains or (None if coarser is None else coarser._domain_contains)
         self.dimension = arrays.dimension
         self.entity_sets: tuple[EntitySet, ...] = (coarser or arrays).entity_sets
         self._interpolations: list[sp.csr_array] = []  # From the finest level down.
         if coarser is not None:
             self._interpolations = [interpolation, *coarser._interpolations]
+        if coarser is not None and self._coarsest.curves is not None:
+            straight, weights = arrays, functools.reduce(operator.matmul, self._interpolations)
+            arrays = replace(arrays, points=curved_points(self._coarsest, weights))
+            _require_same_orientation(
+                straight, arrays, source.group if isinstance(source, Subdomain) else SERIAL
+            )
+        self.arrays, self.interpolation = arrays, interpolation
         if isinstance(source, Subdomain):
-            self.mesh: Mesh = MeshPart.of(source)
+            self.mesh: Mesh = MeshPart.of(replace(source, arrays=arrays))
         else:
             refined = coarser is not None
             self.mesh = create_mesh(arrays.cell_type, arrays.points, arrays.cells, ordered=refined)
@@ -170,7 +182,7 @@ class LevelMesh:
         entity_sets = self.named(region, dimension)
         if not entity_sets:
             raise self._unknown_error(region, dimension)
-        return np.unique(np.concatenate([self._descendants(entity_set) for entity_set in entity_sets]))
+        return np.unique(np.concatenate([self.descendants(entity_set) for entity_set in entity_sets]))
 
     def named(self, region: Region, dimension: int) -> list[EntitySet]:
         """The entity sets of a dimension that have `region` as their name or tag."""
@@ -185,7 +197,7 @@ class LevelMesh:
         """If `region` is a node set: (dimension, entities) for its points and all that lies between them."""
         node_sets = [entity_set for entity_set in self.named(region, 0) if entity_set.spans]
         parts = [part for entity_set in node_sets for part in (entity_set, *entity_set.spans)]
-        return [(part.dimension, self._descendants(part)) for part in parts]
+        return [(part.dimension, self.descendants(part)) for part in parts]
 
     def _unknown_error(self, region: Region, dimension: int) -> InputError:
         kinds = {0: "points", 1: "edges", self.dimension - 1: "facets", self.dimension: "cells"}
@@ -216,7 +228,7 @@ class LevelMesh:
         marked = np.all([_selected(function, points) for points in (midpoints, *around)], axis=0)
         return candidates[marked].astype(np.int32)
 
-    def _descendants(self, entity_set: EntitySet) -> Indices:
+    def descendants(self, entity_set: EntitySet) -> Indices:
         """The entities of this mesh that refinement has made from a set of the coarsest mesh."""
         if not len(entity_set.entities):
             return np.empty(0, np.int32)
@@ -232,6 +244,14 @@ class LevelMesh:
         for interpolation in self._interpolations:
             centres = centres @ interpolation
         return candidates[containing_entities(centres, entity_set.entities) >= 0].astype(np.int32)
+
+
+def _require_same_orientation(straight: MeshArrays, curved: MeshArrays, group: RankGroup) -> None:
+    if group.any((determinants(straight) * determinants(curved) <= 0).any()):
+        raise InputError(
+            "With curved=True, the refinement folds cells: the mesh's edges are too curved for their size. "
+            "Refine it at the curved boundary, or let the mesher optimize its high-order cells."
+        )
 
 
 def _selected(function: Callable[[Array], ArrayLike], points: Array) -> NDArray[np.bool_]:

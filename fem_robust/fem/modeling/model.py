@@ -14,9 +14,9 @@ from ufl.core.expr import Expr
 
 from fem_robust.arrays import Array, Indices
 from fem_robust.errors import REAL_ONLY, InputError, integer, real
-from fem_robust.fem.modeling import integrals
+from fem_robust.fem.modeling import extensions, integrals
 from fem_robust.protocol.constraints import Constraint
-from fem_robust.protocol.readout import COST, STATE
+from fem_robust.protocol.readout import COST, DEFORMATION, STATE
 
 # A number, one for each component, or a function of `x`.
 PointValue = float | Sequence[float] | Callable[[Array], ArrayLike]
@@ -35,6 +35,17 @@ class Dirichlet:
     space: fem.FunctionSpace
     value: GivenValue
     dofs: Indices
+
+
+@dataclass(frozen=True)
+class MovedFunction:
+    """A Python `function` of `x` that is given as a value, on a mesh that is moved by `displacement`."""
+
+    function: Callable[[Array], ArrayLike]
+    displacement: fem.Function
+
+    def __call__(self, x: Array) -> ArrayLike:
+        return self.function(x)
 
 
 @dataclass(frozen=True)
@@ -178,6 +189,9 @@ class Model:
         outputs: Things to look at, by name. A *number* is written like `cost`. A *field* is a UFL expression
             without a measure, such as a stress. With an `evolution`, each is recorded at the start and after
             every step. A model that is only studied needs no `cost`.
+        deformation: A UFL vector of controls, random inputs and stages, such as a `Level.shape`. The model then
+            holds on the mesh whose vertices it moves. The stages that it needs stay on the fixed mesh, and the
+            penalty takes it at median inputs.
 
     Raises:
         InputError: If a part has the wrong type, or holds what it must not.
@@ -194,6 +208,7 @@ class Model:
     stages: Sequence[Stage] = ()
     constraints: Mapping[str, Constraint] = field(default_factory=dict)
     outputs: Mapping[str, Scalar] = field(default_factory=dict, kw_only=True)
+    deformation: Expr | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _check_equation("", self)
@@ -203,6 +218,7 @@ class Model:
             self._check_evolution(self.evolution)
         self._check_controls()
         self._require_distinct_roles()
+        self._check_deformation()
         integrals.require_scalar("penalty", self.penalty)
         integrals.refuse_maxima("The penalty", self.penalty)
         self._check_constraints()
@@ -213,11 +229,25 @@ class Model:
         is_studied = self.control is None or bool(self.outputs)
         integrals.require_scalar("cost", self.cost, optional=has_other_terms or is_studied)
 
+    def _check_deformation(self) -> None:
+        moved = extensions.extensions_in(self.deformation)
+        for name, declared in declared_controls(self).items():
+            if isinstance(declared, Schedule) and isinstance(declared.control, extensions.Shape):
+                raise InputError(f"The {control_label(name)} is a shape, which cannot vary in time.")
+            if isinstance(declared, extensions.Shape) and declared not in set(moved):
+                raise InputError(
+                    f"The {control_label(name)} is a shape, but it is not in the model's deformation, so it "
+                    "would move nothing. Write Model(..., deformation=shape)."
+                )
+        if self.deformation is not None:
+            main = [self.state, *([self.evolution.previous] if self.evolution else [])]
+            extensions.require_deformation(self.deformation, main)
+
     def _check_outputs(self) -> None:
         if not isinstance(self.outputs, Mapping) or not all(isinstance(n, str) and n for n in self.outputs):
             raise InputError('outputs must be a dict by name, as in {"heat": y * dx, "flux": -k * grad(y)}.')
         for name, output in self.outputs.items():
-            if name in (COST, STATE):
+            if name in (COST, STATE, DEFORMATION):
                 raise InputError(f"The output {name!r} has the name of the model's {name}. Rename it.")
             integrals.require_output(f"The output {name!r}", output)
             twin = self.constraints[name].quantity if name in self.constraints else output
@@ -362,14 +392,18 @@ def given_values(bcs: Sequence[Condition]) -> list[GivenValue]:
 
 
 def parts_of(model: Model) -> list[ModelPart]:
-    """Every form, scalar, Dirichlet value and initial value of a model, and the forms of their integrals."""
+    """Every form, scalar, given value and displacement of a model, and the forms of their integrals."""
     parts: list[ModelPart] = [model.cost, model.penalty, *model.outputs.values()]
     parts += [constraint.quantity for constraint in model.constraints.values()]
     for equation in equations_of(model):
         parts += [equation.residual, *given_values(equation.bcs)]
     if model.evolution is not None:
         parts += [model.evolution.initial, *running_terms(model)]
-    return list(with_inner_forms(parts))
+    parts = list(with_inner_forms([*parts, model.deformation]))
+    return [
+        *parts,
+        *(f.distance for f in extensions.extensions_in(*parts) if isinstance(f, extensions.Offset)),
+    ]
 
 
 def with_inner_forms(parts: Iterable[ModelPart]) -> Iterator[ModelPart]:

@@ -8,7 +8,8 @@ resolved and its quadrature is fixed. A cost, a penalty or a constraint F(I_1, .
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -25,15 +26,28 @@ from ufl.corealg.multifunction import MultiFunction
 from fem_robust.errors import InputError
 from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
-from fem_robust.fem.assembly.quantities import FieldForms, MaximumForms, ScalarForms
+from fem_robust.fem.assembly.interpolants import InterpolantForms
+from fem_robust.fem.assembly.quantities import MaximumForms, ScalarForms
 from fem_robust.fem.controls.absolute import AbsoluteTerms
 from fem_robust.fem.controls.vector import ControlVector, real_function
+from fem_robust.fem.deformation.displacement import Displacement, stages_by_mesh
+from fem_robust.fem.deformation.pullback import PullBack, is_unmapped
 from fem_robust.fem.modeling import model as models
 from fem_robust.fem.modeling.error_context import error_prefix
+from fem_robust.fem.modeling.extensions import displacement_space
 from fem_robust.fem.modeling.integrals import MaximumValue, integrals_in, is_field, is_zero
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.model import Condition, Dirichlet, GivenValue, Model, Stage, VariableDirichletBC
-from fem_robust.fem.spaces.expression_nodes import field_nodes, maximum_nodes
+from fem_robust.fem.modeling.model import (
+    Condition,
+    Dirichlet,
+    GivenValue,
+    Model,
+    MovedFunction,
+    Stage,
+    VariableDirichletBC,
+)
+from fem_robust.fem.spaces.embedding import Embedding
+from fem_robust.fem.spaces.expression_nodes import component_nodes, field_space, is_continuous, maximum_nodes
 from fem_robust.fields.time_axis import SAME_TIME
 
 _Placeholders = dict[fem.Constant, fem.Function]
@@ -45,7 +59,12 @@ class Formulation:
     Attributes:
         model: The model as the user gave it.
         time: The constant for the time; `None` for a steady model.
-        stages: The stages, and last the main equation.
+        stages: All equations in the order of solving: those on the fixed mesh, the displacements, the other
+            stages, and last the main equation.
+        labels: What messages call each of those, by its state.
+        displacement, median_displacement: With a deformation, its interpolant, and that at median inputs.
+        medians: The functions that stand for the medians of the random inputs in that, by name.
+        pushed_forward: With a deformation, each Piola-mapped state as a nodal function on the moved mesh.
         states: The state of each of those equations, and with an evolution the previous state.
         main_states: The state of the main equation, and with an evolution the previous state.
         adjoints: For the state of each equation, the function that stands for its adjoint.
@@ -68,35 +87,58 @@ class Formulation:
         self.time = None if model.evolution is None else model.evolution.time
         if model.evolution is not None and self.time is None:
             self.time = fem.Constant(setup.mesh, 0.0)
-        self.states = models.states_of(model)
-        self.main_states = self.states[len(model.stages) :]
-        self._placeholders = {key: new for key, new in self.controls.stand_ins.items() if new is not key}
-        self.stages = [self._stage(equation) for equation in models.equations_of(model)]
-        initial = 0.0 if model.evolution is None else model.evolution.initial
-        self.initial = _replaced(initial, self._placeholders)
+        self.main_states = models.states_of(model)[len(model.stages) :]
+        self._placeholders = {
+            k: new for k, new in self.controls.stand_ins.items() if isinstance(k, fem.Constant)
+        }
+        self.labels = {stage.state: f"stages[{index}]" for index, stage in enumerate(model.stages)}
+        self.initial: GivenValue = 0.0
+        self.medians: dict[str, fem.Function] = {}
+        self.displacement: fem.Function | None = None
+        self.median_displacement: fem.Function | None = None
+        self._moved: PullBack | None = None
+        on_fixed_mesh, others = stages_by_mesh(model)
+        self.stages = [self._stage(stage) for stage in on_fixed_mesh]
+        if model.deformation is not None:
+            self._add_displacements(_replaced(model.deformation, self._placeholders))
+        self.stages += [*map(self._stage, others), self._stage(model)]
+        self.states = [*(stage.state for stage in self.stages[:-1]), *self.main_states]
+        self.labels = dict.fromkeys(self.states[: -len(self.main_states)], "The deformation") | self.labels
+        if model.evolution is not None:
+            self.initial = self._given(model.evolution.initial, model.state.function_space)
+        self.controlled = self._with_dependents(self.controls.functions)
         running_cost, running_penalty = models.running_terms(model)
         self.cost = self._scalar_forms(model.cost)
         self.running_cost = self._scalar_forms(running_cost)
         inputs = list(setup.inputs.values())
-        terms = AbsoluteTerms(self.controls, [*self.states, *inputs])
-        self.l1, self.penalty = map(self._scalar_forms, terms.split(model.penalty))
-        self.running_l1, self.running_penalty = map(self._scalar_forms, terms.split(running_penalty))
+        terms = AbsoluteTerms(
+            self.controls, [*self.states, *inputs], exact=self.displacement not in set(self.controlled)
+        )
+        with self._on(self.median_displacement):
+            self.l1, self.penalty = map(self._scalar_forms, terms.split(model.penalty))
+            self.running_l1, self.running_penalty = map(self._scalar_forms, terms.split(running_penalty))
         self.kinked = terms.kinked
         self.constraints: dict[str, ScalarForms] = {}
         for name, constraint in model.constraints.items():
             with error_prefix(f"The constraint {name!r}"):
                 self.constraints[name] = self._scalar_forms(constraint.quantity)
-        self.outputs: dict[str, ScalarForms | FieldForms] = {}
+        self.outputs: dict[str, ScalarForms | InterpolantForms] = {}
         for name, output in model.outputs.items():
             with error_prefix(f"The output {name!r}"):
                 self.outputs[name] = (
                     self._field_forms(output) if is_field(output) else self._scalar_forms(output)
                 )
-        self.output_spaces = {name: f.space for name, f in self.outputs.items() if isinstance(f, FieldForms)}
+        self.output_spaces = {
+            name: f.space for name, f in self.outputs.items() if isinstance(f, InterpolantForms)
+        }
+        self.pushed_forward = {
+            state: self._interpolant(state, Embedding(state.function_space).space)
+            for state in (*(stage.state for stage in others), model.state)
+            if self._moved and not is_unmapped(state.ufl_element())
+        }
         self.adjoints = {stage.state: fem.Function(stage.state.function_space) for stage in self.stages}
         self.variables = [*self.states, *self.controls.functions, *self.adjoints.values(), *inputs]
         self.variables += [symbol for scalar in self._all_scalars for symbol in scalar.placeholders]
-        self.controlled = self._with_dependents(self.controls.functions)
         self.random = self._with_dependents(inputs)
         varying = {*self.random, *self.main_states}
         self.random_constraints: dict[str, ScalarForms] = {}
@@ -133,6 +175,10 @@ class Formulation:
         """The functions and constants that the state of a stage depends on directly."""
         return symbolic.terminals(stage.residual, *self.prescribed_in(stage)) - {stage.state}
 
+    def inputs_of(self, state: fem.Function) -> list[fem.Function]:
+        """The random inputs that reach a state."""
+        return [f for f in self.setup.inputs.values() if state in set(self._with_dependents([f]))]
+
     def is_quadratic(self) -> bool:
         """Whether the states are affine in the controls, and all costs and constraints are quadratic."""
         nonlinear: set[fem.Function] = set()
@@ -146,6 +192,8 @@ class Formulation:
         return all(scalar.is_quadratic(self.controlled) for scalar in self._scalars)
 
     def _is_affine(self, stage: Stage) -> bool:
+        if any(isinstance(g, MovedFunction) for g in self.prescribed_in(stage)):
+            return False
         expressions = [expand_derivatives(g) for g in self.prescribed_in(stage) if isinstance(g, Expr)]
         return all(symbolic.degree(part, self.controlled) <= 1 for part in (stage.residual, *expressions))
 
@@ -160,7 +208,7 @@ class Formulation:
         scalars = self._scalars
         for output in self.outputs.values():
             scalars += (
-                [output] if isinstance(output, ScalarForms) else [c.scalar for c in output.components if c]
+                [output] if isinstance(output, ScalarForms) else [c.scalar for _, c in output.components]
             )
         return scalars
 
@@ -173,6 +221,66 @@ class Formulation:
             reached.append(self.model.evolution.previous)
         return reached
 
+    @contextlib.contextmanager
+    def _on(self, displacement: fem.Function | None) -> Iterator[None]:
+        """Within the context, forms are meant on the mesh that this displacement moves."""
+        before, self._moved = self._moved, None if displacement is None else PullBack(displacement)
+        yield
+        self._moved = before
+
+    def _add_displacements(self, deformation: Expr) -> None:
+        """Add its stage. If it is random, repeat the random stages so far for the medians, and then it too."""
+        if not is_continuous(expand_derivatives(deformation)):
+            raise InputError(
+                "The deformation must be continuous: it cannot hold a gradient, a normal or a DG function."
+            )
+        self.displacement = self.median_displacement = self._add_displacement(deformation)
+        if self.displacement in set(random := self._with_dependents(self.setup.inputs.values())):
+            twins = {function: fem.Function(function.function_space) for function in random}
+            self.medians = {name: twins[function] for name, function in self.setup.inputs.items()}
+            for stage in [stage for stage in self.stages[:-1] if stage.state in twins]:
+                twins[stage.state].x.array[:] = stage.state.x.array
+                bcs = [
+                    replace(bc, value=_replaced(bc.value, twins))
+                    if not isinstance(bc, fem.DirichletBC)
+                    else bc
+                    for bc in stage.bcs
+                ]
+                self.stages.append(
+                    Stage(twins[stage.state], _replaced(stage.residual, twins), bcs, stage.petsc_options)
+                )
+            self.median_displacement = self._add_displacement(_replaced(deformation, twins))
+        self._moved = PullBack(self.displacement)
+
+    def _add_displacement(self, deformation: Expr) -> fem.Function:
+        space = displacement_space(self.setup)
+        state = fem.Function(space)
+        residual = ufl.inner(state - deformation, ufl.TestFunction(space)) * ufl.dx
+        self.stages.append(
+            Displacement(state, expand_derivatives(residual), forms=self._interpolant(deformation, space))
+        )
+        return state
+
+    def _given(self, value: GivenValue, space: fem.FunctionSpace) -> GivenValue:
+        """A Dirichlet or initial value, with the placeholders, as it is to be interpolated on the fixed mesh."""
+        value, element = _replaced(value, self._placeholders), space.ufl_element()
+        if self._moved is None:
+            return value
+        if models.is_python_function(value):
+            if not is_unmapped(element):
+                raise InputError(
+                    "With a deformation, the Dirichlet or initial value of a Piola-mapped element cannot be a "
+                    "Python function. Write it in UFL."
+                )
+            return MovedFunction(value, self._moved.displacement)
+        if isinstance(value, Expr):
+            value = self._moved.of_expression(value)
+        elif is_unmapped(element) or not np.any(numbers := np.array(value, float)):
+            return value
+        else:
+            value = ufl.as_tensor(np.broadcast_to(numbers, space.value_shape).tolist())
+        return self._moved.on_fixed_mesh(value, element)
+
     def _stage(self, equation: Stage | Model) -> Stage:
         residual = self._prepared(equation.residual, self._placeholders)
         bcs = [self._condition(bc) for bc in equation.bcs]
@@ -181,7 +289,7 @@ class Formulation:
     def _condition(self, bc: Condition) -> Condition:
         """Insert the placeholders, and mark a `fem.DirichletBC` whose value is a variable."""
         if isinstance(bc, Dirichlet):
-            return replace(bc, value=_replaced(bc.value, self._placeholders))
+            return replace(bc, value=self._given(bc.value, bc.space))
         for source in (*self.controls.stand_ins, *self.states, *self.setup.inputs.values()):
             if internals.is_value_of(source, bc):
                 return VariableDirichletBC(bc, source, self._placeholders.get(source, source))
@@ -202,7 +310,8 @@ class Formulation:
                 else:
                     inner[symbol] = prepared(value.form)
             if isinstance(target, Expr):
-                return self._prepared(self._as_form(_replaced(target, placeholders)), {})
+                with self._on(None):
+                    return self._prepared(self._as_form(_replaced(target, placeholders)), {})
             return self._prepared(target, placeholders)
 
         outer = None if is_zero(scalar) else prepared(scalar)
@@ -218,19 +327,24 @@ class Formulation:
             is_change = not earlier.isdisjoint(scalar.terminals_outside_maxima)
             return MaximumForms(scalar, weights, self._steps_of(scalar, value.during), is_change)
 
-    def _field_forms(self, expression: Expr) -> FieldForms:
+    def _field_forms(self, expression: Expr) -> InterpolantForms:
         if extract_type(expression, ufl.classes.GeometricFacetQuantity):
             raise InputError(
                 "A field has values in the cells, and no facet's normal. Integrate it with level.ds."
             )
-        space, points = field_nodes(expression, self.setup.level_mesh)
-        measure = self.setup.measures.of_located(points)
-        entries = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
-        scalars = [self._scalar_forms(entry * measure) for entry in entries]
-        if all(scalar.outer is None for scalar in scalars):
+        forms = self._interpolant(expression, field_space(expression, self.setup.level_mesh))
+        if not forms.components:
             raise InputError("It is zero everywhere, as a derivative beyond the element's degree is.")
-        unweighted = np.empty(0), range(0)
-        return FieldForms(space, [None if s.outer is None else MaximumForms(s, *unweighted) for s in scalars])
+        return forms
+
+    def _interpolant(self, expression: Expr, space: fem.FunctionSpace) -> InterpolantForms:
+        entries = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+        components = []
+        for entry, (dofs, points) in zip(entries, component_nodes(space, self.setup.level_mesh), strict=True):
+            scalar = self._scalar_forms(entry * self.setup.measures.of_located(points))
+            if scalar.outer is not None:
+                components.append((dofs, MaximumForms(scalar, np.empty(0), range(0))))
+        return InterpolantForms(space, components)
 
     def _steps_of(self, scalar: ScalarForms, during: tuple[float, float] | None) -> range:
         """The steps of a maximum. An expression that holds the previous state has no value at the start."""
@@ -267,6 +381,8 @@ class Formulation:
                     "or an `integral`. Integrate with level.ds(region) instead."
                 )
         prepared = symbolic.prepared(_replaced(form, placeholders), self.setup)
+        if prepared is not None and self._moved is not None:
+            prepared = self._moved.of_form(prepared)
         if prepared is None or not prepared.integrals_by_type("interior_facet"):
             return prepared
         return map_integrand_dags(_RestrictNumbers(), prepared, only_integral_type=["interior_facet"])

@@ -8,14 +8,13 @@ import numpy as np
 
 from fem_robust.arrays import Array
 from fem_robust.fem.assembly.assemblers import Values
-from fem_robust.fem.assembly.maxima import Maximum
-from fem_robust.fem.assembly.quantities import FieldForms
+from fem_robust.fem.assembly.interpolants import Interpolant, InterpolantForms
 from fem_robust.fem.modeling.error_context import error_prefix
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.reduced.simulation import CompiledScalar, Simulation
 from fem_robust.fem.reduced.state_vector import StateVector
 from fem_robust.fem.solvers.pool import Realizations
-from fem_robust.protocol.readout import COST, STATE
+from fem_robust.protocol.readout import COST, DEFORMATION, STATE
 
 
 class Recorder:
@@ -23,12 +22,13 @@ class Recorder:
 
     def __init__(self, formulation: Formulation, simulation: Simulation, states: StateVector) -> None:
         self._simulation, self._states, self._outputs = simulation, states, formulation.outputs
+        self._displacement = formulation.displacement
         self._numbers = simulation.constraints | {COST: simulation.cost}
-        self._fields: dict[str, list[Maximum | None]] = {}
+        self._fields: dict[str, Interpolant] = {}
         for name, forms in formulation.outputs.items():
             with error_prefix(f"The output {name!r}"):
-                if isinstance(forms, FieldForms):
-                    self._fields[name] = [c and Maximum(c, [], simulation.compiler) for c in forms.components]
+                if isinstance(forms, InterpolantForms):
+                    self._fields[name] = Interpolant(forms, [], simulation.compiler)
                 else:
                     self._numbers[name] = CompiledScalar(forms, [], simulation.compiler)
 
@@ -63,11 +63,11 @@ class Recorder:
     def _rows(self, name: str, values: Values, count: int) -> Array:
         if name == STATE:
             return self._states.pack(values, count)
+        if name == DEFORMATION:
+            return np.atleast_2d(values[self._displacement])
         if name not in self._fields:
             return self._numbers[name].quantity(values)[:, None]
-        tables = [0.0 if part is None else part.at_nodes(values) for part in self._fields[name]]
-        by_node = np.stack(np.broadcast_arrays(*tables), axis=2)
-        return by_node.reshape(len(by_node), -1)
+        return self._fields[name](values)
 
 
 def _update_peaks(scalar: CompiledScalar, step: int, values: Values, peaks: Values) -> None:

@@ -19,6 +19,7 @@ from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.maxima import DEFAULT_WIDTH, SHARP_WIDTH, BatchMaxima, maxima_of
 from fem_robust.fem.assembly.quantities import Quantity, ScalarForms
 from fem_robust.fem.controls.timeline import Timeline
+from fem_robust.fem.deformation.displacement import Displacement, DisplacementSolver
 from fem_robust.fem.modeling.error_context import error_prefix
 from fem_robust.fem.modeling.model import Evolution, Stage
 from fem_robust.fem.reduced.formulation import Formulation
@@ -30,6 +31,8 @@ from fem_robust.fem.solvers.stages import SharedStageSolver, StageSolver
 from fem_robust.fem.solvers.time_stepping import TimeStepper, Trajectory
 from fem_robust.fem.spaces.nodal_values import consistent_values, nodal_values
 from fem_robust.protocol.core import Solution
+
+Solver = StageSolver | DisplacementSolver
 
 
 class CompiledScalar:
@@ -82,12 +85,16 @@ class Simulation:
         self.typical = {state: state.x.array.copy() for state in formulation.states} | typical
         self.typical |= self.timeline.processes(typical, 0)
         self.equations: list[Equation] = []
-        self._solvers: list[StageSolver] = []
+        self._solvers: list[Solver] = []
         self.stepper: TimeStepper | None = None
         *stages, main = formulation.stages
-        for index, stage in enumerate(stages):
-            with error_prefix(f"stages[{index}]"):
-                self._add_solver(stage, self._add_equation(stage, coarser))
+        for stage in stages:
+            with error_prefix(formulation.labels[stage.state]):
+                if isinstance(stage, Displacement):
+                    inputs = formulation.inputs_of(stage.state)
+                    self._solvers.append(DisplacementSolver(stage, self._by, inputs, compiler))
+                else:
+                    self._add_solver(stage, self._add_equation(stage, coarser))
                 self._solve_typical(self._solvers[-1])
         equation = self._add_equation(main, coarser)
         if evolution is None:
@@ -101,6 +108,9 @@ class Simulation:
     @property
     def jacobians(self) -> list[Jacobian]:
         return [equation.jacobian for equation in self.equations]
+
+    def solver_of(self, state: fem.Function) -> Solver:
+        return next(solver for solver in self._solvers if solver.state is state)
 
     def batch(self, inputs: dict[str, Array], count: int, median: bool) -> Realizations:
         """A batch of `count` realizations, from each input's values by name. See `Realizations.median`."""
@@ -160,7 +170,7 @@ class Simulation:
             with self.evaluating():
                 partials = scalar.quantity.partials(solved.values | maxima.smooth)
                 if sources is not None:
-                    partials.add(self._states.partials(sources))
+                    partials.add(self._states.partials(solved.values, sources))
                 return self._backward(solved, partials, maxima, with_running=scalar is self.cost)
 
         costs, unsmoothed = value(maxima.smooth), value(maxima.unsmoothed) if maxima.unsmoothed else None
@@ -190,7 +200,7 @@ class Simulation:
         with np.errstate(all="ignore"), self.timeline.at_end():
             yield
 
-    def _forward(self, solvers: list[StageSolver], control: Array, batch: Realizations) -> Values:
+    def _forward(self, solvers: list[Solver], control: Array, batch: Realizations) -> Values:
         values = batch.values | self._controls.at(control, 0)
         for solver in solvers:
             values[solver.state] = solver.solve(batch, values)
@@ -243,7 +253,7 @@ class Simulation:
             variables = [function for function in self.compiler.variables if function in dependencies]
             self._solvers.append(SharedStageSolver(equation, guess, variables))
 
-    def _solve_typical(self, solver: StageSolver) -> None:
+    def _solve_typical(self, solver: Solver) -> None:
         """Solve a stage for `typical`: later operators may be singular at its first guess, such as 0."""
         with contextlib.suppress(SolveError), np.errstate(all="ignore"):
             self.typical[solver.state] = solver.solve(self.batch({}, 1, median=False), self.typical).ravel()

@@ -13,7 +13,8 @@ from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.dofmaps import Mask, space_size
 from fem_robust.fem.assembly.functionals import Partials
-from fem_robust.fem.modeling.model import Model
+from fem_robust.fem.assembly.interpolants import Interpolant
+from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.spaces import transfer
 from fem_robust.fem.spaces.embedding import Embedding
 from fem_robust.fem.spaces.numbering import index_map_of_space
@@ -32,8 +33,12 @@ class StateVector:
         interpolations: For each state, the prolongation of its part from the coarser level, if there is one.
     """
 
-    def __init__(self, model: Model, compiler: FormCompiler, coarser: StateVector | None) -> None:
-        self._compiler = compiler
+    def __init__(self, formulation: Formulation, compiler: FormCompiler, coarser: StateVector | None) -> None:
+        self._compiler, model = compiler, formulation.model
+        pushed = formulation.pushed_forward.items()
+        self._pushed = {
+            state: Interpolant(forms, formulation.controlled, compiler) for state, forms in pushed
+        }
         self.functions = {"": model.state}
         for index, stage in enumerate(model.stages):
             name = stage.state.name
@@ -71,16 +76,25 @@ class StateVector:
 
     def pack(self, values: Values, count: int) -> Array:
         """The vector of each realization."""
-        parts = [self._embeddings[name].apply(values[state]) for name, state in self.functions.items()]
+        parts = [
+            self._pushed[state](values)
+            if state in self._pushed
+            else self._embeddings[name].apply(values[state])
+            for name, state in self.functions.items()
+        ]
         rows = [np.broadcast_to(part, (count, part.shape[-1])) for part in parts]
         return rows[0] if len(rows) == 1 else np.hstack(rows)
 
-    def partials(self, sources: Array) -> Partials:
+    def partials(self, values: Values, sources: Array) -> Partials:
         """The derivatives of `sources[i] @ pack(values)[i]` by the states, for each realization i."""
         partials = Partials()
         for name, rows in self.split(sources).items():
-            if self.index_map.group.any(rows.any()):
-                partials[self.functions[name]] = self._embeddings[name].transposed(rows)
+            if not self.index_map.group.any(rows.any()):
+                continue
+            if (state := self.functions[name]) in self._pushed:
+                partials.add(self._pushed[state].pull_back(values, rows))
+            else:
+                partials.add({state: self._embeddings[name].transposed(rows)})
         return partials
 
     @cached_property

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import basix
 import numpy as np
 import ufl
@@ -48,22 +50,25 @@ def maximum_nodes(
     return _nodes(expression, mesh, mesh.dimension - 1, *np.nonzero(np.isin(cell_facets, facets)))
 
 
-def field_nodes(expression: Expr, mesh: LevelMesh) -> tuple[fem.FunctionSpace, Points]:
-    """The Lagrange space in which an expression is interpolated, and its nodes in their order.
+def field_space(expression: Expr, mesh: LevelMesh) -> fem.FunctionSpace:
+    """The Lagrange space in which an expression is interpolated.
 
     It has the highest element degree in `expression`, or less where that is exact, as for a gradient.
     """
     expression = expand_derivatives(expression)
-    degree, continuous = _degree(expression), _is_continuous(expression)
+    degree, continuous = _degree(expression), is_continuous(expression)
     if not (continuous or extract_type(expression, classes.Conditional)):
         degree = min(degree, estimate_total_polynomial_degree(expression))
-    space = fem.functionspace(mesh.mesh, ("P" if continuous else "DG", degree, expression.ufl_shape))
-    part = nodal_components(space, "output")[0]
-    nodes, vertices = part.nodes(), mesh.arrays.points
-    coordinates = part.weights(nodes, len(vertices)) @ vertices
-    return space, Points(
-        coordinates, nodes.cells, part.element.points[nodes.local], np.full(len(nodes.cells), -1)
-    )
+    return fem.functionspace(mesh.mesh, ("P" if continuous else "DG", degree, expression.ufl_shape))
+
+
+def component_nodes(space: fem.FunctionSpace, mesh: LevelMesh) -> Iterator[tuple[Indices, Points]]:
+    """The dofs of each component of a nodal space, and their nodes."""
+    vertices = mesh.arrays.points
+    for part in nodal_components(space, "output"):
+        nodes = part.nodes()
+        coordinates, facets = part.weights(nodes, len(vertices)) @ vertices, np.full(len(nodes.cells), -1)
+        yield nodes.dofs, Points(coordinates, nodes.cells, part.element.points[nodes.local], facets)
 
 
 def _measure(region: Region | None, setup: LevelSetup) -> ufl.Measure:
@@ -96,7 +101,7 @@ def _nodes(
     weights = _sizes(mesh, dimension, cells, local).repeat(count)
     cells, local, nodes = cells.repeat(count), local.repeat(count), nodes.ravel()
     dofs = space.dofmap.list[cells, nodes]
-    if _is_continuous(expression):
+    if is_continuous(expression):
         dofs, first, merged = np.unique(dofs, return_index=True, return_inverse=True)
         cells, local, nodes = cells[first], local[first], nodes[first]
         weights = np.bincount(merged, weights)
@@ -129,7 +134,7 @@ def _degree(expression: Expr) -> int:
     return max([1, *(element.embedded_superdegree for element in _elements(expression))])
 
 
-def _is_continuous(expression: Expr) -> bool:
+def is_continuous(expression: Expr) -> bool:
     may_jump = extract_type(expression, (classes.Grad, classes.GeometricQuantity))
     only_x = all(isinstance(node, classes.SpatialCoordinate) for node in may_jump)
     return only_x and all(element.sobolev_space == ufl.H1 for element in _elements(expression))

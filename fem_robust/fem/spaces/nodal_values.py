@@ -25,13 +25,17 @@ from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.jit import compile_expression
 from fem_robust.fem.assembly.reuse.parts import StepCache
 from fem_robust.fem.modeling.integrals import is_zero
-from fem_robust.fem.modeling.model import GivenValue
+from fem_robust.fem.modeling.meshes import LevelMesh
+from fem_robust.fem.modeling.model import GivenValue, MovedFunction
 from fem_robust.fem.spaces.interpolation import Interpolation, numbers_at
 from fem_robust.fem.spaces.nodes import Component, Nodes, components, nodal_components
 from fem_robust.fem.spaces.numbering import index_map_of_space
 from fem_robust.meshing.incidence import containing_entities, csr_from_rows
 from fem_robust.parallel.index_map import IndexMap
 from fem_robust.parallel.rank_group import SERIAL
+
+# A central difference over this fraction of the mesh's extent balances rounding and truncation.
+_STEP = 1e-6
 
 
 class NodalValues:
@@ -145,6 +149,47 @@ class ExpressionValues(NodalValues):
         return [expression.eval(self._mesh, self._cells) for _ in each_realization(self._variables, values)]
 
 
+class MovedValues(NodalValues):
+    """A Python function at the moved points x + W d of each component, differentiated by central differences."""
+
+    def __init__(
+        self,
+        name: str,
+        dofs: Indices,
+        value: MovedFunction,
+        weights: list[sp.csr_array],
+        mesh: LevelMesh,
+        by: Collection[fem.Function],
+    ) -> None:
+        super().__init__(dofs, {value.displacement}.intersection(by))
+        self._name, self._value, self._vertices = name, value, mesh.vertex_points
+        vertices = np.empty(len(mesh.arrays.points), np.int64)
+        vertices[mesh.vertex_space.dofmap.list] = mesh.entities(mesh.dimension)
+        self._weights = sp.vstack(weights, format="csr")[:, vertices]
+        self._components = np.repeat(np.arange(len(weights)), [part.shape[0] for part in weights])
+        self._width, self._step = len(weights), _STEP * mesh.group.max(np.ptp(self._vertices, axis=0).max())
+
+    def __call__(self, values: Values) -> Array:
+        return np.array([self._at(points) for points in self._points(values)])
+
+    def pull_back(self, values: Values, dq_dg: Array) -> Partials:
+        steps = self._step * np.eye(self._vertices.shape[1])
+        slopes = np.array([[self._at(x + h) - self._at(x - h) for h in steps] for x in self._points(values)])
+        terms = slopes.swapaxes(1, 2) * dq_dg[..., None] / (2 * self._step)
+        return Partials(
+            {self._value.displacement: np.array([(self._weights.T @ term).ravel() for term in terms])}
+        )
+
+    def _points(self, values: Values) -> list[Array]:
+        rows = values[self._value.displacement].reshape(-1, *self._vertices.shape)
+        return [self._weights @ (self._vertices + row) for row in rows]
+
+    def _at(self, points: Array) -> Array:
+        return numbers_at(self._name, self._value, points, self._width)[
+            self._components, np.arange(len(points))
+        ]
+
+
 class MomentValues(NodalValues):
     """g = matrix @ (values at points), for elements whose dofs are moments."""
 
@@ -234,6 +279,8 @@ def _at_points(
     points = compiler.setup.level_mesh.arrays.points
     dofs = np.concatenate([n.dofs for n in nodes])
     weights = [part.weights(n, len(points)) for part, n in zip(parts, nodes, strict=True)]
+    if isinstance(value, MovedFunction):
+        return MovedValues(name, dofs, value, weights, compiler.setup.level_mesh, by)
     if not isinstance(value, Expr):
         columns = [numbers_at(name, value, w @ points, len(parts))[i] for i, w in enumerate(weights)]
         return ConstantValues(dofs, np.concatenate(columns))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fem_robust.arrays import Array
+from fem_robust.arrays import Array, Indices
 from fem_robust.errors import InputError
+from fem_robust.meshing.curving import Curves
 from fem_robust.meshing.formats.cell_checks import check_cells, refuse_any
 from fem_robust.meshing.formats.cell_splitting import Splitting
 from fem_robust.meshing.formats.listed_sets import build_entity_sets
@@ -12,7 +13,7 @@ from fem_robust.meshing.formats.node_numbers import Nodes
 from fem_robust.meshing.formats.node_sets import SpanFinder
 from fem_robust.meshing.formats.parsing import damaged
 from fem_robust.meshing.formats.shapes import VERTEX_COUNTS
-from fem_robust.meshing.formats.volumes import straightening_note, volume
+from fem_robust.meshing.formats.volumes import middle_nodes, straightening_note, volume
 from fem_robust.meshing.incidence import repeats_vertex, unique_entities
 from fem_robust.meshing.mesh_arrays import DIMENSIONS, SIMPLICES, MeshArrays
 
@@ -21,7 +22,7 @@ _BASIX_ORDER = {"quadrilateral": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 
 _FLATNESS = 1e-9
 
 
-def clean(listing: Listing) -> MeshArrays:
+def clean(listing: Listing, curved: bool = False) -> MeshArrays:
     """Return the listing's cells with their vertices and entity sets, or raise an `InputError`."""
     nodes = Nodes(listing)
     blocks = _cell_blocks(listing)
@@ -44,14 +45,15 @@ def clean(listing: Listing) -> MeshArrays:
         (cells,) = merged(map(splitting.simplices, unsplit))
         sets = {key: list(map(splitting.simplices, parts)) for key, parts in sets.items()}
     check_cells(cells.shape, points, cells.nodes)
-    notes = [*listing.notes, *_higher_order_notes(blocks, nodes, coordinates)]
+    notes = [*listing.notes, *([] if curved else _higher_order_notes(blocks, nodes, coordinates))]
+    curves = _curves(blocks, nodes, coordinates, vertex_of_node) if curved else None
     if splitting is not None:
         notes.append(splitting.note(cells))
         cells = Block(cells.shape, unique_entities(cells.nodes))
     entity_sets, set_notes = build_entity_sets(listing, cells, sets, SpanFinder(cells, points, splitting))
     notes += _coincidence_notes(points, listing.advice) + set_notes
     rows = np.sort(cells.nodes) if cells.shape in SIMPLICES else cells.nodes[:, _BASIX_ORDER[cells.shape]]
-    return MeshArrays(cells.shape, points, np.ascontiguousarray(rows), entity_sets, tuple(notes))
+    return MeshArrays(cells.shape, points, np.ascontiguousarray(rows), entity_sets, tuple(notes), curves)
 
 
 def _no_cells(found: str, remedy: str) -> InputError:
@@ -113,6 +115,28 @@ def _higher_order_notes(blocks: list[Block], nodes: Nodes, coordinates: Array) -
         curved += volume(block.shape, cell_points)
         straight += volume(block.shape, cell_points[:, : VERTEX_COUNTS[block.shape]])
     return [straightening_note(curved, straight, blocks[0].dimension)]
+
+
+def _curves(blocks: list[Block], nodes: Nodes, coordinates: Array, vertex_of_node: Indices) -> Curves:
+    edges, bulges = [], []
+    for block in (block for block in blocks if block.nodes.shape[1] > VERTEX_COUNTS[block.shape]):
+        positions = nodes.positions(block.nodes)
+        points = np.where(positions[..., None] < 0, np.nan, coordinates[positions])
+        if (found := middle_nodes(block.shape, points)) is None:
+            raise InputError(
+                "curved=True follows cells of second order, and these have a higher one. Mesh it so."
+            )
+        ends, middles = found
+        edges.append(vertex_of_node[positions[:, ends]].reshape(-1, 2))
+        bulges.append((points[:, middles] - points[:, ends].mean(axis=2)).reshape(-1, coordinates.shape[1]))
+    if not edges:
+        raise InputError(
+            "curved=True needs cells of second order, as `gmsh -order 2` makes, and these are straight."
+        )
+    pairs, first = np.unique(np.sort(np.concatenate(edges)), axis=0, return_index=True)
+    offsets = np.nan_to_num(np.concatenate(bulges)[first])
+    is_curved = np.abs(offsets).max(axis=1) > _FLATNESS * np.ptp(coordinates, axis=0).max()
+    return Curves(pairs[is_curved], offsets[is_curved])
 
 
 def _coincidence_notes(points: Array, advice: Advice) -> list[str]:

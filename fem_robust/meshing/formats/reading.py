@@ -17,7 +17,9 @@ from fem_robust.meshing.mesh_arrays import MeshArrays
 FilePath = str | os.PathLike[str]
 
 
-def read_mesh(path: FilePath, tags: FilePath | Sequence[FilePath] | None = None) -> MeshArrays:
+def read_mesh(
+    path: FilePath, tags: FilePath | Sequence[FilePath] | None = None, curved: bool = False
+) -> MeshArrays:
     """Read a mesh in one of the formats of `table.FORMATS`, gzipped or not.
 
     Not collective: each rank that calls it reads the whole file.
@@ -25,6 +27,7 @@ def read_mesh(path: FilePath, tags: FilePath | Sequence[FilePath] | None = None)
     Args:
         path: The file with the cells.
         tags: One or more further files with tags of its cells or facets.
+        curved: Whether to keep the curves of a second-order mesh's edges.
 
     Returns:
         The cells of the highest dimension, with as many coordinates as they have dimensions, and split into
@@ -42,7 +45,7 @@ def read_mesh(path: FilePath, tags: FilePath | Sequence[FilePath] | None = None)
         with _errors_naming_file("tag", tag_name), opened(Path(tag_name), for_tags=True) as source:
             add_tag_file(listing, source)
     with _errors_naming_file("mesh", name):
-        return clean(listing)
+        return clean(listing, curved)
 
 
 def _mesh_name(path: FilePath) -> str:

@@ -25,16 +25,28 @@ def volume(shape: str, nodes: Array) -> float:
     """Return the total volume of cells, given as (cells, nodes, coordinates). An omitted node is NaN."""
     if shape == "interval":
         return float(np.abs(nodes[:, 1] - nodes[:, 0]).sum())
-    count = VERTEX_COUNTS[shape]
-    chunks = np.array_split(nodes - nodes[:, :1], 1 + nodes[..., 0].size // _CHUNK)
-    lattices = _lattices_with(shape, nodes.shape[1])
-    matches = [(*_match(chunks, weights), degree) for degree, weights in lattices]
-    _, columns, weights, degree = min(matches, key=lambda match: match[0])
-    total = 0.0
+    chunks, columns, weights, degree = _matched(shape, nodes)
+    count, total = VERTEX_COUNTS[shape], 0.0
     for chunk in chunks:
         placed = np.where(np.isnan(chunk[:, columns]), weights @ chunk[:, :count], chunk[:, columns])
         total += np.abs(sum(_flux(placed, weights, facet, degree) for facet in FACETS[shape])).sum()
     return total
+
+
+def middle_nodes(shape: str, nodes: Array) -> tuple[Indices, Indices] | None:
+    """The local vertices of each edge of such cells, and its middle node; `None` above the second order."""
+    _, columns, weights, degree = _matched(shape, nodes)
+    on_edges = np.count_nonzero(weights, axis=1) == 2
+    return None if degree > 2 else (np.nonzero(weights[on_edges])[1].reshape(-1, 2), columns[on_edges])
+
+
+def _matched(shape: str, nodes: Array) -> tuple[list[Array], Indices, Array, int]:
+    """Return the cells in chunks, what `_match` gives for the lattice that fits best, and its degree."""
+    chunks = np.array_split(nodes - nodes[:, :1], 1 + nodes[..., 0].size // _CHUNK)
+    matches = [
+        (*_match(chunks, weights), degree) for degree, weights in _lattices_with(shape, nodes.shape[1])
+    ]
+    return chunks, *min(matches, key=lambda match: match[0])[1:]
 
 
 def straightening_note(curved: float, straight: float, dimension: int) -> str:
