@@ -35,12 +35,15 @@ nav:
           - cooling: examples/cooling.md
           - pit: examples/pit.md
           - girder: examples/girder.md
+          - hole: examples/hole.md
+          - obstacle: examples/obstacle.md
   - Do a task:
       - Models: models.md
       - Levels and regions: levels.md
       - Random inputs: inputs.md
       - Constraints: constraints.md
       - Rare failures: reliability.md
+      - Shapes: shapes.md
       - Studying a design: study.md
       - Meshes: meshes.md
       - Recipes: recipes.md

@@ -19,7 +19,9 @@ PANEL = (405, 293)  # pixels
 GAP = 1e-2
 # What differs from three levels and the example's defaults.
 PARAMETERS = {"burgers_maccormack": {"steps": 1000}}
-PARAMETERS |= {name: {"levels": 2} for name in ("cantilever", "cooling", "heater", "hotplate", "pit")}
+PARAMETERS |= {
+    name: {"levels": 2} for name in ("cantilever", "cooling", "heater", "hole", "hotplate", "obstacle", "pit")
+}
 
 
 def bars(table: Table) -> bytes:

@@ -33,7 +33,7 @@ def problem(
         V = fem.functionspace(level.mesh, ("Lagrange", 2, (2,)))
         y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(level.mesh)
         shape = level.shape("hole", sliding=["left", "bottom"])
-        error = level.random("edge", fr.Gaussian(fr.SquaredExponential(tolerance**2, RADIUS / 2)))
+        error = level.random("edge", fr.Gaussian(fr.SquaredExponential(tolerance**2, RADIUS)))
         across = level.random("ratio", scipy.stats.lognorm(spread, scale=ratio))
 
         S = MODULUS / (1 + POISSON) * (sym(grad(y)) + POISSON / (1 - POISSON) * div(y) * ufl.Identity(2))

@@ -1,7 +1,7 @@
 """The obstacle of least drag in a slow flow of uncertain direction.
 
 Stokes flow of viscosity 1 in the unit square. The state is the velocity with the pressure. The control is the
-shape of the obstacle, which keeps its area and its centre. The cost is the mean power that the flow dissipates.
+shape of the obstacle, which keeps its area and its centre. The cost is the mean dissipated power.
 """
 
 from pathlib import Path
@@ -24,7 +24,7 @@ AREA, CENTRE = 0.05, 0.5  # as in obstacle.geo
 
 def problem(
     spread: float = 30.0,  # degrees, the standard deviation of the flow's direction
-    levels: int = 3,
+    levels: int = 2,
 ) -> fr.Problem:
     def model(level: fr.Level) -> fr.Model:
         parts = basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)

@@ -120,7 +120,7 @@ class Unsmoothed:
         variances = self._variances(indicator)
         if not self._design.exact and samples.moments()[1]:
             variances = np.maximum(variances, self._least_variances(limit, width))
-        # The variance of a Pareto tail of shape k grows as 1 / (1 - 2k), mostly by weights that were not drawn.
+        # The variance of a Pareto tail of shape k grows as 1 / (1 - 2k), mostly by weights not yet drawn.
         return float(np.clip(value, 0, 1)), variances / (
             1 - 2 * np.clip(self.weight_shape(limit), 0, UNRELIABLE_SHAPE)
         )

@@ -75,7 +75,7 @@ class Picture:
 
 
 class Motion:
-    """Moves layouts by a `displacement`, which is a vector of first order in the `layout` of the whole mesh."""
+    """Moves layouts by a `displacement`, a vector of first order in the `layout` of the whole mesh."""
 
     def __init__(self, layout: Layout, displacement: Array) -> None:
         self._start, self._change = layout.points, displacement[layout.parts[0]["index"]]

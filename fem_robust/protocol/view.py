@@ -83,7 +83,7 @@ class View:
         return {"state": Realized(*self.parts(level, "state", states[0])[""], lambda: states[0])}
 
     def motion(self, level: int, control: Array) -> tuple[dict[str, tuple[Layout, Array]], list[EntitySet]]:
-        """If the mesh moves: its displacement at median inputs, named "", and its named sets in that layout."""
+        """If the mesh moves: its displacement at median inputs, named "", and its sets in that layout."""
         return {}, []
 
     def laws(self, level: int) -> dict[str, dict[str, tuple[Layout, Array]]]:

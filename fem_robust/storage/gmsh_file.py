@@ -1,4 +1,4 @@
-"""Write a mesh with its named sets in Gmsh's format 2.2, which lists an element once for each of its groups."""
+"""Write a mesh with its named sets in Gmsh's format 2.2, which lists an element for each of its groups."""
 
 from __future__ import annotations
 

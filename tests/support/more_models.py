@@ -89,10 +89,13 @@ def weather(level):
 
 
 def free_boundary(level):
-    """A shape, a worn side and a stage that they need, with every measure, a normal, sizes and values in x."""
+    """A shape, a worn side and a stage that they need, with every measure and values in x."""
     y, u, v, k, x = parts(level, ("P", 2), ("P", 1))
     V, n, h = y.function_space, ufl.FacetNormal(level.mesh), ufl.CellDiameter(level.mesh)
-    shape, wear = level.shape("top", sliding=["left", "right"]), level.random("wear", fr.Gaussian(fr.Matern(1e-4, 0.5, 2.5)))
+    shape, wear = (
+        level.shape("top", sliding=["left", "right"]),
+        level.random("wear", fr.Gaussian(fr.Matern(1e-4, 0.5, 2.5))),
+    )
     bow, w = fem.Function(u.function_space), ufl.TestFunction(u.function_space)
     stage = fr.Stage(bow, (inner(grad(bow), grad(w)) + (bow - k * u / 20) * w) * dx)
     deformation = shape + level.offset("right", wear + bow / 5, sliding=["top", "bottom"])
@@ -111,7 +114,9 @@ def stretched_waves(level):
     y, old, v, x = fem.Function(V), fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(level.mesh)
     u, k = fem.Constant(level.mesh, 0.0), level.random("k", fr.LogNormal(fr.Exponential(0.1, 0.5)))
     residual = (4 * inner(y - old, v) + k * ufl.div(y) * ufl.div(v)) * dx
-    evolution = fr.Evolution(old, ufl.as_vector([x[0] ** 2, x[1]]), 0.25, 4, running_cost=inner(y, y) / 9 * dx)
+    evolution = fr.Evolution(
+        old, ufl.as_vector([x[0] ** 2, x[1]]), 0.25, 4, running_cost=inner(y, y) / 9 * dx
+    )
     bcs, deformation = [level.dirichlet(V, (1.0, 0.5), on="left")], u / 2 * ufl.as_vector([x[0] * x[1], x[1]])
     return fr.Model(y, u, residual, (y[0] - 1) ** 2 * dx, u**2, bcs, evolution, deformation=deformation)
 

@@ -62,8 +62,8 @@ class Bounds:
             return None
         for control in (control for control in bounded if control.shown is not control):
             raise InputError(
-                f"The {control.label} is a shape, which takes no bounds. Give those of other controls in a dict by "
-                "name, and limit a shape by a constraint, as on fr.maximum(shape[0])."
+                f"The {control.label} is a shape, which takes no bounds. Give those of other controls in a "
+                "dict by name, and limit a shape by a constraint, as on fr.maximum(shape[0])."
             )
         lower, upper = np.full(controls.size, -np.inf), np.full(controls.size, np.inf)
         for control, sides in bounded.items():

@@ -1,4 +1,4 @@
-"""The stage that moves the mesh: it interpolates a model's `deformation` at the vertices, and checks the cells."""
+"""The stage that moves the mesh: it interpolates a `deformation` at the vertices, and checks the cells."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Displacement(Stage):
 
 
 def stages_by_mesh(model: Model) -> tuple[list[Stage], list[Stage]]:
-    """The stages on the fixed mesh, which are those that the deformation needs, and the others; each in order."""
+    """The stages that the deformation needs, which stay on the fixed mesh, and the others; in order."""
     controls = list(models.controls_of(model).values())
     # A shape that is no control is an ordinary function, with the values that it was given.
     solved = [
@@ -98,8 +98,8 @@ class DisplacementSolver:
             raise SolveError(f"{message} Remesh the moved mesh and go on from there, or limit the motion.")
         names = ", ".join(_input_text(f, np.atleast_2d(values[f]), row) for f in self._inputs)
         raise SolveError(
-            f"{message} That is in a realization of {names}. Give the geometry a smaller variance or a longer "
-            "correlation length, or let the boundary beside it slide."
+            f"{message} That is in a realization of {names}. Give the geometry a smaller variance or a "
+            "longer correlation length, or let the boundary beside it slide."
         )
 
 

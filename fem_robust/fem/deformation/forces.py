@@ -1,4 +1,4 @@
-"""Convert between a shape's displacement, which users see, and the force on its boundary, which is optimized."""
+"""Convert between a shape's displacement, which users see, and its force, which is optimized."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Forces:
         return np.ravel(self._solver.solve(batch, {self._shape.force: force})).copy()
 
     def force(self, displacement: Array) -> Array:
-        """The g that gives the moving boundary the same normal motion: N^T K^-1 N g = N^T d, by CG. Collective."""
+        """The g that gives the boundary the same normal motion: N^T K^-1 N g = N^T d, by CG. Collective."""
         shape, group = self._shape, self._compiler.group
         index_map, force = index_map_of_space(shape.force.function_space), np.zeros(len(shape.force.x.array))
         if not group.any(displacement.any()):

@@ -1,7 +1,7 @@
-"""Rewrite what is meant on the moved mesh x + d(x) in terms of the fixed one, with F = I + grad d and J = det F.
+"""Rewrite what is meant on the moved mesh x + d(x) on the fixed one, with F = I + grad d and J = det F.
 
-grad v becomes (grad v) F^-1, dx becomes J dx, and n ds becomes J F^-T n ds (Nanson's formula). A function keeps
-its degrees of freedom, so one that is Piola-mapped is mapped by F once more.
+grad v becomes (grad v) F^-1, dx becomes J dx, and n ds becomes J F^-T n ds (Nanson's formula). A function
+keeps its degrees of freedom, so one that is Piola-mapped is mapped by F once more.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ class PullBack(MultiFunction):
         return self._area_vector / self._stretch
 
     def facet_area(self, node: Expr) -> Expr:
-        return node * (self._stretch("+") if self._between_cells else self._stretch)
+        return (node * self._stretch)("+") if self._between_cells else node * self._stretch
 
     def restricted(self, node: Expr, operand: Expr) -> Expr:
         """A facet's area is the same on both sides, and `facet_area` has chosen one."""

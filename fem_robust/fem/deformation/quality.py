@@ -35,7 +35,7 @@ class CellQuality:
         ]
 
     def worst(self, displacements: Array) -> tuple[int, Array] | None:
-        """A row of `displacements` that spoils a cell, and that cell's corner on the fixed mesh. Collective."""
+        """A row of `displacements` that spoils a cell, and its corner on the fixed mesh. Collective."""
         size, rows = self._dimension, displacements.reshape(-1, len(self._points), self._dimension)
         by_axis = [np.ascontiguousarray(rows[:, :, axis].T) for axis in range(size)]
         F = [

@@ -21,8 +21,8 @@ MULTIGRID_SIZE = {1: np.inf, 2: 30_000, 3: 1_500}
 SADDLE_SIZE = {1: np.inf, 2: 200_000, 3: 8_000}
 # Above this size algebraic multigrid beats a factorization. It needs no coarser mesh, but a costly set-up.
 ALGEBRAIC_SIZE = {1: np.inf, 2: np.inf, 3: 50_000}
-# From `_MANY_STEPS` time steps on, factors are reused so often that the three sizes grow by this factor.
-_MANY_STEPS, _STEPPING_FACTOR = 8, 7
+# From `MANY_STEPS` time steps on, factors are reused so often that the three sizes grow by this factor.
+MANY_STEPS, _STEPPING_FACTOR = 8, 7
 # Multigrid's coarsest grid, which it solves directly, is the finest coarser level of at most this size.
 COARSE_GRID_SIZE = {1: 1_500, 2: 1_500, 3: 400}
 # Up to this size PETSc's native factorization beats MUMPS, for the rows of a scalar first-order matrix.
@@ -127,7 +127,7 @@ class MatrixTraits:
     @property
     def suits_native(self) -> bool:
         """Whether PETSc's native factorization beats MUMPS, which factors faster but solves slower."""
-        fill_factor = 1 if self.steps >= _MANY_STEPS else self.density**3
+        fill_factor = 1 if self.steps >= MANY_STEPS else self.density**3
         return self.group is SERIAL and self.size * fill_factor <= NATIVE_SIZE[self.dimension]
 
     @property
@@ -145,7 +145,7 @@ class MatrixTraits:
             sizes, possible = MULTIGRID_SIZE, True
         else:
             sizes, possible = SADDLE_SIZE, "mumps" in PIVOTING
-        threshold = sizes[self.dimension] * (_STEPPING_FACTOR if self.steps >= _MANY_STEPS else 1)
+        threshold = sizes[self.dimension] * (_STEPPING_FACTOR if self.steps >= MANY_STEPS else 1)
         return possible and self.size > threshold and not self.options
 
     @property

@@ -1,7 +1,7 @@
 """Displacements that a boundary drives, and that spread into the mesh as in an elastic body.
 
-Each solves  int 2 eps(d) : eps(v) dx = load(v)  on the fixed mesh. It has d . n = 0 where the boundary slides,
-and d = 0 on the rest of the boundary that has no load.
+Each solves  int 2 eps(d) : eps(v) dx = load(v)  on the fixed mesh. It has d . n = 0 where the boundary
+slides, and d = 0 on the rest of the boundary that has no load.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from fem_robust.fem.modeling.meshes import LevelMesh, Region
 
 # The factor of the penalty on d . n, which it meets to the inverse of this. Rounding grows in proportion.
 _PENALTY = 1e8
-# The stiffness of a shape's springs, times its extent. The boundary then follows waves of the control up to about
-# the tenth, and smooths shorter ones. From 32 to 128 the published problems take about the same steps.
+# The stiffness of a shape's springs, times its extent. The boundary then follows waves of the control up to
+# about the tenth, and smooths shorter ones. From 32 to 128 the published problems take about the same steps.
 _SPRING = 64.0
 
 
@@ -63,7 +63,7 @@ class Extension(fem.Function):
         return (dimension * nodes[:, None] + np.arange(dimension)).ravel()
 
     def _normal_part(self, distance: Expr | float, ds: ufl.Measure) -> ufl.Form:
-        """Impose d . n = `distance` at the vertices of each facet. Where facets meet, all their conditions hold."""
+        """Impose d . n = `distance` at each facet's vertices. Where facets meet, all conditions hold."""
         mesh, n = self.function_space.mesh, self._normal
         at_vertices = ds(degree=1, scheme="vertex") if mesh.topology.dim > 1 else ds
         misfit = ufl.dot(self, n) - distance
@@ -73,8 +73,8 @@ class Extension(fem.Function):
 class Shape(Extension):
     """A free boundary, as in the traction method with springs (Azegami and Takeuchi, 2006).
 
-    Its load is int k (g - d . n) v . n ds, and the optimizer's control is that `force` g. The displacement is one
-    order smoother than g. Inner vertices only follow, so that the optimizer cannot gain by distorting cells.
+    Its load is int k (g - d . n) v . n ds, and the optimizer's control is that `force` g. The displacement is
+    one order smoother than g. Inner vertices only follow, so nothing is gained by distorting cells.
     """
 
     def __init__(self, setup: LevelSetup, moving: Region | None, sliding: Region | None) -> None:
@@ -123,7 +123,7 @@ def displacement_space(setup: LevelSetup) -> fem.FunctionSpace:
 
 
 def extensions_in(*parts: object) -> list[Extension]:
-    """The extensions in some forms or expressions, and in the distances of those, in the order of creation."""
+    """The extensions in some forms or expressions, and in their distances, in the order of creation."""
     found: set[Extension] = set()
     for part in parts:
         for function in (

@@ -157,7 +157,7 @@ class Level:
         return fem.functionspace(self._setup.add_boundary(region), element)
 
     def shape(self, moving: Region | None = None, sliding: Region | None = None) -> fem.Function:
-        """A free boundary: a control, which is also the vector of its displacement for a model's `deformation`.
+        """A free boundary: a control, which is also its displacement for a model's `deformation`.
 
         Args:
             moving: The part of the boundary that is free; by default all that does not slide.

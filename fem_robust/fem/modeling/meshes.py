@@ -93,7 +93,9 @@ class LevelMesh:
     ) -> None:
         arrays = source if isinstance(source, MeshArrays) else source.arrays
         self._coarsest: MeshArrays = arrays if coarser is None else coarser._coarsest
-        self._domain_contains: Callable[[Array], NDArray[np.bool_]] | None = domain_contains or (None if coarser is None else coarser._domain_contains)
+        self._domain_contains: Callable[[Array], NDArray[np.bool_]] | None = domain_contains or (
+            None if coarser is None else coarser._domain_contains
+        )
         self.dimension = arrays.dimension
         self.entity_sets: tuple[EntitySet, ...] = (coarser or arrays).entity_sets
         self._interpolations: list[sp.csr_array] = []  # From the finest level down.

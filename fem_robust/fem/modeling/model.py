@@ -189,9 +189,9 @@ class Model:
         outputs: Things to look at, by name. A *number* is written like `cost`. A *field* is a UFL expression
             without a measure, such as a stress. With an `evolution`, each is recorded at the start and after
             every step. A model that is only studied needs no `cost`.
-        deformation: A UFL vector of controls, random inputs and stages, such as a `Level.shape`. The model then
-            holds on the mesh whose vertices it moves. The stages that it needs stay on the fixed mesh, and the
-            penalty takes it at median inputs.
+        deformation: A UFL vector of controls, random inputs and stages, such as a `Level.shape`. The model
+            then holds on the mesh whose vertices it moves. The stages that it needs stay on the fixed mesh,
+            and the penalty takes it at median inputs.
 
     Raises:
         InputError: If a part has the wrong type, or holds what it must not.

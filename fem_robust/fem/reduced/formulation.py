@@ -229,7 +229,7 @@ class Formulation:
         self._moved = before
 
     def _add_displacements(self, deformation: Expr) -> None:
-        """Add its stage. If it is random, repeat the random stages so far for the medians, and then it too."""
+        """Add its stage. If it is random, repeat it and its random stages for the medians."""
         if not is_continuous(expand_derivatives(deformation)):
             raise InputError(
                 "The deformation must be continuous: it cannot hold a gradient, a normal or a DG function."
@@ -262,15 +262,15 @@ class Formulation:
         return state
 
     def _given(self, value: GivenValue, space: fem.FunctionSpace) -> GivenValue:
-        """A Dirichlet or initial value, with the placeholders, as it is to be interpolated on the fixed mesh."""
+        """A Dirichlet or initial value, as it is to be interpolated on the fixed mesh."""
         value, element = _replaced(value, self._placeholders), space.ufl_element()
         if self._moved is None:
             return value
         if models.is_python_function(value):
             if not is_unmapped(element):
                 raise InputError(
-                    "With a deformation, the Dirichlet or initial value of a Piola-mapped element cannot be a "
-                    "Python function. Write it in UFL."
+                    "With a deformation, the Dirichlet or initial value of a Piola-mapped element cannot "
+                    "be a Python function. Write it in UFL."
                 )
             return MovedFunction(value, self._moved.displacement)
         if isinstance(value, Expr):

@@ -20,7 +20,9 @@ from fem_robust.fem.assembly.maxima import DEFAULT_WIDTH, SHARP_WIDTH, BatchMaxi
 from fem_robust.fem.assembly.quantities import Quantity, ScalarForms
 from fem_robust.fem.controls.timeline import Timeline
 from fem_robust.fem.deformation.displacement import Displacement, DisplacementSolver
+from fem_robust.fem.linear.selection import MANY_STEPS
 from fem_robust.fem.modeling.error_context import error_prefix
+from fem_robust.fem.modeling.extensions import Extension
 from fem_robust.fem.modeling.model import Evolution, Stage
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.reduced.state_vector import StateVector
@@ -237,6 +239,8 @@ class Simulation:
         by = [function for function in self._by if function is not stage.state]
         shared = None if self._twin is None else self._twin.jacobians[len(self.equations)]
         steps = self.timeline.steps if stage is formulation.stages[-1] else 0
+        if isinstance(stage.state, Extension):  # One matrix serves every sample, as one does every time step.
+            steps = MANY_STEPS
         adjoint = formulation.adjoints[stage.state]
         equation = Equation(stage, adjoint, by, self.compiler, self.typical, below, steps, shared)
         if coarser is None and self.compiler.tuned and not shared:

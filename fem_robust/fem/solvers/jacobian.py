@@ -202,7 +202,7 @@ class Jacobian:
         """
         with self._generic(typical) as values:
             farthest = self._assemble.matrix(values)
-        if self.state not in self._varying:
+        if not self._varying:
             return farthest
         with self._generic(typical, 0) as values:
             positive = sparsity.with_entries(farthest, self._assemble(values)[0]).diagonal() > 0

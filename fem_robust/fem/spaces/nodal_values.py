@@ -150,7 +150,7 @@ class ExpressionValues(NodalValues):
 
 
 class MovedValues(NodalValues):
-    """A Python function at the moved points x + W d of each component, differentiated by central differences."""
+    """A Python function at the moved points x + W d of each component, with central differences."""
 
     def __init__(
         self,

@@ -46,7 +46,7 @@ class MgOpt:
             return replace(Descent.at(objective, start), status=Status.UNBOUNDED)
 
     def _descend(self, descent: Descent, accuracy: Accuracy, max_steps: int) -> Descent:
-        objective, reductions = descent.objective, list[float]()
+        objective, reductions, cut_short = descent.objective, list[float](), 0
         coarse, is_retry = self.preconditioner.next_problem(objective), False
         while len(reductions) < max_steps:
             newton = newton_step(objective, descent.point, self.preconditioner)
@@ -58,7 +58,12 @@ class MgOpt:
             trial = None
             if coarse and len(reductions) in range(0, 2 * self._visits, 2):
                 trial = self._coarse_correction(objective, descent.point, coarse, accuracy)
+            failures = objective.hierarchy.trials.failures
             trial = trial or self._step(objective, descent.point, newton)
+            cut_short = cut_short + 1 if objective.hierarchy.trials.failures > failures else 0
+            is_finest = self.latest is not None and objective is self.latest.objective
+            if cut_short == _WINDOW and not is_finest:  # Its correction drives it out of what can be solved.
+                raise Unbounded
             if trial is None:
                 may_retry = not is_retry and newton.decrement > accuracy.absolute
                 if may_retry and self.preconditioner.reset(objective, coarse):
@@ -72,7 +77,7 @@ class MgOpt:
                 raise Unbounded
             if _violation_stagnates(objective, trial, newton, reductions):
                 return replace(descent, status=Status.INFEASIBLE)
-            if self.latest is not None and objective is self.latest.objective:
+            if is_finest:
                 self.latest = descent
         return descent
 

@@ -39,7 +39,11 @@ def functionals(mesh, y):
     }
     if mesh.ufl_cell().is_simplex and y.ufl_shape == ():
         sizes = ufl.CellDiameter(mesh) + ufl.CellVolume(mesh) + ufl.Circumradius(mesh)
-        forms["sizes"] = (sizes + div(grad(y)) ** 2) * dx + ufl.FacetArea(mesh) * square * ds + ufl.FacetArea(mesh) * dS
+        forms["sizes"] = (
+            (sizes + div(grad(y)) ** 2) * dx
+            + ufl.FacetArea(mesh) * square * ds
+            + ufl.FacetArea(mesh)("-") * dS
+        )
     return forms
 
 
@@ -49,7 +53,9 @@ def equation(mesh, kind):
     element = {
         "Lagrange": lambda: basix.ufl.element("P", cell, 2 if simplex else 1),
         "H(curl)": lambda: basix.ufl.element("N1curl", cell, 1),
-        "mixed": lambda: basix.ufl.mixed_element([basix.ufl.element("RT", cell, 1), basix.ufl.element("DG", cell, 0)]),
+        "mixed": lambda: basix.ufl.mixed_element(
+            [basix.ufl.element("RT", cell, 1), basix.ufl.element("DG", cell, 0)]
+        ),
     }[kind]()
     V = fem.functionspace(mesh, element)
     y, v = fem.Function(V), ufl.TestFunction(V)
@@ -66,7 +72,10 @@ def equation(mesh, kind):
         *(("triangle", kind) for kind in ("Lagrange", "mixed")),
         ("quadrilateral", "Lagrange"),
         ("tetrahedron", "H(curl)"),
-        *(pytest.param(*pair, marks=pytest.mark.thorough) for pair in [("tetrahedron", "Lagrange"), ("hexahedron", "Lagrange"), ("quadrilateral", "mixed")]),
+        *(
+            pytest.param(*pair, marks=pytest.mark.thorough)
+            for pair in [("tetrahedron", "Lagrange"), ("hexahedron", "Lagrange"), ("quadrilateral", "mixed")]
+        ),
     ],
 )
 def test_forms_have_the_values_that_dolfinx_gives_on_the_moved_mesh(cell, kind):
@@ -82,7 +91,9 @@ def test_forms_have_the_values_that_dolfinx_gives_on_the_moved_mesh(cell, kind):
     y.x.array[:] = -np.linalg.solve(matrix, fem.assemble_vector(fem.form(residual)).array)
     found = fr.evaluate(fr.Problem(model, fr.MeshHierarchy(fixed, 1)))
     for name, form in functionals(moved, y).items():
-        assert found.outputs[name]["mean"] == pytest.approx(fem.assemble_scalar(fem.form(form)), rel=1e-9), name
+        assert found.outputs[name]["mean"] == pytest.approx(fem.assemble_scalar(fem.form(form)), rel=1e-9), (
+            name
+        )
 
 
 @pytest.mark.parametrize("family", ["P", "RT"])
@@ -90,7 +101,12 @@ def test_values_maxima_fields_and_steps_are_those_of_the_moved_mesh(family):
     def evaluated(mesh, deformed):
         def model(level):
             V = fem.functionspace(level.mesh, ("P", 2, (2,)) if family == "P" else ("RT", 1))
-            y, old, v, x = fem.Function(V), fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(level.mesh)
+            y, old, v, x = (
+                fem.Function(V),
+                fem.Function(V),
+                ufl.TestFunction(V),
+                ufl.SpatialCoordinate(level.mesh),
+            )
             given = (lambda x: x[:2] ** 2) if family == "P" else (1.0, 2.0)
             return fr.Model(
                 y,
@@ -98,13 +114,21 @@ def test_values_maxima_fields_and_steps_are_those_of_the_moved_mesh(family):
                 (inner(y - old, v) + div(y) * div(v) / 9) * dx,
                 bcs=[level.dirichlet(V, given)],
                 evolution=fr.Evolution(old, ufl.as_vector([x[1], x[0] * x[1]]), 0.5, 2),
-                outputs={"peak": fr.maximum(div(y) + x[0]), "field": div(y), "mean": fr.integral(y[0] * dx) / fr.integral(1 * level.dx())},
+                outputs={
+                    "peak": fr.maximum(div(y) + x[0]),
+                    "field": div(y),
+                    "mean": fr.integral(y[0] * dx) / fr.integral(1 * level.dx()),
+                },
                 deformation=ufl.as_vector(motion(x, ufl.sin)) if deformed else None,
             )
 
         found = fr.evaluate(fr.Problem(model, fr.MeshHierarchy(mesh, 1)))
         fields = found.outputs["field"]["mean"][-1], found.state_mean
-        return [found.outputs["peak"]["mean"], found.outputs["mean"]["mean"], *(np.sort(f.x.array) for f in fields)]
+        return [
+            found.outputs["peak"]["mean"],
+            found.outputs["mean"]["mean"],
+            *(np.sort(f.x.array) for f in fields),
+        ]
 
     for ours, theirs in zip(*map(evaluated, meshes("triangle"), (True, False)), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)

@@ -1,8 +1,8 @@
 """Shapes and offsets: known optima, random geometry, spoilt cells, files, and bad input."""
 
-from mpi4py import MPI  # noqa: F401
-
 from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
 
 import meshio
 import numpy as np
@@ -55,7 +55,9 @@ def test_a_published_optimum_takes_few_solves(optimum):
 
 def test_a_result_is_a_control_again_also_on_finer_meshes(optimum):
     result, folder = optimum
-    assert fr.evaluate(fr.Problem(etling, disk(3)), fr.load(folder)).cost == pytest.approx(result.cost, rel=1e-9)
+    assert fr.evaluate(fr.Problem(etling, disk(3)), fr.load(folder)).cost == pytest.approx(
+        result.cost, rel=1e-9
+    )
     assert fr.evaluate(fr.Problem(etling, disk(4)), result).cost == pytest.approx(result.cost, rel=1e-3)
 
 
@@ -79,7 +81,9 @@ def test_the_moved_mesh_is_in_the_result_and_its_files_with_its_groups(optimum):
 def test_curved_levels_converge_to_the_circle():
     def model(level):
         y, equation = poisson(level)
-        return fr.Model(y, None, outputs={"area": 1 * level.dx(), "rim": y * level.dP((0.6, 0.7999))}, **equation)
+        return fr.Model(
+            y, None, outputs={"area": 1 * level.dx(), "rim": y * level.dP((0.6, 0.7999))}, **equation
+        )
 
     losses = [np.pi - fr.evaluate(fr.Problem(model, disk(n))).outputs["area"]["mean"] for n in (2, 3, 4)]
     assert np.divide(losses[:-1], losses[1:]) == pytest.approx(4, rel=0.05)
@@ -92,8 +96,18 @@ def strip(distance, sliding=("top", "bottom"), levels=2, dimension=2):
 
     def model(level):
         u, (y, equation) = fem.Constant(level.mesh, 0.0), poisson(level, on=["left", "right"])
-        d = level.offset("right", u + distance(level), sliding and [*sliding, *["front", "back"] * (dimension - 2)])
-        return fr.Model(y, u, cost=y * dx, penalty=1 * level.dx(), outputs={"area": 1 * level.dx()}, deformation=d, **equation)
+        d = level.offset(
+            "right", u + distance(level), sliding and [*sliding, *["front", "back"] * (dimension - 2)]
+        )
+        return fr.Model(
+            y,
+            u,
+            cost=y * dx,
+            penalty=1 * level.dx(),
+            outputs={"area": 1 * level.dx()},
+            deformation=d,
+            **equation,
+        )
 
     return fr.Problem(model, fr.MeshHierarchy.box((4,) + (2,) * (dimension - 1), levels))
 
@@ -110,14 +124,18 @@ def test_a_random_width_has_its_closed_form_and_the_penalty_takes_its_median(dim
 
 def test_the_level_variances_of_a_random_boundary_fall_as_those_of_a_coefficient():
     problem = strip(lambda level: level.random("w", fr.Gaussian(fr.Matern(1e-3, 0.5, 2.5))), levels=4)
-    terms = sampled.estimator(problem).estimate(np.zeros(1), lambda _: np.inf, Budget(min_counts=[64] * 4)).terms
+    terms = (
+        sampled.estimator(problem).estimate(np.zeros(1), lambda _: np.inf, Budget(min_counts=[64] * 4)).terms
+    )
     assert terms[3].cost_variance < terms[2].cost_variance / 8 < terms[1].cost_variance / 64
 
 
 def test_a_realization_lies_on_its_own_mesh(tmp_path):
     draws = fr.sample(strip(lambda level: level.random("w", scipy.stats.uniform(0, 1))), None, 2)
     draws.save(tmp_path, [1])
-    assert meshio.read(tmp_path / "realization-1.vtu").points[:, 0].max() == pytest.approx(1 + draws.inputs["w"][1])
+    assert meshio.read(tmp_path / "realization-1.vtu").points[:, 0].max() == pytest.approx(
+        1 + draws.inputs["w"][1]
+    )
 
 
 def test_a_realization_that_folds_names_its_input_and_the_place():
@@ -135,7 +153,10 @@ def test_a_run_that_ends_against_the_meshs_quality_says_so():
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        (lambda level, y: (s := level.shape(lambda x: x[0] > 2), s), "shape takes regions of the boundary.*empty"),
+        (
+            lambda level, y: (s := level.shape(lambda x: x[0] > 2), s),
+            "shape takes regions of the boundary.*empty",
+        ),
         (lambda level, y: (s := level.shape("top", ["top", "left"]), s), "both as moving and as sliding"),
         (lambda level, y: (level.shape(), None), "not in the model's deformation"),
         (lambda level, y: (s := level.shape(), s[0]), "vector of length 2"),
