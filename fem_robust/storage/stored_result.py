@@ -66,7 +66,7 @@ class StoredResult(VectorProperties):
 
     @cached_property
     def mesh(self) -> Mesh | None:
-        """The finest mesh in use, moved at median inputs if there is a deformation. Each rank has all of it."""
+        """The finest mesh, moved at median inputs if there is a deformation. Each rank has it whole."""
         return self._vectors.mesh()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
