@@ -147,9 +147,10 @@ def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> d
     ramp = space.index_map.global_indices / max(1, space.index_map.size_global - 1)
     shifted = state.control + 1e-2 * (space.max_norm(state.control) or 1.0) * ramp
     control = models.controls(models.top, space.feasible(shifted))[0]
-    probes = {"the penalty": np.array([adapter.penalty(0, control)[0]])}
-    models.simulator.smooth(width)
+    probes = {}
     with contextlib.suppress(SolveError):
+        probes["the penalty"] = np.array([adapter.penalty(0, control)[0]])
+        models.simulator.smooth(width)
         solution = adapter.solve(0, control, view.fixed_sample())
         probes["the PDE or the cost"] = np.array(solution.costs)
         probes["the gradient"] = np.array(solution.derivatives(None)[0])

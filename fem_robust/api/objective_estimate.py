@@ -82,7 +82,7 @@ def estimate_objective(study: Study, rmse: float | None) -> ObjectiveEstimate:
         if study.readout.has_control:
             flat = flat._replace(gradient=l1.gradient(top, control, estimate.gradient))
         figures = _figures(models, estimate, rmse)
-        failures, notes = failures_at(models, study.readout, control)
+        failures, notes = failures_at(models, study.readout, estimate)
         flat, figures["notes"] = flat._replace(failures=failures), [*figures["notes"], *notes]
         # An evaluation may be kept for long, and its quantiles need only the samples' costs.
         costs = [{name: sums[name] for name in sums if name[0] == "unsmoothed"} for sums in estimate.sums[:1]]

@@ -99,9 +99,9 @@ def estimate_probability(
         lambda samples: experiment.estimate(samples, study.control, most_samples),
     )
     figures, counts, shortfall = averaged
-    value, error, shape, unreachable = figures or Chance(math.nan, math.nan)
-    notes = [*study.doubts(counts), *weight_note(name, shape)]
-    if unreachable and shortfall is None:
+    value, error, shape, seen, complete = figures or Chance(math.nan, math.nan)
+    notes = [*study.doubts(counts), *weight_note(name, shape, complete)]
+    if error and not seen and shortfall is None:
         side = "outside" if value > 0.5 else "within"
         notes.append(out_of_reach(f"A value of {name!r} {side} the limits", 2 * error))
     elif shortfall is None and error > rtol * min(value, 1 - value):

@@ -63,7 +63,7 @@ def summarize(
             notes.append(f"The gain over the median design was not measured: {reason}")
     failures: dict[str, Failure] = {}
     if iterate is not None and outcome.stop_reason is None:
-        failures, more = failures_at(models, readout, outcome.control)
+        failures, more = failures_at(models, readout, iterate.estimate)
         notes += more
     solves = [work / models.solve_work[-1] for work in models.meter.levels]
     figures = {

@@ -16,6 +16,8 @@ from fem_robust.estimation.sweeps.replicate_sums import deviations, mean, square
 
 # The relative errors of rounding in a cost, and of the solvers in a mean.
 _ROUNDING, _SOLVER_ERROR = 1e-10, 1e-8
+# The steps h of the Taylor test, and how often a direction that cannot be solved is shortened by the first.
+_STEPS, _MAX_SHORTENINGS = 4.0 ** -np.arange(2, 8), 8
 
 
 def taylor_order(estimator: Estimator, control: Array, step_to_optimum: Array) -> float:
@@ -31,9 +33,14 @@ def taylor_order(estimator: Estimator, control: Array, step_to_optimum: Array) -
     if space.bounds is not None:
         direction = space.bounds.project(control + direction) - control
     start = estimator.value(control, counts)
+    for _ in range(_MAX_SHORTENINGS):  # The noise may be far too large for a part of the control.
+        with contextlib.suppress(SolveError):
+            estimator.value(control + _STEPS[2] * direction, counts)
+            break
+        direction = _STEPS[0] * direction
     slopes = np.array([space.inner(gradient, direction) for gradient in start.gradients])
     remainders = []
-    for step in 4.0 ** -np.arange(2, 8):
+    for step in _STEPS:
         with contextlib.suppress(SolveError):
             values = estimator.value(control + step * direction, counts).values
             remainders.append(np.abs(values - start.values - step * slopes))

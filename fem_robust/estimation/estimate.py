@@ -128,6 +128,7 @@ class Estimate(Value):
         smoothing_bias: The bias that the smoothing of tails and maxima adds to `cost`.
         gradient_deviations: For each term, the deviation of each replicate's gradient from their mean.
         coarsest_weight: The weight of the coarsest term in `cost`; see `Weighting`.
+        complete: For each quantity with a thin tail, whether the search has found all its ways to fail.
     """
 
     terms: tuple[Term, ...]
@@ -140,6 +141,7 @@ class Estimate(Value):
     coarsest_costs: CoarsestCosts | None = None
     gradient_deviations: tuple[Array, ...] = field(default=(), repr=False)
     coarsest_weight: float = 1.0
+    complete: Sequence[bool] = ()
 
     @property
     def samples(self) -> list[int]:

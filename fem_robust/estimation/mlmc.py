@@ -189,6 +189,7 @@ class Estimator:
             coarsest_weight=cost_weighting.weights(len(counts))[coarsest],
             smoothing_bias=self._smoothing_bias(sums[0], counts),
             constraint_estimates=constraints,
+            complete=self.samples.design.complete,
             constraints=value.constraints,
             sums=sums,
         )

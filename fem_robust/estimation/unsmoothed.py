@@ -149,6 +149,10 @@ class Unsmoothed:
             variances[term] = mean_square * np.mean(changes * np.minimum(changes, width))
         return variances
 
+    def is_seen(self, limit: float) -> bool:
+        """Whether any sample lies beyond a limit."""
+        return bool((self._samples.values > limit).any())
+
     def weight_shape(self, limit: float) -> float:
         """The Pareto shape of the weights beyond a limit, or 0 if they hide no larger ones.
 

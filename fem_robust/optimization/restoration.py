@@ -27,7 +27,12 @@ def restored(objective: Objective, start: Array) -> Array:
         return start
     control, zero = start, np.zeros_like(start)
     for _ in range(_ITERATIONS):
-        point = models.value(objective.level, control, [(0.0, zero)] * (1 + len(random)))
+        try:
+            point = models.value(objective.level, control, [(0.0, zero)] * (1 + len(random)))
+        except SolveError:
+            if control is start:
+                raise
+            break
         if not objective.violated(point)[deterministic].any():
             return control
         normals, excess = limits.normals(point)[deterministic], limits.excess(point)[deterministic]

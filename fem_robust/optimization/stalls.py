@@ -93,7 +93,8 @@ def _progresses(earlier: list[CycleRecord], recent: list[CycleRecord], iterate: 
 
 def _variance_seems_infinite(records: list[CycleRecord], iterate: Iterate) -> bool:
     models, estimate = iterate.median.models, iterate.estimate
-    growth = _FUTILE_GROWTH_SUSPECTED if models.adapter.suspect_inputs() else _FUTILE_GROWTH
+    suspected = estimate.cost_error and models.adapter.suspect_inputs()
+    growth = _FUTILE_GROWTH_SUSPECTED if suspected else _FUTILE_GROWTH
     work = models.work(estimate.samples)
     far_cheaper = [record for record in records if growth * models.work(record.samples) <= work]
     return any(0 < record.rmse <= estimate.gradient_error for record in far_cheaper)

@@ -8,6 +8,8 @@ import reliable
 import sampled
 import scipy.stats
 import studied
+import ufl
+from dolfinx import fem
 from formula import Formula
 from reliable import NORMAL, loaded
 
@@ -148,3 +150,30 @@ def test_shifted_samples_are_the_same_on_any_number_of_ranks_and_in_a_group(monk
     for other in others:
         assert other.constraints["y"]["value"] == pytest.approx(alone.constraints["y"]["value"], abs=1e-10)
         assert other.failures["y"]["shares"] == pytest.approx(alone.failures["y"]["shares"], abs=1e-6)
+
+
+def cells(load, count):
+    """A state that is `load` of a standard normal number of its own in each of `count` cells."""
+
+    def model(level):
+        V = fem.functionspace(level.mesh, ("DG", 0))
+        y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(level.mesh)[0]
+        loads = [load(level.random(f"z{i}", NORMAL)) for i in range(count)]
+        total = sum(ufl.conditional(abs(x * count - i - 0.5) < 0.5, q, 0) for i, q in enumerate(loads))
+        return fr.Model(y, None, (y - total) * v * ufl.dx, outputs={"peak": fr.maximum(y)})
+
+    return fr.Problem(model, fr.MeshHierarchy.box((count,), 1))
+
+
+@pytest.mark.parametrize(
+    ("load", "count", "limit", "rate"),
+    [
+        (lambda z: z, 30, 4.5, 1 - NORMAL.cdf(4.5) ** 30),
+        (lambda z: 1 / (0.01 + (z - 3) ** 2), 1, 50.0, NORMAL.cdf(3.1) - NORMAL.cdf(2.9)),
+    ],
+    ids=["thirty ways", "resonance"],
+)
+def test_a_probability_misses_no_way_to_fail(load, count, limit, rate):
+    found = fr.probability(cells(load, count), None, "peak", lower=limit, progress=False)
+    assert found.error < 0.1 * rate
+    assert found.value == pytest.approx(rate, abs=3 * found.error)

@@ -155,3 +155,11 @@ def test_a_study_is_the_same_on_any_number_of_ranks_and_in_a_group():
     alone = everything(problem, comm=MPI.COMM_SELF)
     for options, tolerance in (({}, 1e-12), ({"ranks_per_solve": WORLD.size}, 1e-7)):
         assert max(map(distance, everything(problem, **options), alone)) < tolerance
+
+
+def test_a_mask_selects_realizations_and_an_unknown_name_lists_the_known(tmp_path):
+    draws = fr.sample(rod(levels=1), None, 3)
+    draws.save(tmp_path, np.array([False, True, False]))
+    assert [path.name for path in tmp_path.glob("*.vtu")] == ["realization-1.vtu"]
+    with pytest.raises(KeyError, match=r"no 'peek' here, only: .*'peak'"):
+        draws.values["peek"]

@@ -31,12 +31,19 @@ _MOST_SAMPLES_ON_ONE_SIDE = 100_000
 
 
 class Chance(NamedTuple):
-    """A probability, its standard error, and the `ConstraintEstimate.weight_shape` of its rarer side."""
+    """A probability and its standard error.
+
+    Attributes:
+        weight_shape: As in `ConstraintEstimate`, for the rarer side.
+        seen: Whether any sample lies on that side.
+        complete: Whether the search has found all ways to get there.
+    """
 
     value: float
     error: float
     weight_shape: float = 0.0
-    out_of_reach: bool = False
+    seen: bool = True
+    complete: bool = True
 
     @property
     def rarer(self) -> float:
@@ -73,17 +80,14 @@ class LimitExperiment(Experiment):
             samples, radius = self._shifted(samples, control, is_inside=plain.figures.value < 0.5)
         except Stopped as reason:
             return plain._replace(shortfall=str(reason))
-        found = self._average(samples, control, 0 if radius == MAX_RADIUS else most_samples, thinnest=0)
+        found = self._average(samples, control, most_samples, thinnest=0, until_seen=radius < MAX_RADIUS)
         if found.figures is None:
             return plain._replace(shortfall=found.shortfall)
-        value, error, shape, _ = found.figures
-        if radius == MAX_RADIUS:
-            return found._replace(
-                figures=Chance(value, max(error, scipy.special.ndtr(-radius) / 2), 0.0, True)
-            )
-        if not found.figures.rarer:
-            return found._replace(figures=Chance(value, UNSEEN / max(found.counts), shape, True))
-        return found
+        chance = found.figures._replace(complete=all(samples.design.complete))
+        if not chance.seen:
+            bound = scipy.special.ndtr(-radius) / 2 if radius == MAX_RADIUS else UNSEEN / max(found.counts)
+            chance = chance._replace(value=round(chance.value), error=bound)
+        return found._replace(figures=chance)
 
     def _shifted(self, samples: SampleSet, control: Array, is_inside: bool) -> tuple[SampleSet, float]:
         """Samples around the design points of the rare side, and their radius; or plain ones."""
@@ -91,15 +95,23 @@ class LimitExperiment(Experiment):
         levels = enumerate(models.controls(models.top, control))
         states = [LimitState(models, level, u, 0, self._limits, is_inside) for level, u in levels]
         searches = [Search(state, samples.key) for state in states]
-        radius, _, finest = searches[-1].at_limit(-scipy.special.ndtri(THIN_TAIL))
+        radius, first, finest = searches[-1].at_limit(-scipy.special.ndtri(THIN_TAIL))
         if finest.values[0] < 0 and not states[-1].space.norms(finest.gradients).any():
             return samples, 0.0
-        found = [*(search.on_sphere(radius) for search in searches[:-1]), finest]
+        # The highest point may lie inside the ball, on a peak whose top the search has missed.
+        if radius == MAX_RADIUS and (distance := states[-1].space.norms(first.points[:1])[0]) < radius - 1:
+            radius = distance
+        found = [*(search.in_ball(radius) for search in searches[:-1]), finest]
         mixtures = [[search.mixture(points)] for search, points in zip(searches, found, strict=True)]
         return SampleSet(models, self.sampling, (*samples.key, 1), samples.on_sweep, mixtures), radius
 
     def _average(
-        self, samples: SampleSet, control: Array, most_samples: float, thinnest: float
+        self,
+        samples: SampleSet,
+        control: Array,
+        most_samples: float,
+        thinnest: float,
+        until_seen: bool = True,
     ) -> Averaged[Chance]:
         """Sample to the tolerance, unless the rarer side turns out less likely than `thinnest`."""
         design, models, start = samples.design, samples.models, 0
@@ -114,9 +126,9 @@ class LimitExperiment(Experiment):
             chance = chance._replace(error=float(np.sqrt(squares.sum())))
             if chance.rarer < thinnest or max(counts) >= most_samples:
                 return chance, 0 * squares[None]
-            if not chance.rarer:
-                return chance, np.eye(1, len(squares)) * _MOST_SAMPLES_ON_ONE_SIDE / max(counts)
-            excess = squares[None] / (self._rtol * chance.rarer) ** 2
+            if not chance.seen:
+                return chance, until_seen * np.eye(1, len(squares)) * _MOST_SAMPLES_ON_ONE_SIDE / max(counts)
+            excess = squares[None] / (self._rtol * max(chance.rarer, chance.error)) ** 2
             if excess.sum() > 1:
                 start = cheapest_start_for_probability(variances, models.solve_work, coarsest)
             return chance, excess if start == coarsest else 0 * excess
@@ -140,8 +152,8 @@ class LimitExperiment(Experiment):
         beyond = quantity.beyond(self._limits)
         outside, variances = beyond.exceedance(0.0)
         if outside < 0.5:
-            return Chance(1 - outside, 0.0, beyond.weight_shape(0.0)), variances
+            return Chance(1 - outside, 0.0, beyond.weight_shape(0.0), beyond.is_seen(0.0)), variances
         # The levels are aligned in the upper tail, so make that the rarer side. A value on a limit is inside.
         inside, limit = quantity.beyond(self._limits, sign=-1), -np.finfo(float).tiny
         value, variances = inside.exceedance(limit)
-        return Chance(value, 0.0, inside.weight_shape(limit)), variances
+        return Chance(value, 0.0, inside.weight_shape(limit), inside.is_seen(limit)), variances

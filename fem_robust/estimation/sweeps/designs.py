@@ -33,6 +33,7 @@ class Design:
         kind: The class that draws the normal numbers that no scenario fixes.
         exact: Whether the scenarios fix all numbers, so that one block gives the exact mean.
         shifts: How many mixtures each level has. `mixtures` lists them by level.
+        complete: For each of those, whether it is so on all levels.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Design:
                 self._table = None
         strata = 1 if self._table is None else len(self._table[0])
         self.shifts = len(mixtures[0]) if mixtures else 0
+        self.complete = [all(mixture.complete for mixture in shift) for shift in zip(*mixtures, strict=True)]
         self.block_size = strata if self.exact else strata * (1 + self.shifts) * self.kind.block_size
         self.replicates = 1 if self.exact else self.kind.replicates
 

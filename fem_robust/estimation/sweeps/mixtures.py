@@ -36,6 +36,13 @@ class NormalSpace:
     def norms(self, rows: Array) -> Array:
         return np.sqrt(self.dots(rows, rows))
 
+    def distances(self, first: Array, second: Array) -> Array:
+        """The distance of each row of `first` from each of `second`."""
+        squares = (
+            self.dots(first, first)[:, None] + self.dots(second, second) - 2 * self.products(first, second)
+        )
+        return np.sqrt(np.maximum(squares, 0))
+
     def units(self, rows: Array) -> Array:
         """The rows scaled to the length 1. A zero row becomes the first axis."""
         norms = self.norms(rows)[:, None]
@@ -43,11 +50,12 @@ class NormalSpace:
 
 
 class Mixture(NamedTuple):
-    """The density q = sum_j shares_j N(radii_j directions_j, I)."""
+    """The density q = sum_j shares_j N(radii_j directions_j, I); `complete` if it has all ways to fail."""
 
     directions: Array
     radii: Array
     shares: Array
+    complete: bool = True
 
     def moved(self, normals: Array, space: NormalSpace) -> Array:
         """Map standard normal numbers to samples of q.

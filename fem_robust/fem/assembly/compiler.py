@@ -104,10 +104,20 @@ class FormCompiler:
         return not self.depends_on_time(form) and symbolic.degree(form, self.variables) <= 1
 
     def compile(self, form: ufl.Form) -> list[CompiledPart]:
-        """The part of a form on each mesh that it is integrated over."""
+        """The part of a form on each mesh that it is integrated over.
+
+        FFCx 0.11 takes a value at the point of a one-point rule for constant, and reuses it for the other
+        rules of the same kernel. So an integral that would share a kernel in that way is compiled apart.
+        """
+        kernels = {_kernel(i) for i in form.integrals() if not _has_one_point(i)}
         parts = []
-        for mesh in self.setup.meshes:
-            integrals = [i for i in form.integrals() if i.ufl_domain() == mesh.ufl_domain()]
+        for mesh, apart in itertools.product(self.setup.meshes, (False, True)):
+            integrals = [
+                i
+                for i in form.integrals()
+                if i.ufl_domain() == mesh.ufl_domain()
+                and apart == (_has_one_point(i) and _kernel(i) in kernels)
+            ]
             if not integrals:
                 continue
             part = form if len(integrals) == len(form.integrals()) else ufl.Form(integrals)
@@ -135,3 +145,11 @@ class FormCompiler:
         if integral.integral_type() != "exterior_facet":
             return False
         return bool((boundary.cells[self.setup.measures.facets_of(integral)] >= 0).all())
+
+
+def _kernel(integral: ufl.Integral) -> Hashable:
+    return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+
+
+def _has_one_point(integral: ufl.Integral) -> bool:
+    return bool(integral.metadata().get("quadrature_degree", 2) <= 1)

@@ -92,14 +92,16 @@ class DisplacementSolver:
     def _require_quality(self, rows: Array, values: Values) -> None:
         if (worst := self._quality.worst(rows)) is None:
             return
+        if self._group.any(not np.isfinite(rows).all()):
+            raise SolveError("The deformation is not finite at some vertices. Check its roots and quotients.")
         row, point = worst
         message = f"The deformation folds or collapses a cell of the mesh near {point_text(point)}."
         if not self._inputs:
             raise SolveError(f"{message} Remesh the moved mesh and go on from there, or limit the motion.")
         names = ", ".join(_input_text(f, np.atleast_2d(values[f]), row) for f in self._inputs)
         raise SolveError(
-            f"{message} That is in a realization of {names}. Give the geometry a smaller variance or a "
-            "longer correlation length, or let the boundary beside it slide."
+            f"{message} That is in a realization of {names}. If they move the mesh that far, give them a "
+            "smaller variance or a longer correlation length, or let the boundary beside them slide."
         )
 
 

@@ -104,10 +104,16 @@ class Offset(Extension):
         if isinstance(distance, int | float) and not isinstance(distance, bool):
             distance = fem.Constant(setup.mesh, float(distance))
         if not (isinstance(distance, Expr) and ufl.checks.is_true_ufl_scalar(distance)):
-            raise InputError(f"offset: distance must be a number or a UFL scalar, not {distance!r}.")
+            raise InputError(
+                f"offset: distance must be a number or a UFL scalar, not {_description(distance)}."
+            )
         refuse_integrals("offset: distance", distance)
         self.distance = distance
         self.residual += self._normal_part(distance, self.moving)
+
+
+def _description(value: object) -> str:
+    return f"the shape {value.ufl_shape}" if isinstance(value, Expr) else f"a {type(value).__name__}"
 
 
 def _extent(points: Array, mesh: LevelMesh) -> float:
@@ -138,7 +144,7 @@ def require_deformation(deformation: object, main_states: list[fem.Function]) ->
     """Refuse what cannot move the mesh of the main state."""
     dimension = main_states[0].function_space.mesh.geometry.dim
     if not isinstance(deformation, Expr) or deformation.ufl_shape != (dimension,):
-        given = f"the shape {deformation.ufl_shape}" if isinstance(deformation, Expr) else repr(deformation)
+        given = _description(deformation)
         raise InputError(f"deformation must be a UFL vector of length {dimension}, as x is, not {given}.")
     refuse_integrals("The deformation", deformation)
     parts = [deformation, *(f.distance for f in extensions_in(deformation) if isinstance(f, Offset))]

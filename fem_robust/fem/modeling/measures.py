@@ -160,6 +160,8 @@ class Measures:
     def entities(self, kind: str, region: Region | None) -> Indices:
         """The entities of a kind in a region, or for `None` the boundary facets. There must be some."""
         mesh = self._mesh
+        if isinstance(region, ufl.Measure):
+            raise InputError("A measure is no region. Give the name that you gave to level.dx or level.ds.")
         if region is None:
             found = mesh.boundary
         else:

@@ -18,7 +18,8 @@ from fem_robust.optimization.descent.status import Accuracy, Descent, Status
 
 # The most steps of one descent. A coarse descent also ends at the work of so many steps on the finer problem.
 _MAX_STEPS, _COARSE_WORK = 200, 8
-# The window of recent steps holds at least so many, and this fraction of all steps.
+# The window of recent steps holds at least so many, and this fraction of all steps. A descent ends when
+# failed solves have cut so many steps short in a row.
 _WINDOW, _WINDOW_FRACTION = 3, 0.2
 # A problem is infeasible if its cost and the recent reduction are below this fraction of the merit penalty.
 _STAGNATION = 0.01
@@ -69,7 +70,9 @@ class MgOpt:
                 if may_retry and self.preconditioner.reset(objective, coarse):
                     is_retry = True
                     continue
-                return _end_without_step(replace(descent, remaining=newton.decrement), accuracy)
+                descent = replace(descent, remaining=newton.decrement)
+                # The edge of what can be solved proves no infeasibility.
+                return descent if cut_short else _end_without_step(descent, accuracy)
 
             reductions.append(trial.actual)
             descent, is_retry = replace(descent, point=trial.point), False
@@ -79,6 +82,8 @@ class MgOpt:
                 return replace(descent, status=Status.INFEASIBLE)
             if is_finest:
                 self.latest = descent
+            if cut_short == _WINDOW:
+                break
         return descent
 
     def _recede(self, descent: Descent, accuracy: Accuracy) -> Descent:

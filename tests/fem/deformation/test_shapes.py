@@ -175,3 +175,41 @@ def test_bad_input_is_refused_by_name(parts, message):
 
     with pytest.raises(fr.InputError, match=message):
         fr.minimize(fr.Problem(model, fr.MeshHierarchy.box((2, 2), 1), bounds=(-1, 1)))
+
+
+def torsion(size, levels):
+    """A square whose whole boundary is free. At a given area the disk is best."""
+
+    def model(level):
+        shape, (y, equation) = level.shape(), poisson(level)
+        limit = {"area": fr.Constraint(1 * level.dx(), upper=size**2)}
+        penalty = 1e-9 * size**2 * level.dx()
+        return fr.Model(
+            y, shape, cost=-y * dx, penalty=penalty, constraints=limit, deformation=shape, **equation
+        )
+
+    return fr.Problem(model, fr.MeshHierarchy.box((6, 6), levels, [0, 0], [size, size]))
+
+
+@pytest.mark.parametrize("size", [1e-4, 10.0])
+def test_corners_that_would_have_to_become_straight_end_a_run_soon_with_its_best_design(size, tmp_path):
+    result = fr.minimize(torsion(size, 3), out=tmp_path, progress=False)
+    assert not result.converged
+    assert "folds or collapses" in result.message
+    assert result.fine_solves < 500
+    assert result.cost == pytest.approx(-(size**4) / (8 * np.pi), rel=0.02)
+
+
+def test_a_one_point_rule_beside_another_has_an_exact_gradient():
+    def model(level):
+        V, u = fem.functionspace(level.mesh, ("DG", 1)), fem.Constant(level.mesh, 0.5)
+        y, v = fem.Function(V), ufl.TestFunction(V)
+        x, n = ufl.SpatialCoordinate(level.mesh), ufl.FacetNormal(level.mesh)
+        residual = (inner(grad(y), grad(v)) + (y - x[0] * x[1]) * v) * dx
+        residual += 3 * ufl.jump(y) * ufl.jump(v) * ufl.dS(degree=2)
+        residual -= inner(ufl.avg(grad(y)), ufl.jump(v, n)) * ufl.dS(degree=1)
+        return fr.Model(y, u, residual, y**2 * dx, deformation=u * x[0] * ufl.as_vector([x[1], x[0]]) / 2)
+
+    problem = fr.Problem(model, fr.MeshHierarchy.box((3, 3), 1))
+    below, at, above = (fr.evaluate(problem, 0.5 + step) for step in (-1e-5, 0, 1e-5))
+    assert float(at.gradient) == pytest.approx((above.cost - below.cost) / 2e-5, rel=1e-7)
