@@ -10,10 +10,15 @@ from fem_robust.arrays import Array
 from fem_robust.errors import SolveError
 from fem_robust.estimation.estimate import Estimate, Term, Value
 from fem_robust.estimation.model_hierarchy import ModelHierarchy
+from fem_robust.estimation.sweeps.normals import MonteCarlo
 from fem_robust.estimation.unsmoothed import deterministic_estimate
+from fem_robust.protocol.capabilities import Floors
+from fem_robust.protocol.partitioning import local_normals
 
 # Up to this many unknowns, the time of a single solve is mostly overhead.
 _SMALL_STATE = 640
+# So many samples give a deviation to about a fifth, which is enough for a smoothing.
+_PILOT = 16
 
 T = TypeVar("T")
 # The value and the L2 gradient of each quantity, their values without smoothing, and the state.
@@ -71,6 +76,31 @@ class MedianProblem:
 
         values = self._on_all_levels(solve, control)
         return (values[-1] - values).T
+
+    def calibrate_maxima(self, control: Array) -> None:
+        """Give each maximum in a rare chance constraint its deviation over the realizations as a floor.
+
+        A design whose peak is equal everywhere would otherwise be a kink. Smoothing by a small fraction of
+        that deviation changes the failure rate by less than its sampling error.
+        """
+        models, simulator, adapter = self.models, self.models.simulator, self.models.adapter
+        names = [name for name in simulator.rare_constraints if simulator.constraints[name].probability]
+        if not (names and simulator.has_maxima):
+            return
+        coarse, stream = (
+            models.controls(models.top, control)[0],
+            MonteCarlo((0,), local_normals(adapter, 0), 0),
+        )
+
+        def deviations() -> Floors:
+            found = adapter.solve(0, coarse, adapter.realize(0, stream.draw(0, _PILOT))[0]).quantities
+            return {
+                name: [float(np.std(m)) for m in found[name].maxima] for name in names if found[name].maxima
+            }
+
+        models.meter.add(0, _PILOT * models.solve_work[0])
+        simulator.smooth(models.smoothing.maxima, models.spaces[0].on_owning_ranks(deviations))
+        self._cache = {}
 
     def calibrate_two_sided(self, control: Array) -> None:
         """Shift each two-sided chance constraint's quantity, on every level, to its finest unsmoothed value.

@@ -185,6 +185,7 @@ class IterateSampler:
     ) -> Iterate:
         median, state, settings = self._median, self._state, self._settings
         median.models.smooth(state.smoothing)
+        median.calibrate_maxima(control)
         median.calibrate_two_sided(control)
         scale = CostScale(median, control, state)
         if not median.models.random:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 # The largest `scenario_table` that is summed exactly beside other random inputs. Each row multiplies the
 # cost of even the first samples, so a larger table is sampled.
 MAX_STRATA = 16
+
+# For some constraints, a number for each of their maxima, whose square is added to the argument's variance.
+Floors: TypeAlias = Mapping[str, Sequence[float]]
 
 
 class ObjectiveTerms(Core, Protocol):
@@ -39,8 +42,11 @@ class ObjectiveTerms(Core, Protocol):
         """The weights w of the term w . |u|, which `penalty` leaves out."""
         return None
 
-    def smooth_maxima(self, width: float) -> bool:
-        """Smooth each `maximum` term over `width` standard deviations of its argument. True if any exists."""
+    def smooth_maxima(self, width: float, floors: Floors | None = None) -> bool:
+        """Smooth each `maximum` term over `width` standard deviations of its argument. True if any exists.
+
+        Only an adapter whose solutions list their `maxima` is given `floors`.
+        """
         return False
 
 

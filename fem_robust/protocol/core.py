@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Protocol
 
@@ -23,6 +23,7 @@ class Solution:
         states: The states, at the final time if there is one. Needed if the adapter has a `state_space`.
         quantities: For each random constraint, by name, its values and their derivatives in place of costs.
         unsmoothed: Where `costs` hold a smoothed maximum, their values with the true one.
+        maxima: The unsmoothed values of each maximum in the costs, for the `floors` of `smooth_maxima`.
     """
 
     costs: Array
@@ -31,6 +32,7 @@ class Solution:
     _: KW_ONLY
     quantities: Mapping[str, Solution] = field(default_factory=dict)
     unsmoothed: Array | None = None
+    maxima: Sequence[Array] = ()
 
 
 class Core(Protocol):

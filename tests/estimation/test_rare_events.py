@@ -177,3 +177,24 @@ def test_a_probability_misses_no_way_to_fail(load, count, limit, rate):
     found = fr.probability(cells(load, count), None, "peak", lower=limit, progress=False)
     assert found.error < 0.1 * rate
     assert found.value == pytest.approx(rate, abs=3 * found.error)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_fully_stressed_hanger_has_its_closed_form(seed):
+    def model(level):
+        V, area = (
+            fem.functionspace(level.mesh, ("P", 1)),
+            fem.Function(fem.functionspace(level.mesh, ("DG", 0))),
+        )
+        y, v, load = fem.Function(V), ufl.TestFunction(V), level.random("load", scipy.stats.lognorm(0.15))
+        area.x.array[:] = 4
+        residual = (area * y.dx(0) * v.dx(0) - load * v) * ufl.dx - load * v * level.ds("right")
+        limit = {"stress": fr.Constraint(fr.maximum(y.dx(0)), upper=1.0, probability=1 - 1e-5)}
+        bcs = [level.dirichlet(V, 0.0, "left")]
+        return fr.Model(y, area, residual, None, area * ufl.dx, bcs=bcs, constraints=limit)
+
+    problem = fr.Problem(model, fr.MeshHierarchy.box((4,), 2), bounds=(0.1, 30))
+    result = fr.minimize(problem, seed=seed, progress=False)
+    assert result.converged
+    assert result.fine_solves < 60_000
+    assert result.cost == pytest.approx(1.5 * np.exp(0.15 * NORMAL.isf(1e-5)), rel=0.01)

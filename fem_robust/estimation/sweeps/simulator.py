@@ -14,6 +14,7 @@ from fem_robust.errors import InputError, SolveError
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.parallel.index_map import IndexMap, index_map_of
 from fem_robust.protocol.adapter import Adapter
+from fem_robust.protocol.capabilities import Floors
 from fem_robust.protocol.constraints import Constraint, limits_of
 from fem_robust.protocol.core import Solution
 from fem_robust.protocol.partitioning import first_distributed
@@ -64,6 +65,7 @@ class Simulator:
         self.two_sided = [name for name, c in random.items() if None not in (c.probability, c.lower, c.upper)]
         self.shifts: dict[str, list[float]] = {}
         self.has_maxima, self._width = False, 0.0
+        self._floors: Floors = {}
         self.state_space = functools.cache(lambda level: adapter.state_space(level))
 
     def chance_limits(self, quantity: int) -> Constraint | None:
@@ -71,10 +73,12 @@ class Simulator:
         constraint = self.constraints[self.random_constraints[quantity - 1]] if quantity else None
         return constraint if constraint and constraint.probability else None
 
-    def smooth(self, width: float) -> None:
-        """Set the width by which maxima are smoothed."""
-        if width != self._width:
-            self.has_maxima, self._width = bool(self.adapter.smooth_maxima(width)), width
+    def smooth(self, width: float, floors: Floors | None = None) -> None:
+        """Set the width by which maxima are smoothed, and any new floors."""
+        if width != self._width or floors:
+            self._width, self._floors = width, floors or self._floors
+            arguments = (self._floors,) if self._floors else ()
+            self.has_maxima = bool(self.adapter.smooth_maxima(width, *arguments))
 
     @property
     def has_states(self) -> bool:

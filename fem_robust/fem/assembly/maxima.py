@@ -39,6 +39,7 @@ class SoftMaximum:
         weights: The weight of each node in the means. Over all ranks of the `group`, they sum to 1.
         is_change: Whether f is a change, which has no offset. Its root mean square then replaces std(f),
             which would vanish where a limit on a rate is reached in all steps, and leave a kink there.
+        floor: Its square is added to that of std(f), which also vanishes in a fully stressed design.
 
     Attributes:
         unsmoothed, smooth: max(f) and M, as columns with a row for each realization.
@@ -51,11 +52,13 @@ class SoftMaximum:
         width: float,
         group: RankGroup = SERIAL,
         is_change: bool = False,
+        floor: float = 0.0,
     ) -> None:
         highs, means, deviations = np.stack([_summary(table, weights, group) for table in tables()], axis=1)
         self._weights, self._width = weights / len(highs), width
         self.unsmoothed, self._mean = highs.max(axis=0), 0.0 if is_change else means.mean(axis=0)
         deviation = np.hypot.reduce([*deviations, *(means - self._mean)]) / np.sqrt(len(highs))
+        deviation = np.hypot(deviation, floor)
         # If f is constant, std(f) = 0. Taking it as infinite makes dM/df the derivative of mean(f).
         equal = deviation <= _ROUNDING * np.abs(self.unsmoothed)
         self._deviation = np.where(equal, np.inf, deviation)
@@ -106,14 +109,14 @@ class Maximum:
             w: point_kernels(df, compiler.setup) for w, df in derivatives.items() if df is not None
         }
 
-    def evaluate(self, steps: Steps, width: float) -> SoftMaximum:
+    def evaluate(self, steps: Steps, width: float, floor: float = 0.0) -> SoftMaximum:
         def tables() -> Iterator[Array]:
             for step, values in steps():
                 if step in self.steps:
                     yield self.at_nodes(values)
 
         kept = list(tables()) if len(self.steps) == 1 else None
-        return SoftMaximum(lambda: kept or tables(), self._weights, width, self.group, self._is_change)
+        return SoftMaximum(lambda: kept or tables(), self._weights, width, self.group, self._is_change, floor)
 
     def at_nodes(self, values: Values) -> Array:
         """The expression at this rank's nodes, with a row for each realization or one for all."""
@@ -140,9 +143,11 @@ class Maximum:
 class BatchMaxima:
     """The maxima within a scalar q, for one batch: `smooth` and `unsmoothed` values by placeholder."""
 
-    def __init__(self, maxima: dict[fem.Function, Maximum], steps: Steps, width: float) -> None:
-        self._maxima = maxima
-        self._results = {key: maximum.evaluate(steps, width) for key, maximum in maxima.items()}
+    def __init__(
+        self, maxima: dict[fem.Function, Maximum], steps: Steps, width: float, floors: Sequence[float] = ()
+    ) -> None:
+        self._maxima, with_floors = maxima, zip(maxima.items(), floors or [0.0] * len(maxima), strict=True)
+        self._results = {key: maximum.evaluate(steps, width, floor) for (key, maximum), floor in with_floors}
         self.smooth: Values = {key: result.smooth for key, result in self._results.items()}
         self.unsmoothed: Values = {key: result.unsmoothed for key, result in self._results.items()}
 

@@ -34,6 +34,7 @@ from fem_robust.fem.spaces import serialization
 from fem_robust.parallel.columns import Columns
 from fem_robust.parallel.rank_group import SERIAL, RankGroup
 from fem_robust.protocol.adapter import Adapter
+from fem_robust.protocol.capabilities import Floors
 from fem_robust.protocol.constraints import Constraint
 from fem_robust.protocol.core import Solution
 from fem_robust.protocol.partitioning import partitioning_of
@@ -88,6 +89,7 @@ class Problem(Adapter):
         self._model, self._meshes = model, meshes
         self.levels, self.risk = meshes.levels, risk
         self._smoothing_width = DEFAULT_WIDTH
+        self._floors: Floors = {}
         self._distributed_levels: dict[RankGroup, MultilevelModel] = {}
 
     @cached_property
@@ -133,7 +135,7 @@ class Problem(Adapter):
 
     def solve(self, level: int, control: Array, batch: Realizations) -> Solution:
         simulation = self._multilevel[level].simulation
-        return simulation.solve(np.asarray(control, float), batch, self._smoothing_width)
+        return simulation.solve(np.asarray(control, float), batch, self._smoothing_width, self._floors)
 
     def input_derivatives(
         self, level: int, control: Array, normals: Array, name: str | None
@@ -186,8 +188,8 @@ class Problem(Adapter):
         quantity = self._multilevel[level].deterministic_constraints[name]
         return quantity(np.asarray(control, float), self._smoothing_width)
 
-    def smooth_maxima(self, width: float) -> bool:
-        self._smoothing_width = width  # Each solve is handed the width, so no cache depends on it.
+    def smooth_maxima(self, width: float, floors: Floors | None = None) -> bool:
+        self._smoothing_width, self._floors = width, floors or {}  # No cache depends on them.
         return self._multilevel[0].formulation.has_maxima
 
     def penalty_hessian(self, level: int, control: Array) -> sp.csr_array | None:

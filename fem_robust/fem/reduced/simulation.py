@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -32,6 +32,7 @@ from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.stages import SharedStageSolver, StageSolver
 from fem_robust.fem.solvers.time_stepping import TimeStepper, Trajectory
 from fem_robust.fem.spaces.nodal_values import consistent_values, nodal_values
+from fem_robust.protocol.capabilities import Floors
 from fem_robust.protocol.core import Solution
 
 Solver = StageSolver | DisplacementSolver
@@ -121,15 +122,20 @@ class Simulation:
         batch.nbytes = self.compiler.group.count(batch.nbytes)  # So all ranks agree on caching it.
         return batch
 
-    def solve(self, control: Array, batch: Realizations, width: float = DEFAULT_WIDTH) -> Solution:
+    def solve(
+        self, control: Array, batch: Realizations, width: float = DEFAULT_WIDTH, floors: Floors | None = None
+    ) -> Solution:
         """The cost and the random constraints of a batch, each with the function that solves its adjoints.
 
-        Each maximum is smoothed over `width` standard deviations of its values.
+        Each maximum is smoothed over `width` standard deviations of its values, with a constraint's `floors`.
         """
         with self.evaluating():
             solved = self._solved(control, batch)
             cost = self._solution(self.cost, solved, width)
-            quantities = {name: self._solution(q, solved, width) for name, q in self.constraints.items()}
+            quantities = {
+                name: self._solution(q, solved, width, (floors or {}).get(name, ()))
+                for name, q in self.constraints.items()
+            }
         return replace(cost, states=self._states.pack(solved.values, batch.count), quantities=quantities)
 
     def input_partials(
@@ -163,8 +169,10 @@ class Simulation:
         running = solved.trajectory.costs if scalar is self.cost and solved.trajectory is not None else 0
         return np.broadcast_to(scalar.quantity(solved.values | of_maxima) + running, solved.batch.count)
 
-    def _solution(self, scalar: CompiledScalar, solved: _SolvedBatch, width: float) -> Solution:
-        maxima = BatchMaxima(scalar.maxima, partial(self._instants, solved), width)
+    def _solution(
+        self, scalar: CompiledScalar, solved: _SolvedBatch, width: float, floors: Sequence[float] = ()
+    ) -> Solution:
+        maxima = BatchMaxima(scalar.maxima, partial(self._instants, solved), width, floors)
         value = partial(self._value, scalar, solved)
 
         def derivatives(sources: Array | None) -> Array:
@@ -176,7 +184,7 @@ class Simulation:
                 return self._backward(solved, partials, maxima, with_running=scalar is self.cost)
 
         costs, unsmoothed = value(maxima.smooth), value(maxima.unsmoothed) if maxima.unsmoothed else None
-        return Solution(costs, derivatives, unsmoothed=unsmoothed)
+        return Solution(costs, derivatives, unsmoothed=unsmoothed, maxima=list(maxima.unsmoothed.values()))
 
     def _instants(self, solved: _SolvedBatch) -> Iterator[tuple[int, Values]]:
         if self.stepper is None or solved.trajectory is None:

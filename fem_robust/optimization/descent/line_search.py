@@ -140,7 +140,7 @@ def _backtracking_factor(trial: Trial | None, max_factor: float) -> float:
 def _trial(
     objective: Objective, start: Value, path: SearchPath, length: float, longest: float
 ) -> Trial | None:
-    """Evaluate at a step length. Returns `None` if no reduction is predicted, or if the solve fails."""
+    """Evaluate at a step length. Returns `None` if the solve fails, or the merit function is no guide."""
     space, limits, log = objective.space, objective.limits, objective.hierarchy.trials
     on_ray = space.consistent(start.control + length * path.direction)
     on_path = on_ray if path.control_at is None else space.consistent(path.control_at(length))
@@ -159,6 +159,10 @@ def _trial(
     except SolveError as error:
         log.failures += 1
         log.last_failure = str(error)
+        return None
+    # A violated constraint without a multiplier falls at first, and the merit function would miss a rise.
+    has_risen = objective.violated(start) & (limits.excess(point) > limits.excess(start))
+    if has_risen[path.multipliers == 0].any():
         return None
     curvature = space.inner(weights @ (point.gradients - start.gradients), chord)
     reduction = lagrangian_reduction(objective, start, point, weights)
