@@ -18,9 +18,10 @@ from fem_robust.optimization.descent.status import Accuracy, Descent, Status
 
 # The most steps of one descent. A coarse descent also ends at the work of so many steps on the finer problem.
 _MAX_STEPS, _COARSE_WORK = 200, 8
-# The window of recent steps holds at least so many, and this fraction of all steps. A descent ends when
-# failed solves have cut so many steps short in a row.
+# The window of recent steps holds at least so many, and this fraction of all steps.
 _WINDOW, _WINDOW_FRACTION = 3, 0.2
+# A descent creeps along the edge of what can be solved if so many steps in a row are cut short and gain less.
+_CREEPING = 10
 # A problem is infeasible if its cost and the recent reduction are below this fraction of the merit penalty.
 _STAGNATION = 0.01
 
@@ -82,7 +83,7 @@ class MgOpt:
                 return replace(descent, status=Status.INFEASIBLE)
             if is_finest:
                 self.latest = descent
-            if cut_short == _WINDOW:
+            if cut_short >= _CREEPING and reductions[-1] < reductions[-_CREEPING]:
                 break
         return descent
 

@@ -196,7 +196,7 @@ def test_corners_that_would_have_to_become_straight_end_a_run_soon_with_its_best
     result = fr.minimize(torsion(size, 3), out=tmp_path, progress=False)
     assert not result.converged
     assert "folds or collapses" in result.message
-    assert result.fine_solves < 500
+    assert result.fine_solves < 1000
     assert result.cost == pytest.approx(-(size**4) / (8 * np.pi), rel=0.02)
 
 
