@@ -31,6 +31,8 @@ from fem_robust.parallel.failures import Stopped
 ERROR_RATIO = 0.5
 # A mesh is unresolved if its cost differs from the next mesh's by this fraction of the cost scale.
 _UNRESOLVED = 0.5
+# Few pairs come near a limit, so fewer than this can misjudge a probability's level variance tenfold.
+_PAIRS_TO_JUDGE = 64
 
 
 @dataclass(frozen=True)
@@ -230,7 +232,8 @@ def best_coarsest_level(iterate: Iterate) -> int:
     estimate, models = iterate.estimate, iterate.median.models
     level = estimate.coarsest_level
     cheapest = allocation.cheapest_start(estimate.terms, models.solve_work, level, models.tail_probability)
-    for status in iterate.constraint_statuses if iterate.state.cycles else ():
+    is_known = iterate.state.cycles and min(estimate.samples[level:]) >= _PAIRS_TO_JUDGE
+    for status in iterate.constraint_statuses if is_known else ():
         if status.constraint.probability and status.estimate.error > status.wanted_error:
             variances = np.asarray(status.estimate.variances)
             cheapest = max(
