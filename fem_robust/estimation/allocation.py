@@ -104,12 +104,15 @@ def cheapest_start(terms: Sequence[Term], solve_work: Sequence[float], coarsest:
     return best
 
 
-def cheapest_start_for_probability(variances: Array, solve_work: Sequence[float], coarsest: int) -> int:
+def cheapest_start_for_probability(
+    variances: Array, counts: Sequence[int], solve_work: Sequence[float], coarsest: int, tail: float
+) -> int:
     """`cheapest_start` for a probability, whose variance is about the same on each level."""
     alone = np.sqrt(variances[coarsest] * np.array(solve_work))
     differences = np.sqrt(variances[1:] * np.add(solve_work[1:], solve_work[:-1]))
     totals = alone + np.append(np.cumsum(differences[::-1])[::-1], 0)
-    return coarsest + int(totals[coarsest:].argmin())
+    reliable = [level for level in range(coarsest + 1, len(counts)) if not _few_in_tail(counts[level], tail)]
+    return min([coarsest, *reliable], key=lambda level: totals[level])
 
 
 def decay_rate(values: Sequence[float]) -> float:

@@ -25,6 +25,7 @@ from fem_robust.estimation.sweeps.replicate_sums import (
     members,
     rows_of,
     squared_error,
+    student_factor,
 )
 from fem_robust.estimation.sweeps.simulator import Simulator
 from fem_robust.parallel.sums import Sums
@@ -36,8 +37,6 @@ MemberRows = Callable[[int, int], Array]
 
 # The slowest fall of V_l from level to level: that of the values of a field with an exponential covariance.
 _SLOWEST_DECAY = 0.5
-# The probability below two standard deviations of a normal law.
-_TWO_SIGMA = 0.97725
 
 
 class TelescopingSum(NamedTuple):
@@ -52,19 +51,17 @@ class TelescopingSum(NamedTuple):
 
     @classmethod
     def of(cls, rows: MemberRows, counts: Sequence[int], prolong: Prolong) -> TelescopingSum:
-        """Add up the terms. Each error is widened by Student's factor, so that two of them cover 95%.
+        """Add up the terms. Each error is widened by Student's factor.
 
         A term with few replicates gets at least `_SLOWEST_DECAY` times the variance per sample of the last.
         """
-        from scipy.special import stdtrit
-
         coarsest, values, squares = coarsest_of(counts), [], list[Array]()
         for term in range(coarsest, len(counts)):
             table = rows(term, term) - (prolong(term, rows(term, term - 1)) if term > coarsest else 0)
             for level in range(term + 1, len(counts)):
                 table = prolong(level, table)
             replicates = len(table) - 1
-            student = stdtrit(max(replicates, TRUSTED_REPLICATES) - 1, _TWO_SIGMA) / 2
+            student = student_factor(max(replicates, TRUSTED_REPLICATES))
             square = student**2 * squared_error((table[1:] ** 2).sum(axis=0), replicates)
             if term > coarsest and replicates < TRUSTED_REPLICATES:
                 square = np.maximum(square, _SLOWEST_DECAY * squares[-1] * counts[term - 1] / counts[term])

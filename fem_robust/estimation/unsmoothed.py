@@ -8,11 +8,18 @@ from typing import cast
 import numpy as np
 
 from fem_robust.arrays import Array
+from fem_robust.estimation.allocation import TRUSTED_REPLICATES
 from fem_robust.estimation.estimate import ConstraintEstimate
 from fem_robust.estimation.fitting import Distribution, FittedMeasure, level_offsets
 from fem_robust.estimation.sweeps import replicate_sums
 from fem_robust.estimation.sweeps.designs import Design
-from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of, rows_of, squared_error
+from fem_robust.estimation.sweeps.replicate_sums import (
+    ReplicateSums,
+    coarsest_of,
+    rows_of,
+    squared_error,
+    student_factor,
+)
 from fem_robust.estimation.sweeps.simulator import distance_beyond
 from fem_robust.estimation.tails import UNRELIABLE_SHAPE, pareto_shape
 from fem_robust.protocol.constraints import Constraint
@@ -117,7 +124,8 @@ class Unsmoothed:
 
         parts = np.split(samples.values, [samples.coarsest_count])
         value = samples.weights @ np.concatenate([indicator(parts[0], True), indicator(parts[1], False)])
-        variances = self._variances(indicator)
+        replicates = max(TRUSTED_REPLICATES, self._design.replicate_count(samples.coarsest_count))
+        variances = student_factor(replicates) ** 2 * self._variances(indicator)
         if not self._design.exact and samples.moments()[1]:
             variances = np.maximum(variances, self._least_variances(limit, width))
         # The variance of a Pareto tail of shape k grows as 1 / (1 - 2k), mostly by weights not yet drawn.

@@ -31,8 +31,6 @@ from fem_robust.parallel.failures import Stopped
 ERROR_RATIO = 0.5
 # A mesh is unresolved if its cost differs from the next mesh's by this fraction of the cost scale.
 _UNRESOLVED = 0.5
-# Few pairs come near a limit, so fewer than this can misjudge a probability's level variance tenfold.
-_PAIRS_TO_JUDGE = 64
 
 
 @dataclass(frozen=True)
@@ -230,15 +228,13 @@ def best_coarsest_level(iterate: Iterate) -> int:
     to a gap drops an unresolved mesh in any case.
     """
     estimate, models = iterate.estimate, iterate.median.models
-    level = estimate.coarsest_level
-    cheapest = allocation.cheapest_start(estimate.terms, models.solve_work, level, models.tail_probability)
-    is_known = iterate.state.cycles and min(estimate.samples[level:]) >= _PAIRS_TO_JUDGE
-    for status in iterate.constraint_statuses if is_known else ():
+    level, work, tail = estimate.coarsest_level, models.solve_work, models.tail_probability
+    cheapest = allocation.cheapest_start(estimate.terms, work, level, tail)
+    for status in iterate.constraint_statuses if iterate.state.cycles else ():
         if status.constraint.probability and status.estimate.error > status.wanted_error:
             variances = np.asarray(status.estimate.variances)
-            cheapest = max(
-                cheapest, allocation.cheapest_start_for_probability(variances, models.solve_work, level)
-            )
+            start = allocation.cheapest_start_for_probability(variances, estimate.samples, work, level, tail)
+            cheapest = max(cheapest, start)
     if not (iterate.settings.gap and iterate.state.cycles and level < models.top):
         return cheapest
     unresolved = abs(estimate.terms[level + 1].cost) > _UNRESOLVED * iterate.scale.for_stopping(estimate)

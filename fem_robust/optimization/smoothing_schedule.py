@@ -9,7 +9,7 @@ from fem_robust.estimation.model_hierarchy import Smoothing
 from fem_robust.optimization.iterate import Iterate
 
 # A round divides the width of maxima by this, which leaves its control a good start for the next.
-_MAXIMA_DIVISOR = 3.0
+_MAXIMA_DIVISOR = 10**0.5
 # With a smooth density, a width w moves the optimum by O(w^2), which costs O(w^4). So tails may keep a width
 # of 1.5 gap^(1/4), and change the objective's value by 20 gap tolerances.
 _TAIL_WIDTH, _TAIL_BIAS = 1.5, 20.0

@@ -130,7 +130,7 @@ class LimitExperiment(Experiment):
                 return chance, until_seen * np.eye(1, len(squares)) * _MOST_SAMPLES_ON_ONE_SIDE / max(counts)
             excess = squares[None] / (self._rtol * max(chance.rarer, chance.error)) ** 2
             if excess.sum() > 1:
-                start = cheapest_start_for_probability(variances, models.solve_work, coarsest)
+                start = cheapest_start_for_probability(variances, counts, models.solve_work, coarsest, 1.0)
             return chance, excess if start == coarsest else 0 * excess
 
         earlier: Averaged[Chance] | None = None

@@ -59,6 +59,13 @@ def squared_error(square_sum: Squares, replicates: int) -> Squares:
     return square_sum / (replicates * (replicates - 1)) if replicates > 1 else 0.0 * square_sum
 
 
+def student_factor(replicates: int) -> float:
+    """The factor with which two errors from so many replicates cover as much as two known ones: 95%."""
+    from scipy.special import ndtr, stdtrit
+
+    return float(stdtrit(replicates - 1, ndtr(2))) / 2
+
+
 def merge(earlier: ReplicateSums, later: ReplicateSums) -> ReplicateSums:
     """Add the tables of a range of samples to those of the range that follows it, in place."""
     for key, table in earlier.items():

@@ -38,6 +38,8 @@ class Preconditioner:
     def next_problem(self, objective: Objective) -> Objective | None:
         """The model and the level that follow in the chain, if any. See `Objective.coarse_problem`."""
         median, level = self._median, objective.level
+        if median.models.simulator.rare_constraints:  # A rare failure may lie far from the median's peak.
+            return None
         if objective.model.work(level) >= _MIN_SPEEDUP * median.work(level):
             return replace(objective, model=median)
         has_coarser = self._settings.visits and level > median.bottom
