@@ -8,8 +8,9 @@ of one fixed sample on level 0. The probes reveal a changed form or constant, wh
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,22 +21,27 @@ from fem_robust.estimation.model_hierarchy import ModelHierarchy, Smoothing
 from fem_robust.optimization.descent.lbfgs import Secants
 from fem_robust.optimization.settings import Settings
 from fem_robust.optimization.state import CycleRecord, State, Step
-from fem_robust.parallel.index_map import IndexMap, from_root
+from fem_robust.parallel.blocks import Block, take
+from fem_robust.parallel.index_map import IndexMap
+from fem_robust.parallel.rank_group import SERIAL, RankGroup
 from fem_robust.protocol.view import View
+from fem_robust.storage.array_files import ArrayFile
 from fem_robust.storage.files import read_archive, reading, write_archive
 from fem_robust.storage.migrations import current_state, format_2_probe_widths
 from fem_robust.storage.stored_result import document_of
 
 # A resumed run may have other tolerances, `max_cycles` and `max_seconds`, but must have the same of these.
 _FIXED_SETTINGS = ("seed", "method", "smoother", "sampling", "cycle", "adaptive")
+_BOUNDS = "the lower bound", "the upper bound"
 # The probes smooth each maximum over this many standard deviations, so that they do not depend on the cycle.
 PROBE_WIDTH = 0.3
 # Probes may differ by this fraction of their largest entry, since other machines round differently.
 _PROBE_TOLERANCE = 1e-8
+_REMEDY = "Restore it from a backup, or start again in another folder."
 
 
 class Checkpoint:
-    """A run's checkpoint file, which rank 0 alone reads and writes. The probes use `view.fixed_sample()`."""
+    """A run's checkpoint file. The probes use `view.fixed_sample()`."""
 
     def __init__(self, path: Path, description: dict[str, str], settings: Settings, view: View) -> None:
         self._path = path
@@ -46,26 +52,29 @@ class Checkpoint:
 
     def write(self, state: State, models: ModelHierarchy, result: Result, no_cycle_finished: bool) -> None:
         """Replace the file atomically. `load` gives `result` if the run is killed. Collective in a group."""
-        whole = _map_vectors(state, lambda level, vector: models.spaces[level].index_map.gathered(vector))
-        probes = _bounds(models) | _probes(state, models, self._view, PROBE_WIDTH)
-
-        def write() -> None:
-            content = {"identity": self._identity, "probes": probes, "state": asdict(whole)}
-            write_archive(self._path, content | {"fresh": no_cycle_finished, "result": document_of(result)})
-
-        models.ranks.group.on_root(write)
+        stored = _map_vectors(state, lambda level, vector: _block(models.spaces[level].index_map, vector))
+        index_map = models.spaces[-1].index_map
+        bounds = {name: _block(index_map, bound) for name, bound in _bounds(models).items()}
+        content = {
+            "identity": self._identity,
+            "probes": bounds | _probes(state, models, self._view, PROBE_WIDTH),
+            "state": vars(stored)
+            | {"cycles": list(map(vars, state.cycles)), "step": stored.step and vars(stored.step)},
+            "fresh": no_cycle_finished,
+            "result": document_of(result),
+        }
+        write_archive(self._path, content, models.ranks.group)
 
     def read(self) -> tuple[State, bool] | None:
-        """Read the file, if it exists, and refuse it if its identity differs.
+        """On rank 0, read the file if it exists, and refuse it if its identity differs.
 
         Returns the state with empty vectors, which is cheap to broadcast, and whether the job that wrote it
         had finished no cycle. `restored` fills in the vectors.
         """
         if not self._path.exists():
             return None
-        remedy = "Restore it from a backup, or start again in another folder."
-        with reading(self._path, "checkpoint", remedy):
-            content = read_archive(self._path)
+        with reading(self._path, "checkpoint", _REMEDY):
+            content = read_archive(self._path, ArrayFile.present)
             identity = dict(content["identity"])
             self._stored_probes = dict(content["probes"])
             fields = current_state(content)
@@ -98,20 +107,30 @@ class Checkpoint:
         group, index_map = models.ranks.group, models.spaces[-1].index_map
         state = self._stored_state or state
         self._stored_state = None  # Rank 0 need not keep the whole vectors.
+
+        def local(index_map: IndexMap, stored: Array | ArrayFile) -> Array:
+            file = group.on_root(lambda: stored if isinstance(stored, ArrayFile) else None)
+            with reading(self._path, "checkpoint", _REMEDY):
+                block = np.asarray(stored) if file is None else file.read(group)
+            return take(group, block, index_map.global_indices)
+
         size = group.on_root(lambda: len(state.control))
         if size not in (index_map.size_global, unsplit.size_global):
             raise self._refusal([f"the control had {size} entries and now has {index_map.size_global}"])
         if size != index_map.size_global:  # The probes of an unsplit control cannot be compared.
-            return _map_vectors(state, lambda level, vector: split(level, from_root(unsplit, group, vector)))
-        local = _map_vectors(state, lambda level, v: from_root(models.spaces[level].index_map, group, v))
-        bounds = _bounds(models)
+            return _map_vectors(state, lambda level, vector: split(level, local(unsplit, vector)))
+        state = _map_vectors(state, lambda level, vector: local(models.spaces[level].index_map, vector))
+        bounds, probed = _bounds(models), self._stored_probes
+        names = group.on_root(lambda: [name for name in _BOUNDS if name in probed])
+        stored_bounds = {name: local(index_map, probed.pop(name, np.empty(0))) for name in names}
+        moved = _differences(stored_bounds, bounds, group)
         # A file of format 2 does not say with which smoothing of maxima its probes were computed.
         earlier = format_2_probe_widths(state.smoothing.maxima) if models.simulator.has_maxima else []
         for width in (PROBE_WIDTH, *earlier):
-            probes = bounds | _probes(local, models, self._view, width)
-            differences = group.on_root(functools.partial(_differences, self._stored_probes, probes))
+            probes = _probes(state, models, self._view, width)
+            differences = moved + group.on_root(functools.partial(_differences, probed, probes, SERIAL))
             if not differences:
-                return local
+                return state
         raise self._refusal(differences)
 
     def _refusal(self, differences: list[str]) -> InputError:
@@ -121,7 +140,7 @@ class Checkpoint:
         )
 
 
-def _map_vectors(state: State, function: Callable[[int, Array], Array]) -> State:
+def _map_vectors(state: State, function: Callable[[int, Array], Any]) -> State:
     """The state with `function(level, vector)` in place of each of its vectors."""
     control = function(state.level, state.control)
     step = state.step and replace(state.step, start=function(state.level, state.step.start))
@@ -132,12 +151,13 @@ def _map_vectors(state: State, function: Callable[[int, Array], Array]) -> State
     return replace(state, control=control, step=step, secants=secants)
 
 
+def _block(index_map: IndexMap, vector: Array) -> Block | Array:
+    return vector if index_map.group.size == 1 else Block(index_map.group, index_map.block(vector), -1)
+
+
 def _bounds(models: ModelHierarchy) -> dict[str, Array]:
-    bounds, index_map = models.spaces[-1].bounds, models.spaces[-1].index_map
-    if bounds is None:
-        return {}
-    lower, upper = index_map.gathered(bounds.lower), index_map.gathered(bounds.upper)
-    return {"the lower bound": lower, "the upper bound": upper}
+    bounds = models.spaces[-1].bounds
+    return {} if bounds is None else dict(zip(_BOUNDS, (bounds.lower, bounds.upper), strict=True))
 
 
 def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> dict[str, Array]:
@@ -158,12 +178,12 @@ def _probes(state: State, models: ModelHierarchy, view: View, width: float) -> d
     return probes
 
 
-def _differences(stored: dict[str, Array], current: dict[str, Array]) -> list[str]:
-    return [f"{name} differs" for name in stored if not _agree(stored[name], current.get(name))]
+def _differences(stored: dict[str, Array], current: dict[str, Array], group: RankGroup) -> list[str]:
+    return [f"{name} differs" for name in stored if not _agree(stored[name], current.get(name), group)]
 
 
-def _agree(stored: Array, current: Array | None) -> bool:
+def _agree(stored: Array, current: Array | None, group: RankGroup) -> bool:
     if current is None or stored.shape != current.shape:
         return False
-    scale = np.abs(stored[np.isfinite(stored)]).max(initial=0)
-    return bool(np.allclose(stored, current, rtol=0, atol=_PROBE_TOLERANCE * scale, equal_nan=True))
+    scale = group.max(np.abs(stored[np.isfinite(stored)]).max(initial=0))
+    return group.all(np.allclose(stored, current, rtol=0, atol=_PROBE_TOLERANCE * scale, equal_nan=True))

@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_robust.api.folders import claimed, described, versions
@@ -22,7 +23,6 @@ from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.readout import STATE
 from fem_robust.protocol.view import view_of
 from fem_robust.storage.files import FORMAT
-from fem_robust.storage.stored_result import write_result
 from fem_robust.storage.vectors import VectorProperties, Vectors
 
 if TYPE_CHECKING:
@@ -117,8 +117,7 @@ def evaluate(
         ):
             found = estimate_all(study, rmse, rtol)
             if folder is not None:
-                result = as_result(study, found, {"rmse": rmse, "rtol": rtol}, {})
-                ranks.on_root(lambda: write_result(result, folder))
+                write_evaluation(study, found, {"rmse": rmse, "rtol": rtol}, {}, folder)
             adapter = study.readout.adapter
             vectors = found.flat.for_evaluation(adapter, view_of(adapter), ranks)
     warn(found.figures["notes"])
@@ -155,13 +154,17 @@ def estimate_all(study: Study, rmse: float | None, rtol: float | None) -> Object
     return found._replace(figures=found.figures | {"notes": notes})
 
 
-def as_result(
-    study: Study, found: ObjectiveEstimate, settings: Mapping[str, Any], parameters: Mapping[str, Any]
+def write_evaluation(
+    study: Study,
+    found: ObjectiveEstimate,
+    settings: Mapping[str, Any],
+    parameters: Mapping[str, Any],
+    folder: Path,
 ) -> Result:
-    """An evaluation in the form of a run without cycles, to be stored. Collective."""
+    """Store an evaluation in the form of a run without cycles. Collective."""
     adapter, ranks = study.readout.adapter, study.ranks
     message = "Converged: these are the statistics of one control, from new samples."
-    return Result(
+    fields = dict(
         **found.figures,
         format=FORMAT,
         converged=study.stop_reason is None,
@@ -176,5 +179,5 @@ def as_result(
         problem=described(adapter, parameters),
         versions=versions(),
         cycles=[],
-        _vectors=found.flat.for_result(adapter, view_of(adapter), study.seed, ranks),
     )
+    return found.flat.result(fields, adapter, ranks, folder)

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_robust.api.result import Result
 from fem_robust.arrays import Array
 from fem_robust.estimation.moments import Moments
 from fem_robust.estimation.rare.likeliest import Failure
 from fem_robust.estimation.sweeps.normals import MonteCarlo
+from fem_robust.parallel import blocks
+from fem_robust.parallel.blocks import Block
 from fem_robust.parallel.index_map import index_map_of
 from fem_robust.parallel.ranks import Ranks
 from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.partitioning import first_distributed, local_normals
-from fem_robust.protocol.view import VectorHolder, View
+from fem_robust.protocol.view import VectorHolder, View, view_of
+from fem_robust.storage.array_files import ArrayFile
 from fem_robust.storage.exports import Parts
+from fem_robust.storage.stored_result import write_result
 from fem_robust.storage.vectors import OUTPUT_KINDS, Vectors
 
 # The `role` by which a `View` finds the space of each kind of vector.
@@ -26,8 +32,6 @@ _ROLES = {
     **dict.fromkeys(("state_mean_error", "state_variance", "state_variance_error"), "variance"),
     **dict.fromkeys(OUTPUT_KINDS.values(), "output"),
 }
-# A distributed control and state with up to this many entries each are given whole to every rank.
-MAX_GATHERED_ENTRIES = 100_000
 
 
 class FlatVectors(NamedTuple):
@@ -56,7 +60,10 @@ class FlatVectors(NamedTuple):
         return self._replace(statistics={**self.statistics, **statistics}, times=times)
 
     def stored(self, adapter: Adapter, view: View, seed: int | None) -> Vectors:
-        """The vectors with their layouts; with a seed, also a sample of each random field. Collective."""
+        """The vectors with their layouts; with a seed, also a sample of each random field. Collective.
+
+        Of distributed vectors, each rank has blocks if they are large, and otherwise rank 0 has the whole.
+        """
         parts: dict[str, Parts] = {}
         for kind, vector in self._flat(view).items():
             parts[kind] = view.parts(self.level, _ROLES[kind], vector)
@@ -69,7 +76,7 @@ class FlatVectors(NamedTuple):
         )
         vectors = self._vectors(parts | self._failure_parts(view))
         vectors.sets = sets
-        return vectors
+        return vectors if self._is_large(adapter) else vectors.converted(Block.gathered)
 
     def _failure_parts(self, view: View) -> dict[str, Parts]:
         parts: dict[str, Parts] = {}
@@ -93,22 +100,44 @@ class FlatVectors(NamedTuple):
             vectors.failures.append({"name": name, "index": radius, "inputs": rows})
         return vectors
 
-    def for_result(self, adapter: Adapter, view: View, seed: int | None, ranks: Ranks) -> Vectors:
-        """Vectors that can be saved. Large distributed ones can be saved by rank 0 alone. Collective."""
-        if self.level < first_distributed(adapter):
-            return self.stored(adapter, view, seed).holding(self._wrapped(view))
-        vectors = self.stored(adapter, view, seed) if ranks.group_index == 0 else self._vectors({})
-        if self._is_small(adapter):
-            return ranks.on_root(lambda: vectors)
-        ranks.synchronize()
-        return (vectors if ranks.rank == 0 else self._vectors({})).holding(self._wrapped(view))
+    def result(
+        self, fields: Mapping[str, Any], adapter: Adapter, ranks: Ranks, folder: Path | None = None
+    ) -> Result:
+        """The result with these other `fields`, which is also written if there is a `folder`. Collective."""
+        view = view_of(adapter)
+        if not self._is_large(adapter):
+            result = Result(**fields, _vectors=self._whole(adapter, view, fields["seed"], ranks))
+            if folder is not None:
+                ranks.on_root(lambda: write_result(result, folder))
+            return result
+        vectors = self._vectors({})
+
+        def store() -> None:
+            """Rank 0 must be able to `save` alone. So it keeps the files open, or without any, gathers."""
+            nonlocal vectors
+            in_blocks = self.stored(adapter, view, fields["seed"])
+            if folder is None:
+                whole = in_blocks.converted(Block.gathered)
+            else:
+                write_result(Result(**fields, _vectors=in_blocks), folder)
+            if ranks.rank == 0:
+                vectors = whole if folder is None else Vectors.read(folder, ArrayFile.mapped)
+
+        ranks.lead(store)
+        return Result(**fields, _vectors=vectors.holding(self._wrapped(view)))
 
     def for_evaluation(self, adapter: Adapter, view: View, ranks: Ranks) -> Vectors:
         """Vectors that will not be saved. Only small distributed ones get layouts, to gather. Collective."""
-        if self.level >= first_distributed(adapter) and self._is_small(adapter):
-            return self.for_result(adapter, view, None, ranks)
         is_serial = self.level < first_distributed(adapter)
+        if not (is_serial or self._is_large(adapter)):
+            return self._whole(adapter, view, None, ranks)
         return self._vectors(self._failure_parts(view) if is_serial else {}).holding(self._wrapped(view))
+
+    def _whole(self, adapter: Adapter, view: View, seed: int | None, ranks: Ranks) -> Vectors:
+        if self.level < first_distributed(adapter):
+            return self.stored(adapter, view, seed).holding(self._wrapped(view))
+        vectors = self._vectors({}) if ranks.group_index else self.stored(adapter, view, seed)
+        return ranks.on_root(lambda: vectors)
 
     def _wrapped(self, view: View) -> dict[str, VectorHolder]:
         """The vectors as the user gets them. They do not keep the problem and its solvers alive."""
@@ -121,7 +150,8 @@ class FlatVectors(NamedTuple):
             flat["gradient"] = view.gradient(self.level, self.gradient)
         return flat | dict(self.statistics)
 
-    def _is_small(self, adapter: Adapter) -> bool:
+    def _is_large(self, adapter: Adapter) -> bool:
+        """Whether the vectors are distributed, and the control or the state is too large to gather."""
         spaces = adapter.control_space(self.level), adapter.state_space(self.level)
-        sizes = [index_map_of(space).size_global for space in spaces if space is not None]
-        return max(sizes) <= MAX_GATHERED_ENTRIES
+        size = max(index_map_of(space).size_global for space in spaces if space is not None)
+        return self.level >= first_distributed(adapter) and size > blocks.MAX_GATHERED_ENTRIES

@@ -38,7 +38,6 @@ from fem_robust.protocol.partitioning import first_distributed
 from fem_robust.protocol.readout import Readout
 from fem_robust.protocol.view import View, finite, view_of
 from fem_robust.storage.folder import CHECKPOINT
-from fem_robust.storage.stored_result import write_result
 
 # The outputs take the samples of the last estimate over this, and no adjoints: a few percent of a run.
 _OUTPUT_THINNING = 8
@@ -114,10 +113,7 @@ class Run:
         figures, flat = ranks.lead(optimize)
         if readout.outputs:
             flat = self._with_outputs(readout, figures, flat)
-        vectors = flat.for_result(self._adapter, self._view, self._settings.seed, ranks)
-        result = Result(**figures, problem=self._description, _vectors=vectors)
-        if folder is not None:
-            ranks.on_root(lambda: write_result(result, folder))
+        result = flat.result(figures | {"problem": self._description}, self._adapter, ranks, folder)
         self._progress.summary(result)
         return result
 

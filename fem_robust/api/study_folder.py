@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_robust.api.evaluation import DEFAULT_RTOL, as_result, estimate_all
+from fem_robust.api.evaluation import DEFAULT_RTOL, estimate_all, write_evaluation
 from fem_robust.api.folders import claimed
 from fem_robust.api.groups import RanksPerSolve
 from fem_robust.api.probabilities import estimate_probability
@@ -24,7 +24,6 @@ from fem_robust.estimation.sweeps.simulator import distance_beyond
 from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.readout import COST
 from fem_robust.storage.exports import Parts, on_moved_mesh
-from fem_robust.storage.stored_result import write_result
 from fem_robust.storage.stored_study import StoredStudy, final_values
 from fem_robust.storage.vectors import Vectors
 
@@ -78,7 +77,6 @@ def write_study(
                     [*more, *chance.notes],
                 )
             found.figures["notes"] = list(dict.fromkeys([*notes, *more]))
-            result = as_result(study, found, settings | {"samples": count}, parameters)
             indices = {
                 n: table
                 for n, table in indices.items()
@@ -93,10 +91,9 @@ def write_study(
                     {str(rows[0]): _final_fields(draws, rows[0]) for rows in worst.values()}, {}
                 )
                 StoredStudy(draws.values, draws.inputs, probabilities, indices, worst, fields).write(folder)
-                write_result(result, folder)
 
             ranks.on_root(write)
-    return result
+            return write_evaluation(study, found, settings | {"samples": count}, parameters, folder)
 
 
 def _worst_cases(study: Study, draws: Samples, varying: list[str]) -> dict[str, list[int]]:

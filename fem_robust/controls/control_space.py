@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from fem_robust.arrays import Array
+from fem_robust.arrays import Array, split_mix
 from fem_robust.errors import InputError, lossless
 from fem_robust.parallel.index_map import DistributedSpace, index_map_of, sum_restriction
 from fem_robust.parallel.rank_group import SERIAL, Numbers, RankGroup
@@ -149,12 +149,8 @@ class ControlSpace:
         return self.group.max(float(np.abs(control).max(initial=0)))
 
     def noise(self, seed: int = 0) -> Array:
-        """A control with entries between -1 and 1: a hash (SplitMix64) of their global indices."""
-        places = self.index_map.global_indices.astype(np.uint64) + np.uint64(1 + (seed << 40))
-        bits = places * np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
-        return bits / 2.0**63 - 1
+        """A control with entries between -1 and 1: a hash of their global indices."""
+        return split_mix(self.index_map.global_indices.astype(np.int64) + 1 + (seed << 40)) / 2.0**63 - 1
 
     def norm(self, control: Array) -> float:
         return float(np.sqrt(self.inner(control, control)))

@@ -19,8 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fem_robust.arrays import Array, Indices
-from fem_robust.parallel.rank_group import SERIAL, RankGroup
-from fem_robust.parallel.routes import Route
+from fem_robust.parallel.rank_group import SERIAL
 from fem_robust.space import Space, size_of
 
 if TYPE_CHECKING:
@@ -94,34 +93,13 @@ class IndexMap:
         """The global size of `subset(entries)`. Collective."""
         return len(entries)
 
-    def gathered(self, rows: np.ndarray) -> np.ndarray:
-        """Whole vectors on rank 0 of the group, and empty ones elsewhere. Collective."""
+    def block(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's block of the whole vectors, as in `blocks.py`. Collective."""
         return rows
 
     def allgathered(self, rows: Array) -> Array:
         """Whole vectors on every rank. Collective."""
         return rows
-
-    def scattered(self, whole: Array | None) -> Array:
-        """This rank's part of a vector that rank 0 of the group holds whole. Collective."""
-        assert whole is not None
-        return whole
-
-
-def to_root(group: RankGroup, places: Indices, rows: np.ndarray) -> np.ndarray:
-    """On rank 0, the table with `table[places] = rows` for every rank's arguments. Collective."""
-    route = Route(group, np.zeros(len(places), np.int32))
-    places, rows = route.send(places), route.send(rows)
-    table = np.empty((places.max(initial=-1) + 1, *rows.shape[1:]), rows.dtype)
-    table[places] = rows
-    return table
-
-
-def from_root(index_map: IndexMap, group: RankGroup, whole: Array | None) -> Array:
-    """This rank's part of a vector that rank 0 holds; all of it if the map is serial. Collective."""
-    if index_map.group is SERIAL:
-        return group.on_root(lambda: index_map.scattered(whole))
-    return index_map.scattered(whole)
 
 
 def sum_restriction(terms: Array, fine: IndexMap, coarse: IndexMap) -> Array:

@@ -55,8 +55,7 @@ class View:
     def parts(self, level: int, role: str, vector: Array) -> dict[str, tuple[Layout, Array]]:
         """Split a vector into its named controls or states, each with its layout.
 
-        A single control and the main state have the empty name. The parts of a distributed vector are whole
-        on rank 0 of its group, and empty on the other ranks.
+        A single control and the main state have the empty name. A distributed field comes in blocks.
         """
         space = self._adapter.control_space(level) if role == "control" else self._adapter.state_space(level)
         assert space is not None

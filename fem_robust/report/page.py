@@ -10,7 +10,7 @@ from fem_robust.protocol.constraints import limits_in_words
 from fem_robust.report import gallery, markup
 from fem_robust.report.canvas import styled
 from fem_robust.report.markup import Fact
-from fem_robust.storage.files import atomic
+from fem_robust.storage.atomic_files import atomic
 from fem_robust.storage.stored_result import StoredResult, read_result
 from fem_robust.storage.stored_study import StoredStudy
 

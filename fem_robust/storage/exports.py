@@ -1,7 +1,11 @@
-"""Writes a result's vectors for other programs: `control.npz` for NumPy, and the files for ParaView."""
+"""Writes a result's vectors for other programs: `control.npz` for NumPy, and the files for ParaView.
+
+A function that takes a `group` is collective in it.
+"""
 
 from __future__ import annotations
 
+import functools
 import re
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,9 +16,10 @@ import numpy as np
 from fem_robust.arrays import Array
 from fem_robust.meshing.layout import Layout, Motion, Picture
 from fem_robust.meshing.mesh_arrays import EntitySet
+from fem_robust.parallel.rank_group import SERIAL, RankGroup
 from fem_robust.protocol.readout import DEFORMATION
 from fem_robust.storage import paraview
-from fem_robust.storage.files import atomic
+from fem_robust.storage.atomic_files import atomic
 from fem_robust.storage.gmsh_file import write_gmsh
 
 # Several controls or states by name, each with its layout. A single control or the main state is named "".
@@ -58,7 +63,7 @@ def _shape(layout: Layout, values: Array) -> list[int]:
     return [nodes] if size == nodes else [nodes, size // nodes]
 
 
-def write_controls(folder: Path, controls: Parts, gradients: Parts) -> None:
+def write_controls(folder: Path, controls: Parts, gradients: Parts, group: RankGroup) -> None:
     """Write each control, and its gradient if there is one, for ParaView."""
     for name, key in _safe_names(controls).items():
         layout, values = controls[name]
@@ -67,18 +72,20 @@ def write_controls(folder: Path, controls: Parts, gradients: Parts) -> None:
         if name in gradients:
             vectors[f"{key}_gradient" if name else "gradient"] = gradients[name][1]
         if layout.duration is None:  # The control is not a schedule.
-            paraview.write(folder / f"{stem}.vtu", _pictures(layout, vectors))
+            paraview.write(folder / f"{stem}.vtu", _pictures(layout, vectors), group)
         elif layout.cell_type == "number":  # Its entries have no coordinates.
             times = layout.times(len(values))
             ends = {"piece.start": times[:-1], "piece.end": times[1:]}
-            paraview.write_table(folder / f"{stem}.curves.csv", ends | vectors)
+            group.on_root(
+                functools.partial(paraview.write_table, folder / f"{stem}.curves.csv", ends | vectors)
+            )
         else:
             pieces = ({title: rows[k] for title, rows in vectors.items()} for k in range(len(values)))
             frames = (_pictures(layout, piece) for piece in pieces)
-            paraview.write_series(folder / f"{stem}.pvd", layout.times(len(values))[:-1], frames)
+            paraview.write_series(folder / f"{stem}.pvd", layout.times(len(values))[:-1], frames, group)
 
 
-def write_states(path: Path, statistics: Mapping[str, Parts]) -> None:
+def write_states(path: Path, statistics: Mapping[str, Parts], group: RankGroup) -> None:
     """Write the `statistics`, by suffix, of the state and of each of the model's stages."""
     if not (means := statistics["mean"]):
         path.unlink(missing_ok=True)
@@ -91,21 +98,23 @@ def write_states(path: Path, statistics: Mapping[str, Parts]) -> None:
         for suffix, parts in statistics.items()
         if name in parts
     }
-    _write_fields(path, fields, means[""][0], None)
+    _write_fields(path, fields, means[""][0], None, group)
 
 
-def write_outputs(folder: Path, statistics: Mapping[str, Parts], times: Array | None) -> None:
+def write_outputs(
+    folder: Path, statistics: Mapping[str, Parts], times: Array | None, group: RankGroup
+) -> None:
     """Write the `statistics` of the outputs, by suffix: fields for ParaView, and numbers as a table."""
     keys = _safe_names(statistics["mean"])
     named = {f"{keys[name]}.{suffix}": parts[name] for name in keys for suffix, parts in statistics.items()}
     numbers = {name: values for name, (layout, values) in named.items() if layout.cell_type == "number"}
     fields = {name: part for name, part in named.items() if name not in numbers}
-    for name in ("outputs.csv", "outputs.vtu", "outputs.pvd"):
+    for name in () if group.rank else ("outputs.csv", "outputs.vtu", "outputs.pvd"):
         (folder / name).unlink(missing_ok=True)
-    if numbers:
+    if numbers and not group.rank:
         paraview.write_table(folder / "outputs.csv", ({} if times is None else {"time": times}) | numbers)
     if fields:
-        _write_fields(folder / "outputs.vtu", fields, next(iter(fields.values()))[0], times)
+        _write_fields(folder / "outputs.vtu", fields, next(iter(fields.values()))[0], times, group)
 
 
 def on_moved_mesh(fields: Parts) -> Parts:
@@ -116,29 +125,29 @@ def on_moved_mesh(fields: Parts) -> Parts:
     return {name: (motion(layout), values) for name, (layout, values) in fields.items()}
 
 
-def write_realization(path: Path, fields: Parts) -> None:
+def write_realization(path: Path, fields: Parts, group: RankGroup = SERIAL) -> None:
     """Write the fields of one realization for ParaView. Those of "state" set the mesh and the times."""
     fields = on_moved_mesh(fields)
     mesh, states = fields["state"]
     keys = _safe_names(["state", *(name for name in fields if name != "state")])
     times = None if mesh.duration is None else mesh.times(len(states) - 1)
-    _write_fields(path, {keys[name]: part for name, part in fields.items()}, mesh, times)
+    _write_fields(path, {keys[name]: part for name, part in fields.items()}, mesh, times, group)
 
 
 def write_motion(folder: Path, start: Layout, displacement: Array, sets: Sequence[EntitySet]) -> None:
     """Write the mesh before and after its motion for ParaView, and the moved one with its `sets` for Gmsh."""
     moved = Motion(start, displacement)(start)
     for stem, layout in (("mesh-start", start), ("mesh", moved)):
-        paraview.write(folder / f"{stem}.vtu", layout.pictures("displacement", displacement))
+        paraview.write(folder / f"{stem}.vtu", layout.pictures("displacement", displacement), start.group)
     write_gmsh(folder / "mesh.msh", moved, sets)
 
 
-def write_failures(folder: Path, failures: Mapping[str, Parts]) -> None:
+def write_failures(folder: Path, failures: Mapping[str, Parts], group: RankGroup) -> None:
     """Write the state, which is named "", and the other fields of each constraint's most likely failure."""
     for name, key in _safe_names(failures).items():
         fields = {field or "state": part for field, part in sorted(failures[name].items(), reverse=True)}
         if "" in failures[name]:
-            write_realization(folder / f"failure-{key}.vtu", fields)
+            write_realization(folder / f"failure-{key}.vtu", fields, group)
 
 
 def write_samples(path: Path, columns: Mapping[str, Mapping[str, Array]]) -> None:
@@ -151,7 +160,7 @@ def write_samples(path: Path, columns: Mapping[str, Mapping[str, Array]]) -> Non
     paraview.write_table(path, named)
 
 
-def _write_fields(path: Path, fields: Parts, mesh: Layout, times: Array | None) -> None:
+def _write_fields(path: Path, fields: Parts, mesh: Layout, times: Array | None, group: RankGroup) -> None:
     """Write a `.vtu` file, or with `times` a `.pvd` series, which repeats the fields without a history."""
 
     def frame(index: int) -> list[Picture]:
@@ -166,9 +175,9 @@ def _write_fields(path: Path, fields: Parts, mesh: Layout, times: Array | None) 
         ]
 
     if times is None:
-        paraview.write(path, frame(0))
+        paraview.write(path, frame(0), group)
     else:
-        paraview.write_series(path.with_suffix(".pvd"), times, map(frame, range(len(times))))
+        paraview.write_series(path.with_suffix(".pvd"), times, map(frame, range(len(times))), group)
 
 
 def _on_mesh(mesh: Layout, picture: Picture) -> Picture:

@@ -13,7 +13,8 @@ from fem_robust.errors import InputError
 
 CHECKPOINT = "checkpoint.npz"
 SUMMARY = "result.json"
-_RUN_FILES = (CHECKPOINT, SUMMARY, "control.npz", "functions.npz", "control.vtu", "control.pvd", "state.vtu")
+FUNCTIONS = "functions.npz"
+_RUN_FILES = (CHECKPOINT, SUMMARY, FUNCTIONS, "control.npz", "control.vtu", "control.pvd", "state.vtu")
 
 
 def holds_run(folder: Path) -> bool:

@@ -1,18 +1,20 @@
 """Writers of `.vtu`, `.pvd` and `.csv` files for ParaView. A `Picture` is a named field on a mesh."""
 
 import base64
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from html import escape
 from pathlib import Path
-from typing import BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_robust.arrays import Array, Indices
-from fem_robust.meshing.layout import Layout, Picture
+from fem_robust.meshing.layout import Picture
 from fem_robust.meshing.mesh_arrays import DIMENSIONS
-from fem_robust.storage.files import atomic
+from fem_robust.parallel import blocks
+from fem_robust.parallel.rank_group import SERIAL, RankGroup
+from fem_robust.storage.atomic_files import SharedFile, atomic, shared_file
 
 # Turns a chunk of an array's rows into the rows that VTK expects.
 Convert = Callable[[np.ndarray], np.ndarray]
@@ -40,15 +42,25 @@ _TYPES = {"<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|u1": "UInt8"}
 _CHUNK = 1 << 13
 
 
-def write(path: Path, pictures: list[Picture]) -> None:
-    """Write fields that share a mesh as one `.vtu` file.
+def write(path: Path, pictures: list[Picture], group: RankGroup = SERIAL) -> None:
+    """Write fields that share a mesh as one `.vtu` file. Collective in the `group`.
 
     The arrays are streamed in chunks, whereas meshio would hold several copies of a large mesh.
     """
     layout = pictures[0].layout
+    if layout.group.size < group.size:
+        return group.on_root(lambda: write(path, pictures))
     vtk_type, order = _CELLS[layout.cell_type]
-    count = len(layout.cells)
-    with atomic(path) as partial, open(partial, "wb") as file:
+    first, numbers = blocks.starts(group, len(layout.cells)), np.arange(len(layout.cells))
+    point_count = group.count(len(layout.points))
+    points, corners = blocks.fetched(group, layout.points, layout.cells)
+
+    def connectivity(rows: Indices) -> Indices:
+        cells, left_handed = layout.cells[rows], _left_handed(layout.cell_type, points, corners[rows])
+        cells[left_handed] = cells[left_handed][:, _MIRRORS.get(layout.cell_type, order)]
+        return cells[:, order].ravel()
+
+    with shared_file(path, group) as file:
 
         def element(tag: str, *arrays: tuple[str, np.ndarray, str, Convert]) -> None:
             file.write(f"<{tag}>\n".encode())
@@ -60,16 +72,15 @@ def write(path: Path, pictures: list[Picture]) -> None:
             '<?xml version="1.0" encoding="utf-8"?>\n'
             '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
             "<UnstructuredGrid>\n"
-            f'<Piece NumberOfPoints="{len(layout.points)}" NumberOfCells="{count}">\n'.encode()
+            f'<Piece NumberOfPoints="{point_count}" NumberOfCells="{first[-1]}">\n'.encode()
         )
         element("Points", ("Points", layout.points[:, :3], "<f8", _three_columns))
-        offset_type = "<i8" if layout.cells.size >= 2**31 else "<i4"
-        offsets = len(order) * np.arange(1, count + 1, dtype=offset_type)
+        offset_type = "<i8" if first[-1] * len(order) >= 2**31 else "<i4"
         element(
             "Cells",
-            ("connectivity", layout.cells, "<i4", lambda cells: _oriented(layout, cells)[:, order].ravel()),
-            ("offsets", offsets, offset_type, np.asarray),
-            ("types", np.broadcast_to(vtk_type, count), "|u1", np.asarray),
+            ("connectivity", numbers, "<i4", connectivity),
+            ("offsets", numbers, offset_type, lambda rows: len(order) * (first[group.rank] + rows + 1)),
+            ("types", np.broadcast_to(vtk_type, len(numbers)), "|u1", np.asarray),
         )
         for tag, on_cells in (("PointData", False), ("CellData", True)):
             fields = [picture for picture in pictures if picture.on_cells == on_cells]
@@ -77,22 +88,39 @@ def write(path: Path, pictures: list[Picture]) -> None:
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def _write_array(file: BinaryIO, name: str, rows: np.ndarray, dtype: str, convert: Convert) -> None:
-    """Write a `DataArray`: the size in bytes and then `convert(rows)`, as one text in base 64."""
-    first = convert(rows[:1]).astype(dtype)
+def _write_array(file: SharedFile, name: str, rows: np.ndarray, dtype: str, convert: Convert) -> None:
+    """Write a `DataArray`: the size in bytes and then `convert(rows)`, as one text in base 64.
+
+    That encodes 3 bytes at a time. So each chunk, and each rank, leaves what remains to the next.
+    """
+
+    def raw(some: np.ndarray) -> bytes:
+        return convert(some).astype(dtype, copy=False).tobytes()
+
+    def chunks(pending: bytes) -> Iterator[bytes]:
+        for start in range(0, max(1, len(rows)), _CHUNK):
+            pending += raw(rows[start : start + _CHUNK])
+            whole = len(pending) - len(pending) % 3
+            yield base64.b64encode(pending[:whole])
+            pending = pending[whole:]
+
+    def remainder(rank: int) -> bytes:
+        """The bytes before a rank's that do not fill a triple."""
+        before = header + b"".join(tails[:rank])
+        return before[len(before) - (len(header) + sum(sizes[:rank])) % 3 :]
+
+    group, first = file.group, convert(rows[:1])
+    sizes, tails = zip(*group.allgather((len(raw(rows[:1])) * len(rows), raw(rows[-2:]))), strict=True)
+    header = sum(sizes).to_bytes(8, "little")
     components = f' NumberOfComponents="{first.shape[1]}"' if first.ndim > 1 else ""
     tag = f'<DataArray type="{_TYPES[dtype]}" Name="{escape(name)}"{components} format="binary">\n'
     file.write(tag.encode())
-    pending = (first.nbytes * len(rows)).to_bytes(8, "little")
-    for start in range(0, len(rows), _CHUNK):
-        pending += convert(rows[start : start + _CHUNK]).astype(dtype, copy=False).tobytes()
-        whole = len(pending) - len(pending) % 3  # Base 64 would pad anything but a multiple of 3 bytes.
-        file.write(base64.b64encode(pending[:whole]))
-        pending = pending[whole:]
-    file.write(base64.b64encode(pending) + b"\n</DataArray>\n")
+    pending = remainder(group.rank) if group.rank else header
+    file.append(chunks(pending), 4 * ((len(pending) + sizes[group.rank]) // 3))
+    file.write(base64.b64encode(remainder(group.size)) + b"\n</DataArray>\n")
 
 
-def write_series(path: Path, times: Array, frames: Iterable[list[Picture]]) -> None:
+def write_series(path: Path, times: Array, frames: Iterable[list[Picture]], group: RankGroup) -> None:
     """Write a `.pvd` file, and the fields at each time into a folder beside it."""
     folder = path.with_suffix(".pieces")
     folder.mkdir(exist_ok=True)
@@ -100,11 +128,11 @@ def write_series(path: Path, times: Array, frames: Iterable[list[Picture]]) -> N
     collection = ElementTree.SubElement(root, "Collection")
     for index, (time, pictures) in enumerate(zip(times.tolist(), frames, strict=True)):
         file = f"{folder.name}/{index:04d}.vtu"
-        write(path.parent / file, pictures)
+        write(path.parent / file, pictures, group)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file)
     ElementTree.indent(root)
-    with atomic(path) as partial:
-        ElementTree.ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+    with shared_file(path, group) as index_file:
+        index_file.write(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
 
 
 def write_table(path: Path, columns: Mapping[str, Array]) -> None:
@@ -117,16 +145,16 @@ def write_table(path: Path, columns: Mapping[str, Array]) -> None:
         np.savetxt(partial, lines, "%.17g", ",", header=",".join(headings), comments="", encoding="utf-8")
 
 
-def _oriented(layout: Layout, cells: Indices) -> Indices:
-    """The `cells`, mirrored where they are left-handed, since VTK would give those a negative volume."""
-    dimension = layout.points.shape[1]
-    if layout.cell_type not in _MIRRORS or DIMENSIONS[layout.cell_type] != dimension:
-        return cells
-    neighbours = [1, 2, 4] if layout.cell_type == "hexahedron" else [1, 2, 3][:dimension]
-    origins = layout.points.take(cells[:, 0], axis=0)
-    a, b, *c = (layout.points.take(cells[:, corner], axis=0) - origins for corner in neighbours)
+def _left_handed(cell_type: str, points: Array, cells: Indices) -> NDArray[np.bool_]:
+    """The `cells` to which VTK would give a negative volume."""
+    dimension = points.shape[1]
+    if cell_type not in _MIRRORS or DIMENSIONS[cell_type] != dimension:
+        return np.zeros(len(cells), bool)
+    neighbours = [1, 2, 4] if cell_type == "hexahedron" else [1, 2, 3][:dimension]
+    origins = points.take(cells[:, 0], axis=0)
+    a, b, *c = (points.take(cells[:, corner], axis=0) - origins for corner in neighbours)
     volumes = np.einsum("ij,ij->i", np.cross(a, b), *c) if c else a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-    return np.where(volumes[:, None] < 0, cells[:, _MIRRORS[layout.cell_type]], cells)
+    return volumes < 0
 
 
 def _three_columns(values: Array) -> Array:

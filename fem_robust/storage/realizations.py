@@ -12,7 +12,8 @@ from fem_robust.arrays import Array
 from fem_robust.errors import InputError
 from fem_robust.protocol.view import Realized
 from fem_robust.storage import exports
-from fem_robust.storage.files import FORMAT, atomic, reading, require_format, to_json_data
+from fem_robust.storage.atomic_files import atomic
+from fem_robust.storage.files import FORMAT, reading, require_format, to_json_data
 from fem_robust.storage.folder import locked
 
 _LIST = "realizations.json"

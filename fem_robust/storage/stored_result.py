@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_robust.errors import InputError
-from fem_robust.storage.files import atomic, read_archive, reading, require_format, to_json_data
+from fem_robust.storage.atomic_files import shared_file
+from fem_robust.storage.files import read_archive, reading, require_format, to_json_data
 from fem_robust.storage.folder import CHECKPOINT, SUMMARY, holds_run, locked
 from fem_robust.storage.migrations import current_summary
 from fem_robust.storage.vectors import VectorProperties, Vectors
@@ -103,13 +104,13 @@ def vectors_of(result: StoredResult) -> Vectors:
 
 
 def write_result(result: StoredResult, folder: Path) -> None:
-    """Write a result over whatever the folder holds. The caller has its lock."""
+    """Write a result over whatever the folder holds. The caller has its lock. Collective if distributed."""
     # `result.json` is deleted first and written last, so that it never stands beside another result's files.
     for name in (SUMMARY, "report.html"):
         (folder / name).unlink(missing_ok=True)
     result._vectors.write(folder)
-    with atomic(folder / SUMMARY) as partial:
-        partial.write_bytes(_json_bytes(result))
+    with shared_file(folder / SUMMARY, result._vectors.group) as file:
+        file.write(_json_bytes(result))
 
 
 def _wait_until_saved(result: StoredResult, folder: Path) -> None:

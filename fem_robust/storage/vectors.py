@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +13,13 @@ import numpy as np
 from fem_robust.arrays import Array
 from fem_robust.meshing.layout import Layout, Motion
 from fem_robust.meshing.mesh_arrays import EntitySet
+from fem_robust.parallel.blocks import Block
+from fem_robust.parallel.rank_group import SERIAL, RankGroup
 from fem_robust.protocol.view import VectorHolder
 from fem_robust.storage import exports
+from fem_robust.storage.array_files import ArrayFile
 from fem_robust.storage.files import read_archive, reading, write_archive
+from fem_robust.storage.folder import FUNCTIONS
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -79,6 +84,26 @@ class Vectors:
         self._wrapped = dict(wrapped)
         return self
 
+    @property
+    def group(self) -> RankGroup:
+        """The ranks that hold blocks of the vectors. If they are several, the methods are collective."""
+        return next((layout.group for layout, _ in self.vectors.values() if layout.group.size > 1), SERIAL)
+
+    def converted(self, convert: Callable[[Block], Any]) -> Vectors:
+        """A copy with `convert(block)` in place of each distributed array."""
+        copied, group = copy.copy(self), self.group
+        if group.size == 1:
+            return copied
+        distributed = {id(layout): layout for layout, _ in self.vectors.values() if layout.group is group}
+        layouts = {key: layout.converted(convert) for key, layout in distributed.items()}
+        copied.vectors = self.vectors | {
+            key: (layouts[id(layout)], convert(Block(group, values, -1)))
+            for key, (layout, values) in self.vectors.items()
+            if id(layout) in layouts
+        }
+        copied.sets = [replace(part, entities=convert(Block(group, part.entities, 0))) for part in self.sets]
+        return copied
+
     def moved(self) -> Vectors:
         """A copy for pictures, in which every field but the displacement lies on the moved mesh."""
         if "displacement" not in self.vectors:
@@ -140,10 +165,11 @@ class Vectors:
 
     def document(self) -> dict[str, Any]:
         """The vectors as nested data for an archive. A layout that several share is stored once."""
-        layouts = {id(layout): layout for layout, _ in self.vectors.values()}
+        source = self.converted(lambda block: block)
+        layouts = {id(layout): layout for layout, _ in source.vectors.values()}
         vectors = [
             {"name": name, "layout": list(layouts).index(id(layout)), "values": values}
-            for name, (layout, values) in self.vectors.items()
+            for name, (layout, values) in source.vectors.items()
         ]
         return {
             "layouts": [_stored(layout) for layout in layouts.values()],
@@ -153,7 +179,7 @@ class Vectors:
             "failures": self.failures,
             "sets": [
                 {key: getattr(part, key) for key in ("dimension", "tag", "name", "entities")}
-                for part in self.sets
+                for part in source.sets
             ],
         }
 
@@ -169,37 +195,39 @@ class Vectors:
 
     def write(self, folder: Path) -> None:
         """Write everything for `read`, the control for NumPy, and the files for ParaView."""
-        write_archive(folder / "functions.npz", self.document())
-        if self.parts("control"):
-            exports.write_arrays(folder / "control.npz", self.parts("control"))
+        group = self.group
+        write_archive(folder / FUNCTIONS, self.document(), group)
+        if self.parts("control") and not group.rank:  # A zip file has one writer, which copies from the disk.
+            whole = self if group.size == 1 else Vectors.read(folder, ArrayFile.mapped)
+            exports.write_arrays(folder / "control.npz", whole.parts("control"))
         if "displacement" in self.vectors:
             exports.write_motion(folder, *self.vectors["displacement"], self.sets)
-        self.moved()._write_pictures(folder)
+        self.moved()._write_pictures(folder, group)
 
-    def _write_pictures(self, folder: Path) -> None:
-        exports.write_controls(folder, self.parts("control"), self.parts("gradient"))
+    def _write_pictures(self, folder: Path, group: RankGroup) -> None:
+        exports.write_controls(folder, self.parts("control"), self.parts("gradient"), group)
         suffixes = "mean", "variance", "mean_error", "variance_error"
-        exports.write_states(folder / "state.vtu", {key: self.parts(f"state_{key}") for key in suffixes})
-        exports.write_outputs(
-            folder, {key: self.parts(kind) for key, kind in OUTPUT_KINDS.items()}, self.times
-        )
+        states = {key: self.parts(f"state_{key}") for key in suffixes}
+        exports.write_states(folder / "state.vtu", states, group)
+        outputs = {key: self.parts(kind) for key, kind in OUTPUT_KINDS.items()}
+        exports.write_outputs(folder, outputs, self.times, group)
         failures = {
             failure["name"]: self.parts(f"failure_input_{index}") | self.parts(f"failure_state_{index}")
             for index, failure in enumerate(self.failures)
         }
-        exports.write_failures(folder, failures)
+        exports.write_failures(folder, failures, group)
 
     @classmethod
-    def read(cls, folder: Path) -> Vectors:
-        path = folder / "functions.npz"
+    def read(cls, folder: Path, opened: Callable[[ArrayFile], Array] = ArrayFile.read) -> Vectors:
+        path = folder / FUNCTIONS
         with reading(path, "result file", "Resume the run to write it again."):
-            return cls.from_document(read_archive(path))
+            return cls.from_document(read_archive(path, opened))
 
 
 def _stored(layout: Layout) -> dict[str, Any]:
     """The fields of a layout, without those of later formats where they are `None`."""
     absent = [key for key in ("shape", "duration", "start") if getattr(layout, key) is None]
-    return {key: value for key, value in vars(layout).items() if key not in absent}
+    return {key: value for key, value in vars(layout).items() if key not in (*absent, "group")}
 
 
 class VectorProperties:

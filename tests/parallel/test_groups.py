@@ -16,7 +16,6 @@ from in_groups import NAMES, WORLD, distance, shareable
 from ufl import dx, grad, inner
 
 import fem_robust as fr
-from fem_robust.api import flat_vectors
 from fem_robust.api.groups import grouped
 from fem_robust.fem.binding import level_partitioning
 from fem_robust.fem.linear import selection
@@ -25,6 +24,7 @@ from fem_robust.fem.modeling.hierarchy import DistributedMeshes, level_meshes
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.spaces.nodes import dof_points
 from fem_robust.fem.spaces.numbering import index_map_of_space
+from fem_robust.parallel import blocks
 from fem_robust.parallel.rank_group import split_into_groups
 from fem_robust.parallel.ranks import Ranks
 
@@ -198,7 +198,7 @@ def test_each_entry_has_the_number_that_it_has_on_the_whole_mesh():
 @pytest.mark.parallel(2)
 @pytest.mark.thorough
 def test_a_large_result_stays_distributed_and_serves_as_any_other(monkeypatch, tmp_path):
-    monkeypatch.setattr(flat_vectors, "MAX_GATHERED_ENTRIES", 0)
+    monkeypatch.setattr(blocks, "MAX_GATHERED_ENTRIES", 0)
     folder, problem = WORLD.bcast(tmp_path), shareable("dirichlet control")
     whole, shared = (fr.minimize(problem, gap=0.01, ranks_per_solve=size, progress=False) for size in (1, 2))
     assert shared.state_mean.function_space.mesh.comm.size == 2

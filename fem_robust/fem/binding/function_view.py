@@ -22,11 +22,12 @@ from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.modeling.model import duration
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
+from fem_robust.fem.spaces.distributed_layout import distributed_layout, distributed_sets
 from fem_robust.fem.spaces.function_holder import FunctionHolder
-from fem_robust.fem.spaces.gathered_layout import gathered_layout, gathered_sets
 from fem_robust.fem.spaces.numbering import index_map_of_space
 from fem_robust.meshing.layout import Layout
 from fem_robust.meshing.mesh_arrays import EntitySet
+from fem_robust.parallel.index_map import IndexMap
 from fem_robust.protocol.adapter import Adapter
 from fem_robust.protocol.readout import DEFORMATION, STATE, time_shape
 from fem_robust.protocol.view import Realized, View, finite
@@ -52,11 +53,11 @@ class FunctionView(View):
         key = id(space.mesh), space.ufl_element()
         if key not in self._layouts:
             local_layout = serialization.layout(space, self._levels[level].setup.level_mesh)
-            self._layouts[key] = gathered_layout(local_layout, space)
+            self._layouts[key] = distributed_layout(local_layout, space)
         return self._layouts[key]
 
     def _part(self, level: int, space: fem.FunctionSpace, values: Array) -> tuple[Layout, Array]:
-        return self._layout(level, space), index_map_of_space(space).gathered(values)
+        return _in_layout(self._layout(level, space), index_map_of_space(space), values)
 
     def _control_layout(self, level: int, control: Control) -> Layout:
         if control not in self._control_layouts:
@@ -81,10 +82,8 @@ class FunctionView(View):
             parts = {}
             for control in built.controls:
                 values = built.shown(control, vector)[slice(None) if control.scheduled else 0]
-                parts[control.name] = (
-                    self._control_layout(level, control),
-                    control.shown.index_map.gathered(values),
-                )
+                layout = self._control_layout(level, control)
+                parts[control.name] = _in_layout(layout, control.shown.index_map, values)
             return parts
         if role == "output":
             outputs = self._outputs(level, vector).items()
@@ -159,9 +158,8 @@ class FunctionView(View):
             return {}, []
         with built.simulation.evaluating():
             values = built.simulation.solve_deterministic(control, [displacement])[displacement]
-        return {"": self._part(level, displacement.function_space, values)}, gathered_sets(
-            built.setup.level_mesh
-        )
+        part = self._part(level, displacement.function_space, values)
+        return {"": part}, distributed_sets(built.setup.level_mesh)
 
     def gradient(self, level: int, vector: Array) -> Array:
         factors = [item.to_l2_gradient for item in self._levels[level].geometries.values()]
@@ -184,7 +182,8 @@ class FunctionView(View):
             if group.max(summary.mean.max()) > group.min(summary.mean.min()) or len(summary.measured_points):
                 kinds["input_mean"][name] = self._part(level, space, summary.mean)
                 kinds["input_spread"][name] = self._part(level, space, summary.deviation)
-                kinds["input_measured"][name] = self._layout(level, space), summary.measured_points
+                points = summary.measured_points[..., : 0 if group.rank else None]
+                kinds["input_measured"][name] = self._layout(level, space), points
         return kinds
 
     def legacy_description(self) -> dict[str, str]:
@@ -267,6 +266,10 @@ class FunctionView(View):
         if any(serialization.entries_in(function, target) is None for function in functions.values()):
             raise InputError(f"{label} is a function of another space or mesh than this problem's control.")
         return origin
+
+
+def _in_layout(layout: Layout, index_map: IndexMap, values: Array) -> tuple[Layout, Array]:
+    return layout, index_map.block(values) if layout.group.size > 1 else index_map.allgathered(values)
 
 
 def _is_level_specific(piece: Any, control: Control) -> bool:

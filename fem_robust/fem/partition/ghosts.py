@@ -8,7 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from fem_robust.arrays import Array, Indices
-from fem_robust.parallel.index_map import IndexMap, to_root
+from fem_robust.parallel.blocks import Block, placed
+from fem_robust.parallel.index_map import IndexMap
 from fem_robust.parallel.rank_group import RankGroup
 from fem_robust.parallel.routes import Route
 
@@ -62,17 +63,11 @@ class GhostedIndexMap(IndexMap):
     def count(self, entries: Indices) -> int:
         return self.group.count(np.count_nonzero(self.owners[entries] == self.group.rank))
 
-    def gathered(self, rows: np.ndarray) -> np.ndarray:
-        return to_root(self.group, self.owned(self.global_indices), self.owned(rows).T).T
+    def block(self, rows: np.ndarray) -> np.ndarray:
+        return placed(self.group, self.owned(self.global_indices), self.owned(rows).T).T
 
     def allgathered(self, rows: Array) -> Array:
-        gathered = self.gathered(rows)
-        return self.group.on_root(lambda: gathered)
-
-    def scattered(self, whole: Array | None) -> Array:
-        route = Route(self.group, np.zeros(self.size, np.int32))
-        asked = route.send(self.global_indices)
-        return route.reply(np.empty(0) if whole is None else whole[asked])
+        return Block(self.group, self.block(rows), -1).allgathered()
 
     def _exchange(self, rows: np.ndarray, reduction: MPI.Op | None = None) -> np.ndarray:
         """In place, reduce the ghosts into their owners if asked, and then copy the owners to the ghosts."""

@@ -38,7 +38,7 @@ class InverseHessian:
     def __init__(
         self, space: ControlSpace, secants: Secants, free: Array, initial: Operator, scale: float
     ) -> None:
-        s, y = (free * np.reshape(rows, (-1, space.size)) for rows in (secants.steps, secants.changes))
+        s, y = (free * np.reshape(rows, (len(rows), space.size)) for rows in (secants.steps, secants.changes))
         products = space.products(s, y)
         sizes = np.sqrt(space.squares(s)) * np.sqrt(space.squares(y))
         convex = np.diag(products) > _MIN_COSINE * sizes

@@ -1,4 +1,4 @@
-"""Gather the `Layout` of a distributed space on rank 0 of its group, numbered as on a serial level."""
+"""The `Layout` of a distributed space in blocks, numbered as on a serial level."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from fem_robust.fem.partition.mesh_part import MeshPart
 from fem_robust.fem.spaces.numbering import index_map_of_space
 from fem_robust.meshing.layout import Layout
 from fem_robust.meshing.mesh_arrays import EntitySet
-from fem_robust.parallel.index_map import to_root
+from fem_robust.parallel.blocks import placed, route_to_even_blocks
 from fem_robust.parallel.routes import Directory
 
 
-def gathered_layout(local: Layout, space: fem.FunctionSpace) -> Layout:
-    """The whole layout from each rank's `local` one. It is empty on the other ranks. Collective."""
+def distributed_layout(local: Layout, space: fem.FunctionSpace) -> Layout:
+    """This rank's block of the whole layout, from each rank's `local` one. Collective."""
     mesh = space.mesh
     if not isinstance(mesh, MeshPart) or local.dofmap is None:
         return local
@@ -30,24 +30,25 @@ def gathered_layout(local: Layout, space: fem.FunctionSpace) -> Layout:
     nodes = entries[::block_size] // block_size
 
     def by_cell(table: Indices) -> Indices:
-        return to_root(group, cells, table[: len(cells)])
+        return placed(group, cells, table[: len(cells)])
 
     def index(part: dict[str, Any]) -> Indices:
         dofs = entries[part["index"]]
-        return by_cell(dofs) if part["on_cells"] else to_root(group, points, dofs)
+        return by_cell(dofs) if part["on_cells"] else placed(group, points, dofs)
 
     return replace(
         local,
-        points=to_root(group, points, local.points),
+        group=group,
+        points=placed(group, points, local.points),
         cells=by_cell(points[local.cells]),
         parts=[part | {"index": index(part)} for part in local.parts],
-        nodes=to_root(group, nodes, local.nodes),
+        nodes=placed(group, nodes, local.nodes),
         dofmap=by_cell(nodes[local.dofmap]),
     )
 
 
-def gathered_sets(mesh: LevelMesh) -> list[EntitySet]:
-    """The named sets of a level, by the points of its layouts. They are empty but on rank 0. Collective."""
+def distributed_sets(mesh: LevelMesh) -> list[EntitySet]:
+    """This rank's block of each named set of a level, by the points of its layouts. Collective."""
     nodes = np.arange(len(mesh.mesh.geometry.x))
     if isinstance(mesh.mesh, MeshPart):
         nodes = Directory(mesh.group, np.asarray(mesh.mesh.geometry.input_global_indices)).positions()
@@ -55,8 +56,8 @@ def gathered_sets(mesh: LevelMesh) -> list[EntitySet]:
     points[node_vertices(mesh.mesh)] = nodes
     sets = []
     for part in mesh.entity_sets:
-        by_rank = mesh.group.allgather(points[mesh.entities(part.dimension)[mesh.descendants(part)]])
-        rows = np.concatenate(by_rank)[: 0 if mesh.group.rank else None]
+        rows = points[mesh.entities(part.dimension)[mesh.descendants(part)]]
+        rows = route_to_even_blocks(mesh.group, rows.min(axis=1))[0].send(rows)
         first = np.unique(np.sort(rows), axis=0, return_index=True)[1]
         sets.append(EntitySet(part.dimension, part.tag, part.name, rows[first]))
     return sets
