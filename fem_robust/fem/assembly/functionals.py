@@ -21,6 +21,7 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.reuse.parts import Cached, StepCache, reusing_assembler, vector_assembler
 from fem_robust.fem.assembly.reuse.quadrature import trial_degrees
 from fem_robust.fem.assembly.reuse.terms import IntegrandAnalysis
+from fem_robust.fem.assembly.windows import Window
 
 Gradients = dict[fem.Function, Assembler]
 
@@ -71,7 +72,7 @@ class Functional:
         if others:
             assemble = reusing_assembler(ufl.Form(others), compiler)
             assemble.precompute()
-            self._parts.append(lambda values: assemble(values)[:, 0])
+            self._parts.append(lambda values: assemble(values)[..., 0])
 
     def _gradients(self, quadratic: list[ufl.Integral], form: ufl.Form, compiler: FormCompiler) -> Gradients:
         """The derivatives of the `quadratic` integrals of a form, if they exist already or will pay off."""
@@ -93,7 +94,7 @@ class _Centre(NamedTuple):
     """A centre c of `_Quadratic`, Q(c), and sum |terms| if Q(c) is itself from an expansion, or else 0."""
 
     point: Values
-    value: float
+    value: Array
     term_sizes: float
 
 
@@ -108,6 +109,7 @@ class _Quadratic:
 
     def __init__(self, form: ufl.Form, gradients: Gradients, compiler: FormCompiler) -> None:
         self._form, self._gradients, self._compiler = form, gradients, compiler
+        self._timed = compiler.depends_on_time(form)
         self._zero = {function: np.zeros(len(function.x.array)) for function in gradients}
         at_zero = symbolic.at_zero(form, compiler.variables_in(form))
         self._at_zero = None if at_zero is None else reusing_assembler(at_zero, compiler)
@@ -118,14 +120,15 @@ class _Quadratic:
         self._centres = [self._cached(centre) for centre in (self._origin, *cheaper, self._integrated_centre)]
 
     def __call__(self, values: Values) -> Array:
+        window = values if isinstance(values, Window) and self._timed else None  # Its minimizer moves.
         if all(np.isfinite(values[function]).all() for function in self._gradients):
-            for get_centre in self._centres:
+            for get_centre in self._centres if window is None else [lambda: self._origin(window)]:
                 centre = get_centre()
                 result, outer, inner = self._expand(centre, values)
                 threshold = outer / _MAX_CANCELLATION + (inner + centre.term_sizes) / _MAX_INNER_CANCELLATION
                 if np.all(np.abs(result) >= threshold):
                     return result
-        return self._integrate_often(values)[:, 0]
+        return self._integrate_often(values)[..., 0] if window is None else window.step_by_step(self)
 
     @functools.cached_property
     def _integrate_often(self) -> Assembler:
@@ -136,32 +139,35 @@ class _Quadratic:
         return assembler(self._form, self._compiler)
 
     def _cached(self, calculate: Callable[[], Cached]) -> Callable[[], Cached]:
-        cache: StepCache[Cached] = StepCache(self._compiler, self._compiler.depends_on_time(self._form))
+        cache: StepCache[Cached] = StepCache(self._compiler, self._timed)
         nbytes = 4 * sum(array.nbytes for array in self._zero.values())
         return lambda: cache.get(calculate, nbytes)
 
     def _expand(self, centre: _Centre, values: Values) -> tuple[Array, Array, Array]:
         """Q(w), the sum of |terms| in its expansion, and an estimate of that sum for the terms inside Q'."""
-        middle = {function: (values[function] + point) / 2 for function, point in centre.point.items()}
-        result, outer, inner = np.full(1, centre.value), np.full(1, abs(centre.value)), np.zeros(1)
+        middle = values | {
+            function: (values[function] + point) / 2 for function, point in centre.point.items()
+        }
+        result, outer, inner = centre.value, np.abs(centre.value), np.zeros(1)
         for function, row_sizes in self._row_sizes().items():
             step = values[function] - centre.point[function]
             terms = self._gradients[function](middle) * step
-            result = result + terms.sum(axis=1)
-            outer = outer + np.abs(terms).sum(axis=1)
+            result = result + terms.sum(axis=-1)
+            outer = outer + np.abs(terms).sum(axis=-1)
             inner = inner + np.abs(middle[function] * step) @ row_sizes
         return result, outer, inner
 
-    def _origin(self) -> _Centre:
-        return _Centre(self._zero, 0.0 if self._at_zero is None else self._at_zero({})[0, 0], 0.0)
+    def _origin(self, window: Window | None = None) -> _Centre:
+        value = np.zeros(1) if self._at_zero is None else self._at_zero(window or {})[..., 0]
+        return _Centre(self._zero, value, 0.0)
 
     def _expanded_centre(self) -> _Centre:
         """The minimizer c, with Q(c) expanded about 0. Its error cancels in the differences Q(w) - Q(v)."""
         value, outer, inner = self._expand(self._origin(), self._minimizer())
-        return _Centre(self._minimizer(), value[0], outer[0] + inner[0])
+        return _Centre(self._minimizer(), value, outer[0] + inner[0])
 
     def _integrated_centre(self) -> _Centre:
-        return _Centre(self._minimizer(), self._integrate_once(self._minimizer())[0, 0], 0.0)
+        return _Centre(self._minimizer(), self._integrate_once(self._minimizer())[0], 0.0)
 
     def _gradient(self, values: Values) -> Array:
         return np.concatenate([gradient(values)[0] for gradient in self._gradients.values()])

@@ -111,7 +111,7 @@ class Quantity:
     def with_integrals(self, values: Values) -> Values:
         """`values`, and those of the I_k."""
         for placeholder, functional in self._inner.items():
-            values = {**values, placeholder: self._group.sum(functional(values))[:, None]}
+            values = values | {placeholder: self._group.sum(functional(values))[..., None]}
         return values
 
     def partials(self, values: Values) -> Partials:

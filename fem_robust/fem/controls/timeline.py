@@ -44,6 +44,14 @@ class Timeline:
             for key, path in paths.items()
         }
 
+    def processes_over(self, inputs: Values, steps: range) -> Values:
+        """`processes` for a `Window` of steps."""
+        paths = {process: np.atleast_2d(inputs[process]) for process in self._processes}
+        by_step = {
+            key: path.reshape(len(path), self.steps + 1, -1).swapaxes(0, 1) for key, path in paths.items()
+        }
+        return {key: path[steps.start : steps.stop] for key, path in by_step.items()}
+
     def move_partials(self, partials: Partials, step: int, paths: Partials) -> None:
         """Move the derivatives by each process at t_n to `paths`, which has them at all times."""
         for process in partials.keys() & self._processes:

@@ -5,7 +5,7 @@ A *schedule* is a control that is piecewise constant in time, on *pieces* of equ
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -172,6 +172,11 @@ class ControlVector:
         values = {function: vector[entries] for function, entries in self._entries(step).items()}
         first = [control.previous for control in self if control.previous and not self.piece(control, step)]
         return values | {previous.function: array_of(previous.given).copy() for previous in first}
+
+    def over(self, vector: Array, steps: Sequence[int]) -> Values:
+        """`at` for a `Window` of steps."""
+        each = [self.at(vector, step) for step in (steps if self.scheduled else steps[:1])]
+        return each[0] | {f: np.array([values[f] for values in each])[:, None] for f in self.scheduled}
 
     def move_partials(self, partials: Partials, step: int, total: Array) -> None:
         """Move the derivatives by the controls of a step out of `partials`, into the rows of `total`."""

@@ -6,6 +6,8 @@ Entries are compared only within one pair of fields (scalar components), which m
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -117,7 +119,9 @@ class Coupling:
 
     def lift(self, entries: Array, prescribed: Array) -> Array:
         """The product A_fd `prescribed`, with a row of `entries` for each realization."""
-        return (self._by_row @ (entries * prescribed[:, self.columns]).T).T
+        terms = entries * prescribed[..., self.columns]
+        rows = terms.reshape(math.prod(terms.shape[:-1]), len(self.columns))
+        return (self._by_row @ rows.T).T.reshape(*terms.shape[:-1], self._by_row.shape[0])
 
     def reaction(self, entries: Array, multipliers: Array) -> Array:
         """The product A_fd^T `multipliers`, with a row of `entries` for each realization."""

@@ -12,7 +12,7 @@ refinement follows a failure.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -151,6 +151,26 @@ class LinearSystem:
         except BreakdownError:
             self._inverses.clear()
             return self.solve(rhs, rtol=rtol)
+
+    def repeated_solver(self, transpose: bool) -> Callable[[Array], Array]:
+        """`solve` for a few dozen right-hand sides. It ends the tests once factors pass them unrefined."""
+        trusted: Inverse | None = None
+
+        def solve(rhs: Array) -> Array:
+            nonlocal trusted
+            if trusted is not None:
+                try:
+                    return trusted(rhs, transpose, trusted.solver.tolerance)
+                except BreakdownError:
+                    self._inverses.clear()
+            x, inverse = self.solve(rhs, transpose=transpose), self.last_inverse
+            assert inverse is not None
+            telling = inverse.solver.direct and not self._has_old_factors and rhs.any(axis=1).all()
+            unrefined = telling and np.array_equal(x, inverse(rhs, transpose, inverse.solver.tolerance))
+            trusted = inverse if unrefined else None
+            return x
+
+        return solve
 
     def _solve(self, rhs: Array, transpose: bool, rtol: float) -> Array:
         with np.errstate(all="ignore"):

@@ -31,6 +31,7 @@ from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.solvers.stages import SharedStageSolver, StageSolver
 from fem_robust.fem.solvers.time_stepping import TimeStepper, Trajectory
+from fem_robust.fem.solvers.window_stepping import WindowStepper
 from fem_robust.fem.spaces.nodal_values import consistent_values, nodal_values
 from fem_robust.protocol.capabilities import Floors
 from fem_robust.protocol.core import Solution
@@ -222,12 +223,13 @@ class Simulation:
         """The derivatives by the control of the quantity that has these `partials` at the final time."""
         control, batch, values, trajectory = solved
         by_control = np.zeros((batch.count, self._controls.size))
-        add_maxima = partial(maxima.add_partials, maxima.pop_derivatives(partials))
+        by_maxima = maxima.pop_derivatives(partials)
+        add_maxima = partial(maxima.add_partials, by_maxima)
         if self.stepper is None or trajectory is None:
             add_maxima(0, values, partials)
         else:
-            running = [partial(self.stepper.add_running, control, by_control)] if with_running else []
-            self.stepper.pull_back(batch, control, trajectory, partials, by_control, [add_maxima, *running])
+            source = add_maxima if by_maxima else None
+            self.stepper.pull_back(batch, control, trajectory, partials, by_control, source, with_running)
         self._pull_back_stages(batch, values, partials, by_control)
         return by_control
 
@@ -276,4 +278,5 @@ class Simulation:
         initial = nodal_values("Evolution: initial", space, formulation.initial, None, compiler, self._by)
         initial = consistent_values(initial, space)
         running_cost = Quantity(formulation.running_cost, self._by, compiler)
-        return TimeStepper(evolution, equation, initial, running_cost, self._controls, self.timeline)
+        stepper = WindowStepper if compiler.tuned else TimeStepper
+        return stepper(evolution, equation, initial, running_cost, self._controls, self.timeline)

@@ -19,6 +19,7 @@ from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Derivatives, Partials
 from fem_robust.fem.assembly.reuse.parts import vector_assembler
+from fem_robust.fem.linear.systems import LinearSystem
 from fem_robust.fem.modeling.model import Stage
 from fem_robust.fem.solvers.dirichlet import DirichletConditions, condition_values
 from fem_robust.fem.solvers.jacobian import CoarserLevel, Jacobian
@@ -49,7 +50,7 @@ class Equation:
         steps: int,
         shared: Jacobian | None = None,
     ) -> None:
-        self.state, self._adjoint = stage.state, adjoint
+        self.state, self.residual, self.by, self._adjoint = stage.state, stage.residual, by, adjoint
         self._size = len(self.state.x.array)
         self.group = compiler.group
         space, residual = self.state.function_space, stage.residual
@@ -80,8 +81,9 @@ class Equation:
         states = np.empty((batch.count, self._size))
         self.conditions.apply(values, states)
         if self.jacobian.size:
-            prescribed = states[:, self.conditions.fixed]
-            states[:, self.jacobian.free] = self._solve_linear(batch, values, prescribed)
+            system = self.jacobian.system_at(batch, values)
+            rhs = self.right_side(system, values, states[:, self.conditions.fixed])
+            states[:, self.jacobian.free] = system.solve(rhs)
         return states
 
     def unused_options(self) -> list[str]:
@@ -90,13 +92,18 @@ class Equation:
         names = [name for name in jacobian.options if not (self.linear and name.startswith(SNES_PREFIXES))]
         return [name for name in names if not any(solver.has_read(name) for solver in jacobian.solvers)]
 
-    def _solve_linear(self, batch: Realizations, values: Values, prescribed: Array) -> Array:
-        system = self.jacobian.system_at(batch, values)
+    def right_side(self, system: LinearSystem, values: Values, prescribed: Array) -> Array:
+        """-F(0, z) - J_fd y_d on the free dofs, for a linear equation."""
         free = self.jacobian.free
-        rhs = np.zeros((1, len(free))) if self._residual is None else -self._residual(values)[:, free]
+        rhs = np.zeros((1, len(free))) if self._residual is None else -self._residual(values)[..., free]
         if self.group.any(prescribed.any()):
-            rhs = rhs - self.jacobian.coupling.lift(system.coupling, prescribed)  # J_fd y_d
-        return system.solve(rhs)
+            rhs = rhs - self.jacobian.coupling.lift(system.coupling, prescribed)
+        return rhs
+
+    def partials(self, values: Values, adjoints: Array, without: fem.Function | None = None) -> Partials:
+        """(dF/dz)^T p for each function z but one."""
+        values, assemblers = values | {self._adjoint: adjoints}, self._partials.assemblers
+        return Partials({z: assemble(values) for z, assemble in assemblers.items() if z is not without})
 
     def pull_back(self, batch: Realizations, values: Values, source: Array) -> Partials:
         """dQ/dz for each row g of `source`, by an adjoint solve. A single realization serves all rows."""
@@ -107,7 +114,7 @@ class Equation:
         if self.jacobian.size:
             system = self.jacobian.system_at(batch, values)
             adjoints[:, free] = system.solve(-g.take(free, axis=1), transpose=True)
-        partials = self._partials({**values, self._adjoint: adjoints})
+        partials = self.partials(values, adjoints)
         if self.conditions.sources:
             reaction = g[:, self.conditions.fixed]  # g_d + J_fd^T p
             if system is not None:

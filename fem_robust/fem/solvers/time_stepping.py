@@ -13,7 +13,7 @@ derivative of a quantity Q(y_0, ..., y_N, u) comes from a recursion backwards in
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from fem_robust.errors import SolveError
 from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.quantities import Quantity
+from fem_robust.fem.assembly.windows import Window
 from fem_robust.fem.controls.timeline import Timeline
 from fem_robust.fem.controls.vector import ControlVector
 from fem_robust.fem.modeling.model import Evolution
@@ -50,6 +51,7 @@ class Trajectory(NamedTuple):
     costs: Array  # The running cost of each realization, integrated over time.
     first: Array  # The initial states.
     backwards: Callable[[], Iterator[Step]]
+    windows: Callable[[], Iterator[Window]] | None = None  # The same steps, if a `WindowStepper` took them.
 
 
 def sweep(advance: Advance, start: int, stop: int, state: Array, slots: int) -> dict[int, Array]:
@@ -177,17 +179,23 @@ class TimeStepper:
         trajectory: Trajectory,
         partials: Partials,
         total: Array,
-        sources: Sequence[StepSource],
+        maxima: StepSource | None,
+        with_running: bool,
     ) -> None:
         """Run the adjoint recursion, from the `partials` of Q by the variables of the last step.
 
-        The `sources` add the derivatives of Q in each step. Derivatives by the controls are added to `total`,
+        Q may hold `maxima` over time, and the running cost. Derivatives by the controls are added to `total`,
         and those by the states of the stages and by the inputs remain in `partials`.
         """
         paths = Partials()
         for step, values in self.instants(batch, control, trajectory):
-            for add in sources:
-                add(step, values, partials)
+            if maxima is not None:
+                maxima(step, values, partials)
+            for control_step, weight in self._time_weights[step].items() if with_running else ():
+                term = Partials()
+                term.add(self._running.partials(values | self._controls.at(control, control_step)), weight)
+                self._controls.move_partials(term, control_step, total)
+                partials.add(term)
             source = partials.pop(self._state, None)
             if source is not None and step > 0:
                 partials.add(self._equation.pull_back(batch, values, source))
@@ -198,16 +206,6 @@ class TimeStepper:
             if self._previous in partials:
                 partials[self._state] = partials.pop(self._previous)
         partials.update(paths)
-
-    def add_running(
-        self, control: Array, total: Array, step: int, values: Values, partials: Partials
-    ) -> None:
-        """The `StepSource` of the running cost, once `control` and `total` are bound."""
-        for control_step, weight in self._time_weights[step].items():
-            term = Partials()
-            term.add(self._running.partials(values | self._controls.at(control, control_step)), weight)
-            self._controls.move_partials(term, control_step, total)
-            partials.add(term)
 
     def _at(
         self, batch: Realizations, control: Array, given: Values, step: int, previous: Array, state: Array

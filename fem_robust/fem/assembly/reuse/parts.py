@@ -23,6 +23,7 @@ from fem_robust.fem.assembly.assemblers import Assembler, Values, assembler
 from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.reuse import quadrature
 from fem_robust.fem.assembly.reuse.terms import IntegrandAnalysis, TermClass
+from fem_robust.fem.assembly.windows import Window
 from fem_robust.fem.modeling.measures import POINTS
 
 Cached = TypeVar("Cached")
@@ -72,7 +73,8 @@ class _Part:
     def __init__(self, form: ufl.Form, key: _PartKey, compiler: FormCompiler) -> None:
         self._method = key.method
         self._factor = None if key.factor == 1 else pointwise.Program(key.factor)
-        self.cache: StepCache[Array] = StepCache(compiler, compiler.depends_on_time(form))
+        self._timed = compiler.depends_on_time(form)
+        self.cache: StepCache[Array] = StepCache(compiler, self._timed)
         reused = key.method is not _Method.KERNEL
         if reused and (degrees := quadrature.trial_degrees(form, compiler)):
             self.assemble: Assembler = quadrature.AdaptiveAssembler(form, compiler, degrees)
@@ -81,8 +83,21 @@ class _Part:
             quadrature.note_degree(form, compiler, per_sample=not reused)
 
     def __call__(self, values: Values) -> Array:
+        if isinstance(values, Window):
+            return self._over(values)
         result = self._cached(values) if self._method is _Method.CACHED else self.assemble(values)
         return result if self._factor is None else self._factor.number() * result
+
+    def _over(self, window: Window) -> Array:
+        assemble = self._cached if self._method is _Method.CACHED else self.assemble
+        changes = any(window[function].ndim == 3 for function in self.assemble.variables)
+        if self._timed or (changes and self._method is _Method.CACHED):
+            result = window.step_by_step(assemble)
+        else:
+            result = window.at_once(self.assemble) if changes else assemble(window)
+        if (factor := self._factor) is None:
+            return result
+        return window.step_by_step(lambda _: factor.number())[:, None, None] * result
 
     def _cached(self, values: Values) -> Array:
         controls = [values[function].tobytes() for function in self.assemble.variables]
