@@ -24,7 +24,7 @@ FIVE_LEVELS = *CUBE, "--set", "levels=5"
 MILLION, CAP = (*CUBE, "--set", "case=huge_cube", "--max-cycles", 1), 6_000_000_000
 UNKNOWNS, PREDICTED_UNKNOWNS = 65**3, 1e7
 
-# The model of the network: seconds for a message, and bytes per second.
+# Seconds for a message, and bytes per second of a link. All files together pass through one link.
 LATENCY, BANDWIDTH = 5e-6, 5e9
 # An iteration of multigrid-preconditioned CG has three reductions, and six halos on each of three levels.
 REDUCTIONS, HALOS = 3, 18
@@ -41,6 +41,7 @@ class Traced(NamedTuple):
     exchanges: dict[str, int]
     iterations: dict[str, int]
     cycles: int
+    written: int
 
 
 @functools.cache
@@ -71,13 +72,16 @@ def speed() -> None:
 
 def memory() -> None:
     def rows() -> Iterator[tuple[object, ...]]:
-        one = traced(*FIVE_LEVELS, ranks=1).megabytes[0]
-        for ranks in (1, 2, 4):
+        for ranks in (2, 4):
             each = traced(*FIVE_LEVELS, ranks=ranks).megabytes
-            yield ranks, ", ".join(f"{megabytes:.0f}" for megabytes in each), f"{max(each) / one:.0%}"
+            yield (
+                ranks,
+                ", ".join(f"{megabytes:.0f}" for megabytes in each),
+                f"{each[0] / np.mean(each[1:]):.2f}",
+            )
 
     harness.table(
-        "Peak memory above the imports", ("Ranks in the group", "MB", "Largest, of one rank's"), rows()
+        "Peak memory above the imports", ("Ranks in the group", "MB", "Rank 0, over the others"), rows()
     )
 
 
@@ -111,6 +115,7 @@ def predicted(run: Traced, ranks: int, size: int) -> dict[str, float]:
         solver = run.iterations.get(part, 0) * (REDUCTIONS * reduction + HALOS * halo)
         return solver + run.exchanges.get(part, 0) * (reduction + halo)
 
+    all_to_all = run.exchanges.get("output", 0) * (size - 1) * LATENCY
     busy_groups = min(
         groups, np.mean([max(1, sum(shared for shared, _ in batches)) for batches in run.sweeps])
     )
@@ -118,8 +123,8 @@ def predicted(run: Traced, ranks: int, size: int) -> dict[str, float]:
         "Samples": sampling,
         "Set-up and median": each * run.parts["shared"],
         "Serial levels": run.parts["whole"],
-        "Output": growth * run.parts["output"],
-        "Messages": messages("shared") + messages("whole") + messages("samples") / busy_groups,
+        "Output": each * run.parts["output"] + growth * (run.parts["copy"] + run.written / BANDWIDTH),
+        "Messages": messages("shared") + messages("whole") + messages("samples") / busy_groups + all_to_all,
     }
 
 
@@ -132,11 +137,10 @@ def prediction() -> None:
             options = {2**power: predicted(run, ranks, 2**power) for power in range(ranks.bit_length())}
             size, parts = min(options.items(), key=lambda option: sum(option[1].values()))
             total, before = sum(parts.values()), sum(alone.values())
-            unwritten = (before - alone["Output"]) / ranks / (total - parts["Output"])
             seconds = (f"{time:.2g}" if time < 10 else f"{time:.0f}" for time in parts.values())
-            yield ranks, size, *seconds, f"{before / ranks / total:.0%}", f"{unwritten:.0%}"
+            yield ranks, size, *seconds, f"{before / ranks / total:.0%}"
 
-    header = "Ranks", "Best group", *(f"{name} (s)" for name in alone), "Efficiency", "Without output"
+    header = "Ranks", "Best group", *(f"{name} (s)" for name in alone), "Efficiency"
     harness.table(
         f"Predicted for ten million unknowns; one rank: {sum(alone.values()):.0f} s", header, rows()
     )

@@ -1,6 +1,6 @@
 """What a schedule costs: to compile for 10 steps and for 200, and to sample beside a constant control.
 
-The times are those of the processor, with one process.
+`horizon` times many steps on a small mesh. The times are the processor's, with one process.
 """
 
 import os
@@ -22,8 +22,8 @@ import fem_robust as fr
 KINDS = ("field", "numbers")
 
 
-def heat(kind: str, steps: int, scheduled: bool) -> fr.Problem:
-    """The heat equation on 17 x 17 nodes. The control is a source, or the strengths of four."""
+def heat(kind: str, steps: int, scheduled: bool, cells: int = 16) -> fr.Problem:
+    """The heat equation on a square. The control is a source, or the strengths of four."""
 
     def model(level: fr.Level) -> fr.Model:
         V, x = fem.functionspace(level.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(level.mesh)
@@ -38,7 +38,7 @@ def heat(kind: str, steps: int, scheduled: bool) -> fr.Problem:
         control = fr.Schedule(u) if scheduled else u
         return fr.Model(y, control, residual, None, bcs=[level.dirichlet(V, 0.0)], evolution=evolution)
 
-    return fr.Problem(model, fr.MeshHierarchy.box((16, 16), 1))
+    return fr.Problem(model, fr.MeshHierarchy.box((cells, cells), 1))
 
 
 def cold_seconds(kind: str, steps: int) -> float:
@@ -82,5 +82,16 @@ def sampling() -> None:
     )
 
 
+def horizon() -> None:
+    def seconds(steps: int, scheduled: bool) -> float:
+        start = time.process_time()
+        fr.evaluate(heat("field", steps, scheduled, cells=9), 1.0)
+        return time.process_time() - start
+
+    cases = (10_000, False), (100, True), (1_000, True)
+    rows = ([*case, f"{np.median([seconds(*case) for _ in range(5)]):.2f}"] for case in cases)
+    harness.table("`evaluate` on 100 nodes", ["Steps", "With a schedule", "Seconds"], rows)
+
+
 if __name__ == "__main__":
-    harness.main([compiling, sampling])
+    harness.main([compiling, sampling, horizon])

@@ -18,11 +18,14 @@ import harness  # noqa: F401
 import fem_robust as fr
 from fem_robust import cli
 from fem_robust.api import run
+from fem_robust.api.flat_vectors import FlatVectors
 from fem_robust.controls.control_space import ControlSpace
 from fem_robust.estimation.sweeps.batches import BatchSolver
 from fem_robust.fem.binding.multilevel import MultilevelModel
 from fem_robust.fem.linear.inverse import Inverse
 from fem_robust.parallel.rank_group import RankGroup
+from fem_robust.storage import exports
+from fem_robust.storage.atomic_files import SharedFile
 
 # The imports wait for nothing, so their processor time is their time.
 STARTED = time.perf_counter() - time.process_time()
@@ -35,6 +38,7 @@ class Clock:
         self.seconds: Counter[str] = Counter(whole=time.perf_counter() - STARTED)
         self.exchanges: Counter[str] = Counter()
         self.iterations: Counter[str] = Counter()
+        self.written: list[int] = []
         self.sweeps: list[list[tuple[bool, float]]] = []
         self.part, self._since = "shared", time.perf_counter()
 
@@ -80,7 +84,9 @@ def instrument(clock: Clock) -> None:
     clock.charge(
         ControlSpace, "on_owning_ranks", lambda space, action: space.index_map.group.size == 1 and "whole"
     )
-    clock.charge(run, "write_result", lambda *arguments: "output")
+    clock.charge(FlatVectors, "result", lambda *arguments: "output")
+    clock.charge(exports, "write_arrays", lambda *arguments: "copy")
+    clock.charge(SharedFile, "append", lambda file, chunks, size: clock.written.append(size))
     clock.charge(run.Run, "checkpoint", lambda *arguments: "output")
     # A field's set-up falls into the first batch of its level, but is no sample.
     clock.charge(
@@ -102,11 +108,14 @@ def main(cap: str, folder: str, *arguments: str) -> None:
     status = cli.main(["solve", *arguments, "--out", str(out)])
     clock.switch("whole")
     seconds, megabytes = time.perf_counter() - STARTED, MPI.COMM_WORLD.gather(peak() - imports)
+    written = MPI.COMM_WORLD.reduce(sum(clock.written))
     if megabytes is not None:
         cycles = len(fr.load(out).cycles) if status in (0, 3) else 0
         counts = {name: getattr(clock, name) for name in ("sweeps", "exchanges", "iterations")}
         figures = {"status": status, "seconds": seconds, "megabytes": megabytes, "cycles": cycles}
-        Path(folder, "trace.json").write_text(json.dumps(figures | counts | {"parts": clock.seconds}))
+        Path(folder, "trace.json").write_text(
+            json.dumps(figures | counts | {"parts": clock.seconds, "written": written})
+        )
 
 
 if __name__ == "__main__":

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import importlib.util
 import sys
 from collections.abc import Iterator
 
 # The module of FFCx that imports Numba if it can, for the sake of kernels that users write by hand.
 _OPTIONAL_IMPORTER = "ffcx.codegeneration.utils"
+# SciPy imports every name of NumPy, but does not use these modules.
+_UNUSED = "f2py", "testing"
 
 
 class _WithoutNumba:
@@ -20,6 +23,18 @@ class _WithoutNumba:
             raise ModuleNotFoundError(name=name)
 
 
+def _postpone_unused_modules() -> None:
+    for name in _UNUSED:
+        if (
+            (spec := importlib.util.find_spec(f"numpy.{name}"))
+            and spec.loader
+            and spec.name not in sys.modules
+        ):
+            spec.loader = importlib.util.LazyLoader(spec.loader)
+            sys.modules[spec.name] = vars(sys.modules["numpy"])[name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(sys.modules[spec.name])
+
+
 @contextlib.contextmanager
 def quick_imports(source: bytes) -> Iterator[None]:
     """Pause garbage collection, and hide Numba from FFCx unless the problem file's `source` mentions it."""
@@ -27,6 +42,7 @@ def quick_imports(source: bytes) -> Iterator[None]:
     collecting = gc.isenabled()
     sys.meta_path[:0] = finders
     gc.disable()
+    _postpone_unused_modules()
     try:
         yield
     finally:

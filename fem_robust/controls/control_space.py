@@ -138,7 +138,7 @@ class ControlSpace:
 
     def squares(self, rows: Array) -> Array:
         """The squared L2 norm of each row."""
-        return self._global_sum(np.einsum("ij,ij->i", rows, self.dual(rows)))
+        return self._global_sum(np.vecdot(rows, self.dual(rows)))
 
     def equal(self, first: Array, second: Array) -> bool:
         """Whether two controls are the same in every bit."""

@@ -198,3 +198,23 @@ def test_a_fully_stressed_hanger_has_its_closed_form(seed):
     assert result.converged
     assert result.fine_solves < 60_000
     assert result.cost == pytest.approx(1.5 * np.exp(0.15 * NORMAL.isf(1e-5)), rel=0.01)
+
+
+def test_a_hanger_whose_peak_moves_with_two_loads_meets_its_rate():
+    def model(level):
+        (y, v, _), area = studied.unknown(level), fem.Function(fem.functionspace(level.mesh, ("DG", 0)))
+        area.x.array[:] = 6
+        end, along = (
+            level.random(name, scipy.stats.lognorm(s)) for name, s in (("end", 0.2), ("along", 0.1))
+        )
+        residual = (area * y.dx(0) * v.dx(0) - along * v) * ufl.dx - end * v * level.ds("right")
+        limit = {"stress": fr.Constraint(fr.maximum(y.dx(0)), upper=1.0, probability=1 - 1e-4)}
+        bcs = [level.dirichlet(y.function_space, 0.0, "left")]
+        return fr.Model(y, area, residual, None, area * ufl.dx, bcs=bcs, constraints=limit)
+
+    result = fr.minimize(fr.Problem(model, fr.MeshHierarchy.box((8,), 1), bounds=(0.3, 30)), progress=False)
+    assert result.converged
+    x, along = result.control.function_space.tabulate_dof_coordinates()[:, 0], np.linspace(-6, 6, 1001)
+    bearable = (result.control.x.array - np.outer(np.exp(0.1 * along), 1 - x)).min(axis=1)
+    rate = np.trapezoid(NORMAL.pdf(along) * NORMAL.sf(np.log(bearable) / 0.2), along)
+    assert rate == pytest.approx(1e-4, rel=0.25)

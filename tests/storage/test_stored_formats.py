@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tag_zero_problem
+from in_groups import shareable
 from stored_problem import GAP, problem
 
 import fem_robust as fr
@@ -63,3 +64,14 @@ def test_a_run_resumes_on_a_mesh_whose_tag_zero_has_become_a_region(tmp_path):
     result = fr.minimize(tag_zero_problem.problem(), out=folder, resume=True, progress=False)
     assert result.problem["mesh"] != fr.load(tag_zero_problem.FOLDER).problem["mesh"]
     assert result.control.x.array == pytest.approx(1.0)
+
+
+def test_a_run_with_array_files_opens_and_resumes(tmp_path):
+    """Two ranks in a group wrote its one cycle, with `MAX_GATHERED_ENTRIES = 100`."""
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format_3_parallel", tmp_path / "run")
+    stored = fr.load(folder)
+    with np.load(folder / "control.npz") as arrays:
+        assert np.array_equal(stored.control.x.array, arrays["values"])
+    result = fr.minimize(shareable("source", 3), gap=0.01, out=folder, resume=True, progress=False)
+    assert result.converged
+    assert result.cycles[0] == stored.cycles[0]

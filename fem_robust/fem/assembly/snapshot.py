@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from fem_robust.arrays import Array
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.compiler import FormCompiler
+from fem_robust.fem.modeling.contents import is_python_function
 from fem_robust.fem.modeling.meshes import padded
-from fem_robust.fem.modeling.model import GivenValue, is_python_function
+from fem_robust.fem.modeling.model import GivenValue
 
 
 class DataSnapshot:

@@ -24,8 +24,8 @@ from fem_robust.fem.controls.vector import Control
 from fem_robust.fem.deformation.forces import Forces
 from fem_robust.fem.linear.distributed_spaces import distributed_space
 from fem_robust.fem.linear.selection import MULTIGRID_SIZE
+from fem_robust.fem.modeling.contents import dolfinx_conditions
 from fem_robust.fem.modeling.extensions import Shape
-from fem_robust.fem.modeling.model import dolfinx_conditions
 from fem_robust.fem.reduced.control_quantity import ControlQuantity, Penalty
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.reduced.input_derivatives import InputDerivatives

@@ -19,7 +19,7 @@ from fem_robust.fem.assembly.dofmaps import space_size
 from fem_robust.fem.binding.multilevel import MultilevelModel
 from fem_robust.fem.controls import user_values
 from fem_robust.fem.controls.vector import Control
-from fem_robust.fem.modeling.model import duration
+from fem_robust.fem.modeling.contents import duration
 from fem_robust.fem.solvers.pool import Realizations
 from fem_robust.fem.spaces import serialization
 from fem_robust.fem.spaces.distributed_layout import distributed_layout, distributed_sets

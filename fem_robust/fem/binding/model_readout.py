@@ -11,7 +11,7 @@ from dolfinx import fem
 from fem_robust.arrays import Array, Indices
 from fem_robust.fem.assembly.dofmaps import unrolled
 from fem_robust.fem.binding.multilevel import MultilevelModel
-from fem_robust.fem.modeling.model import has_objective
+from fem_robust.fem.modeling.contents import has_objective
 from fem_robust.fem.spaces import transfer
 from fem_robust.fem.spaces.products import mass_matrix
 from fem_robust.fields.laws import Process, is_field

@@ -14,10 +14,11 @@ from fem_robust.fem.checks.validation import check_dependencies, check_refinemen
 from fem_robust.fem.controls.bounds import Bounds
 from fem_robust.fem.controls.user_values import label_of, require_piece_count
 from fem_robust.fem.controls.vector import Control
+from fem_robust.fem.modeling.contents import times_of
 from fem_robust.fem.modeling.hierarchy import DistributedMeshes, LevelMeshes
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.model import Model, times_of
+from fem_robust.fem.modeling.model import Model
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.spaces.function_holder import require_communicators
 from fem_robust.fields.inputs import RandomInputs

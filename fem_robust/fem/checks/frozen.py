@@ -24,20 +24,15 @@ from fem_robust.fem.assembly.jit import explaining_jit_errors
 from fem_robust.fem.assembly.snapshot import array_of, result_of
 from fem_robust.fem.assembly.symbolic import terminals
 from fem_robust.fem.dolfinx_patches import USE_DATA, Copy, recording_copies, refusing_point_values
+from fem_robust.fem.modeling import contents
 from fem_robust.fem.modeling import model as models
+from fem_robust.fem.modeling.contents import equations_of, parts_of, states_and_controls
 from fem_robust.fem.modeling.error_context import adding_remedies
 from fem_robust.fem.modeling.integrals import MaximumValue, integrals_in
 from fem_robust.fem.modeling.level import Level
 from fem_robust.fem.modeling.level_setup import LevelSetup
 from fem_robust.fem.modeling.meshes import padded
-from fem_robust.fem.modeling.model import (
-    Model,
-    ModelPart,
-    Schedule,
-    equations_of,
-    parts_of,
-    states_and_controls,
-)
+from fem_robust.fem.modeling.model import Model, ModelPart, Schedule
 from fem_robust.fem.modeling.sources import Data
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fields.laws import Law
@@ -100,7 +95,7 @@ def checked_model(function: Callable[[Level], Model], setup: LevelSetup) -> Mode
         model = function(Level(setup))
     if not isinstance(model, Model):
         raise InputError(f"The model function must return a Model, not a {type(model).__name__}.")
-    models.require_solvable(model)
+    contents.require_solvable(model)
     # This comes first, since the checks below access the arrays too.
     accessed = [name for name, coefficient in setup.inputs.items() if coefficient.array_accessed]
     _check_data(model, setup)
@@ -131,7 +126,7 @@ def _varying_terminals(model: Model, setup: LevelSetup) -> Iterator[_Varying]:
     for series in setup.records:
         yield _Varying("a series", series, perturbed(series), parts_of(model))
     if evolution is not None and evolution.time is not None:
-        elapsed = np.linspace(0, models.duration(model), min(evolution.steps, _MOST_TIMES) + 1)
+        elapsed = np.linspace(0, contents.duration(model), min(evolution.steps, _MOST_TIMES) + 1)
         times = (evolution.start + elapsed).tolist()
         integrals = [value for part in parts_of(model) for value in integrals_in(part)]
         maxima = [value.form for value in integrals if isinstance(value, MaximumValue)]
@@ -215,7 +210,7 @@ def _notes_on_copied_schedules(model: Model, copies: list[Copy]) -> Iterator[str
 def _refuse_python_readers(varying: _Varying, x: Array) -> None:
     """Refuse a Python function whose values at the points `x` depend on the varying terminal."""
     for value in varying.parts:
-        if models.is_python_function(value) and varying.is_read_by(functools.partial(value, x)):
+        if contents.is_python_function(value) and varying.is_read_by(functools.partial(value, x)):
             raise InputError(
                 f"The Python function {getattr(value, '__name__', value)} of a Dirichlet or initial value "
                 f"reads {varying.label}, but is called only once. Write it as a UFL expression, with "
@@ -253,19 +248,19 @@ def _fixed_data(model: Model, setup: LevelSetup) -> list[bytes]:
     """The contents of the functions and constants that a model reads, except its unknowns and inputs."""
     filled = [*states_and_controls(model), *setup.inputs.values()]
     arrays = [array_of(terminal) for terminal in _terminals_in(parts_of(model))]
-    arrays += [array_of(bc.g) for bc in models.dolfinx_conditions(*equations_of(model))]
+    arrays += [array_of(bc.g) for bc in contents.dolfinx_conditions(*equations_of(model))]
     fixed = [a for a in arrays if not any(np.may_share_memory(a, array_of(other)) for other in filled)]
     return sorted(array.tobytes() for array in fixed)
 
 
 def _is_read(function: fem.Function, parts: list[ModelPart], model: Model) -> bool:
     """Whether some parts of a model, or one of its `fem.DirichletBC`s, read a function's array."""
-    bcs = models.dolfinx_conditions(*equations_of(model))
+    bcs = contents.dolfinx_conditions(*equations_of(model))
     return _among(function, _terminals_in(parts)) or any(internals.is_value_of(function, bc) for bc in bcs)
 
 
 def _terminals_in(parts: list[ModelPart]) -> list[Terminal]:
-    return [item for item in terminals(*models.with_inner_forms(parts)) if isinstance(item, Terminal)]
+    return [item for item in terminals(*contents.with_inner_forms(parts)) if isinstance(item, Terminal)]
 
 
 def _among(terminal: Terminal, others: Sequence[Terminal]) -> bool:

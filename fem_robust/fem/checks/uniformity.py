@@ -14,8 +14,9 @@ from fem_robust.arrays import Array
 from fem_robust.errors import InputError
 from fem_robust.fem import dolfinx_patches
 from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.modeling.contents import parts_of, states_and_controls
 from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.model import Model, parts_of, states_and_controls
+from fem_robust.fem.modeling.model import Model
 from fem_robust.parallel.rank_group import RankGroup
 from fem_robust.protocol.constraints import limits_of
 

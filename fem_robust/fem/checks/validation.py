@@ -13,13 +13,7 @@ from fem_robust.fem import internals
 from fem_robust.fem.assembly import symbolic
 from fem_robust.fem.assembly.quantities import ScalarForms
 from fem_robust.fem.deformation.displacement import Displacement
-from fem_robust.fem.modeling.integrals import is_field
-from fem_robust.fem.modeling.level_setup import LevelSetup
-from fem_robust.fem.modeling.model import (
-    Model,
-    Stage,
-    control_label,
-    controls_of,
+from fem_robust.fem.modeling.contents import (
     dolfinx_conditions,
     duration,
     has_objective,
@@ -27,6 +21,9 @@ from fem_robust.fem.modeling.model import (
     states_of,
     times_of,
 )
+from fem_robust.fem.modeling.integrals import is_field
+from fem_robust.fem.modeling.level_setup import LevelSetup
+from fem_robust.fem.modeling.model import Model, Stage, control_label, controls_of
 from fem_robust.fem.reduced.formulation import Formulation
 from fem_robust.fem.reduced.simulation import Simulation
 from fem_robust.fem.spaces import transfer

@@ -13,7 +13,8 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.quantities import Quantity
 from fem_robust.fem.controls.vector import ControlVector
-from fem_robust.fem.modeling.model import Model, step_length, times_of
+from fem_robust.fem.modeling.contents import times_of
+from fem_robust.fem.modeling.model import Model, step_length
 
 
 class Timeline:

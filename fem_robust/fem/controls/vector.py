@@ -21,6 +21,7 @@ from fem_robust.fem.assembly.assemblers import Values
 from fem_robust.fem.assembly.dofmaps import space_size, unrolled
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.snapshot import array_of
+from fem_robust.fem.modeling.contents import duration
 from fem_robust.fem.modeling.extensions import Shape
 from fem_robust.fem.modeling.model import (
     Model,
@@ -28,7 +29,6 @@ from fem_robust.fem.modeling.model import (
     control_label,
     controls_of,
     declared_controls,
-    duration,
     previous_pieces,
 )
 from fem_robust.fem.spaces.numbering import index_map_of_space

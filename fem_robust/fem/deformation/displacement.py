@@ -17,6 +17,7 @@ from fem_robust.fem.assembly.compiler import FormCompiler
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.interpolants import Interpolant, InterpolantForms
 from fem_robust.fem.deformation.quality import CellQuality
+from fem_robust.fem.modeling import contents
 from fem_robust.fem.modeling import model as models
 from fem_robust.fem.modeling.extensions import Extension, Shape, extensions_in
 from fem_robust.fem.modeling.model import Dirichlet, Model, Stage
@@ -36,7 +37,7 @@ def stages_by_mesh(model: Model) -> tuple[list[Stage], list[Stage]]:
     controls = list(models.controls_of(model).values())
     # A shape that is no control is an ordinary function, with the values that it was given.
     solved = [
-        f for f in extensions_in(*models.parts_of(model)) if not isinstance(f, Shape) or f in set(controls)
+        f for f in extensions_in(*contents.parts_of(model)) if not isinstance(f, Shape) or f in set(controls)
     ]
     stages = [*map(_extension_stage, solved), *model.stages]
     needed: dict[fem.Function, Stage] = {}

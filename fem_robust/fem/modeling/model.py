@@ -1,10 +1,10 @@
-"""`Model` and its parts, which describe a problem on one mesh in UFL, and functions that list those parts."""
+"""`Model` and its parts, which describe a problem on one mesh in UFL. Each checks its arguments."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -86,7 +86,7 @@ class Schedule:
         if self.pieces is not None:
             integer("Schedule: pieces", self.pieces, at_least=1)
         if self.previous is not None:
-            _require_doubles("Schedule: previous", self.previous, fem.Function, fem.Constant)
+            require_doubles("Schedule: previous", self.previous, fem.Function, fem.Constant)
             spaces = [
                 getattr(item, "function_space", item.ufl_shape) for item in (self.control, self.previous)
             ]
@@ -157,7 +157,7 @@ class Evolution:
         integer("Evolution: steps", self.steps, at_least=1)
         real("Evolution: start", self.start)
         real("Evolution: memory", self.memory, above=0)
-        _require_doubles("Evolution: previous", self.previous, fem.Function)
+        require_doubles("Evolution: previous", self.previous, fem.Function)
         if self.time is not None and not (isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()):
             raise InputError(f"Evolution: time must be a scalar fem.Constant, not {self.time!r}.")
         for name in ("running_cost", "running_penalty"):
@@ -340,50 +340,9 @@ def step_length(evolution: Evolution) -> float:
     return step.value.item() if isinstance(step, fem.Constant) else step
 
 
-def duration(model: Model) -> float:
-    return 0 if model.evolution is None else step_length(model.evolution) * model.evolution.steps
-
-
-def times_of(model: Model) -> Array | None:
-    """The start t_0, and the end t_n of each step n; `None` for a steady model."""
-    evolution = model.evolution
-    if evolution is None:
-        return None
-    return evolution.start + step_length(evolution) * np.arange(evolution.steps + 1.0)
-
-
-def equations_of(model: Model) -> list[Stage | Model]:
-    """The stages and then the model itself, in the order of solving."""
-    return [*model.stages, model]
-
-
-def states_of(model: Model) -> list[fem.Function]:
-    """The states of the stages, the main state, and with an evolution the previous state."""
-    states = [equation.state for equation in equations_of(model)]
-    return states if model.evolution is None else [*states, model.evolution.previous]
-
-
-def states_and_controls(model: Model) -> list[fem.Function | fem.Constant]:
-    return [*states_of(model), *controls_of(model).values()]
-
-
-def is_python_function(value: object) -> TypeGuard[Callable[[Array], ArrayLike]]:
-    """Whether a part of a model is a function of `x`. UFL's expressions and forms are callable too."""
-    return callable(value) and not isinstance(value, Expr | ufl.BaseForm)
-
-
 def running_terms(model: Model) -> tuple[Scalar | None, Scalar | None]:
     evolution = model.evolution
     return (None, None) if evolution is None else (evolution.running_cost, evolution.running_penalty)
-
-
-def has_objective(model: Model) -> bool:
-    return not all(map(integrals.is_zero, (model.cost, model.penalty, *running_terms(model))))
-
-
-def dolfinx_conditions(*equations: Stage | Model) -> list[fem.DirichletBC]:
-    """The conditions of some equations that come from `fem.dirichletbc`."""
-    return [bc for equation in equations for bc in equation.bcs if isinstance(bc, fem.DirichletBC)]
 
 
 def given_values(bcs: Sequence[Condition]) -> list[GivenValue]:
@@ -391,55 +350,9 @@ def given_values(bcs: Sequence[Condition]) -> list[GivenValue]:
     return [bc.value for bc in bcs if isinstance(bc, Dirichlet | VariableDirichletBC)]
 
 
-def parts_of(model: Model) -> list[ModelPart]:
-    """Every form, scalar, given value and displacement of a model, and the forms of their integrals."""
-    parts: list[ModelPart] = [model.cost, model.penalty, *model.outputs.values()]
-    parts += [constraint.quantity for constraint in model.constraints.values()]
-    for equation in equations_of(model):
-        parts += [equation.residual, *given_values(equation.bcs)]
-    if model.evolution is not None:
-        parts += [model.evolution.initial, *running_terms(model)]
-    parts = list(with_inner_forms([*parts, model.deformation]))
-    return [
-        *parts,
-        *(f.distance for f in extensions.extensions_in(*parts) if isinstance(f, extensions.Offset)),
-    ]
-
-
-def with_inner_forms(parts: Iterable[ModelPart]) -> Iterator[ModelPart]:
-    """Each part that is not `None`, followed by the forms of its integrals and maxima at any depth."""
-    for part in parts:
-        if part is not None:
-            yield part
-            yield from with_inner_forms(value.form for value in integrals.integrals_in(part))
-
-
-def require_solvable(model: Model) -> None:
-    """Refuse non-conditions in `bcs`, and any number that is not a real double.
-
-    `Model` itself checks only the numbers of its states and controls, so that a script can build one only
-    to read its forms.
-    """
-    for index, equation in enumerate(equations_of(model)):
-        name = "bcs" if equation is model else f"stages[{index}]: bcs"
-        for bc in equation.bcs:
-            if not isinstance(bc, Condition):
-                sources = "level.dirichlet or fem.dirichletbc"
-                raise InputError(f"{name} must hold conditions from {sources}, not {bc!r}.")
-    for part in parts_of(model):
-        if isinstance(part, ufl.Form | Expr):
-            for terminal in ufl.algorithms.extract_type(part, ufl.classes.Terminal):
-                if isinstance(terminal, ufl.classes.ComplexValue):
-                    raise InputError(f"The model holds the complex number {terminal}. {REAL_ONLY}")
-                if isinstance(terminal, fem.Function):
-                    _require_doubles(f"The function {terminal.name!r}", terminal, fem.Function)
-                elif isinstance(terminal, fem.Constant):
-                    _require_doubles("A fem.Constant of the model", terminal, fem.Constant)
-
-
 def _check_equation(prefix: str, equation: Model | Stage) -> None:
     state, residual = equation.state, equation.residual
-    _require_doubles(f"{prefix}state", state, fem.Function)
+    require_doubles(f"{prefix}state", state, fem.Function)
     integrals.require_form(f"{prefix}residual", residual, 1)
     if residual.arguments()[0].ufl_function_space() != state.function_space:
         raise InputError(f"{prefix}residual: its test function must come from the space of the state.")
@@ -460,10 +373,10 @@ def _require_control(name: str, value: Any) -> None:
             f'{name} cannot be a list. Give several controls as a dict by name, as in {{"source": f, '
             '"flux": g}, and one that varies in time as Schedule(u).'
         )
-    _require_doubles(name, value, fem.Function, fem.Constant)
+    require_doubles(name, value, fem.Function, fem.Constant)
 
 
-def _require_doubles(name: str, value: Any, *types: type[Any]) -> None:
+def require_doubles(name: str, value: Any, *types: type[Any]) -> None:
     """Refuse a value that is none of the DOLFINx `types`, or whose entries are not real doubles."""
     if not isinstance(value, types):
         expected = " or ".join(f"a fem.{kind.__name__}" for kind in types)

@@ -19,6 +19,7 @@ from fem_robust.fem.controls.absolute import AbsoluteTerms
 from fem_robust.fem.controls.vector import ControlVector
 from fem_robust.fem.deformation.displacement import Displacement, stages_by_mesh
 from fem_robust.fem.deformation.pullback import is_unmapped
+from fem_robust.fem.modeling import contents
 from fem_robust.fem.modeling import model as models
 from fem_robust.fem.modeling.error_context import error_prefix
 from fem_robust.fem.modeling.extensions import displacement_space
@@ -69,7 +70,7 @@ class Formulation:
         self.time = None if model.evolution is None else model.evolution.time
         if model.evolution is not None and self.time is None:
             self.time = fem.Constant(setup.mesh, 0.0)
-        self.main_states = models.states_of(model)[len(model.stages) :]
+        self.main_states = contents.states_of(model)[len(model.stages) :]
         fixed, (needed, others) = Rewriter(model, setup, self.controls), stages_by_mesh(model)
         self.initial: GivenValue = 0.0
         self.medians: dict[str, fem.Function] = {}

@@ -27,6 +27,7 @@ from fem_robust.fem.assembly.interpolants import InterpolantForms
 from fem_robust.fem.assembly.quantities import MaximumForms, ScalarForms
 from fem_robust.fem.controls.vector import ControlVector, real_function
 from fem_robust.fem.deformation.pullback import PullBack, is_unmapped
+from fem_robust.fem.modeling import contents
 from fem_robust.fem.modeling import model as models
 from fem_robust.fem.modeling.error_context import error_prefix
 from fem_robust.fem.modeling.integrals import MaximumValue, integrals_in, is_zero
@@ -65,7 +66,7 @@ class Rewriter:
         value, element = replaced(value, self.placeholders), space.ufl_element()
         if self._moved is None:
             return value
-        if models.is_python_function(value):
+        if contents.is_python_function(value):
             if not is_unmapped(element):
                 raise InputError(
                     "With a deformation, the Dirichlet or initial value of a Piola-mapped element cannot "
@@ -89,7 +90,11 @@ class Rewriter:
         """Insert the placeholders, and mark a `fem.DirichletBC` whose value is a variable."""
         if isinstance(bc, Dirichlet):
             return replace(bc, value=self.given(bc.value, bc.space))
-        for source in (*self.controls.stand_ins, *models.states_of(self.model), *self.setup.inputs.values()):
+        for source in (
+            *self.controls.stand_ins,
+            *contents.states_of(self.model),
+            *self.setup.inputs.values(),
+        ):
             if internals.is_value_of(source, bc):
                 return VariableDirichletBC(bc, source, self.placeholders.get(source, source))
         return bc
@@ -146,7 +151,7 @@ class Rewriter:
 
     def _steps_of(self, scalar: ScalarForms, during: tuple[float, float] | None) -> range:
         """The steps of a maximum. An expression that holds the previous state has no value at the start."""
-        times = models.times_of(self.model)
+        times = contents.times_of(self.model)
         if times is None:
             if during is not None:
                 raise InputError("`during` needs a model with an evolution.")
@@ -154,7 +159,7 @@ class Rewriter:
         first, last = during or (times[0], times[-1])
         slack = SAME_TIME * (times[-1] - times[0])
         counts = (first - slack <= times) & (times <= last + slack)
-        counts[0] &= models.states_of(self.model)[-1] not in scalar.terminals_outside_maxima
+        counts[0] &= contents.states_of(self.model)[-1] not in scalar.terminals_outside_maxima
         if not counts.any():
             raise InputError(
                 f"No time step ends during ({first:g}, {last:g}) on level {self.setup.index}, whose "

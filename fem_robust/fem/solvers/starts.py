@@ -90,6 +90,7 @@ class Predictor:
         self._fields = fields
         self._changes: deque[Array] = deque(maxlen=_ORDER + 1)
         self._fitted: Array | None = None
+        self._weights, self._are_new = np.empty((0, 0, 0)), False
 
     def restart(self) -> None:
         self._changes.clear()
@@ -112,9 +113,15 @@ class Predictor:
 
     def _fit(self) -> Array:
         changes = np.array(self._changes).transpose(1, 0, 2)
+        # On a coarse mesh a fit takes as long as a Newton step, so its weights serve twice.
+        self._are_new = not self._are_new or self._weights.shape[2] != len(self._changes) - 1
+        if self._are_new:
+            self._weights = self._least_squares(changes).take(self._fields.labels, axis=1)
+        return np.einsum("bkn,bnk->bn", changes[:, 1:], self._weights)
+
+    def _least_squares(self, changes: Array) -> Array:
         gram = self._fields.products(changes)
         normal, rhs = gram[..., :-1, :-1], gram[..., :-1, -1:]
         diagonal = np.einsum("...ii->...i", normal)  # A view.
         diagonal += _RIDGE * diagonal.sum(axis=-1, keepdims=True) + TINY
-        weights = np.linalg.solve(normal, rhs)[..., 0]
-        return np.einsum("bkn,bnk->bn", changes[:, 1:], weights.take(self._fields.labels, axis=1))
+        return np.linalg.solve(normal, rhs)[..., 0]

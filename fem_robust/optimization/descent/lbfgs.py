@@ -38,11 +38,13 @@ class InverseHessian:
     def __init__(
         self, space: ControlSpace, secants: Secants, free: Array, initial: Operator, scale: float
     ) -> None:
-        s, y = (free * np.reshape(rows, (len(rows), space.size)) for rows in (secants.steps, secants.changes))
+        s, y = (np.reshape(rows, (len(rows), space.size)) for rows in (secants.steps, secants.changes))
+        if not free.all():
+            s, y = free * s, free * y
         products = space.products(s, y)
-        sizes = np.sqrt(space.squares(s)) * np.sqrt(space.squares(y))
-        convex = np.diag(products) > _MIN_COSINE * sizes
-        self._s, self._y, self._triangle = s[convex], y[convex], np.triu(products[np.ix_(convex, convex)])
+        convex = np.diag(products) > _MIN_COSINE * np.sqrt(space.squares(s)) * np.sqrt(space.squares(y))
+        kept = slice(None) if convex.all() else convex  # A slice saves a copy.
+        self._s, self._y, self._triangle = s[kept], y[kept], np.triu(products[kept][:, kept])
         self._space, self._initial, self._gamma = space, initial, 1.0
         if convex.any():
             self._gamma = self._triangle[-1, -1] / space.inner(self._y[-1], initial(self._y[-1:])[0])

@@ -15,7 +15,7 @@ from ufl import dx
 import fem_robust as fr
 from fem_robust.fem.assembly.snapshot import array_of
 from fem_robust.fem.assembly.symbolic import terminals
-from fem_robust.fem.modeling.model import parts_of
+from fem_robust.fem.modeling.contents import parts_of
 from fem_robust.protocol.view import view_of
 from fem_robust.space import blocks_of
 
