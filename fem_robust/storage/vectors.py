@@ -220,7 +220,8 @@ class Vectors:
     @classmethod
     def read(cls, folder: Path, opened: Callable[[ArrayFile], Array] = ArrayFile.read) -> Vectors:
         path = folder / FUNCTIONS
-        with reading(path, "result file", "Resume the run to write it again."):
+        remedy = "Restore it from a backup, or resume the run if its checkpoint is whole."
+        with reading(path, "result file", f"{remedy} The control is also in control.npz."):
             return cls.from_document(read_archive(path, opened))
 
 
