@@ -14,7 +14,6 @@ from fem_robust.estimation.rare.design_points import MAX_RADIUS
 from fem_robust.estimation.rare.likeliest import Failure, most_likely_failure
 from fem_robust.estimation.sweeps.designs import Design
 from fem_robust.estimation.sweeps.simulator import THIN_TAIL
-from fem_robust.estimation.tails import UNRELIABLE_SHAPE
 from fem_robust.parallel.failures import Stopped
 from fem_robust.protocol.readout import COST, Readout
 
@@ -71,13 +70,13 @@ def weight_notes(models: ModelHierarchy, estimate: Estimate) -> Iterator[str]:
 
 
 def weight_note(name: str, shape: float, complete: bool) -> Iterator[str]:
-    """A warning if the search was not `complete`, or if the weights have too large a Pareto `shape`."""
+    """A warning if the search was not `complete`, or if the weights have a positive Pareto `shape`."""
     if not complete:
         yield (
             f"There are more ways to reach the tail of {name!r} than were found. Its estimate may be "
             "too low, and its error bar may be too small. Split it into several quantities."
         )
-    elif shape > UNRELIABLE_SHAPE:
+    elif shape > 0:  # The weights show no upper end. Missing the largest ones hides a heavy tail.
         yield (
             f"A few weighted samples carry much of the probability for {name!r} (Pareto shape {shape:.2f}), "
             "as when a limit can be passed in many ways. Its error bar may be too small. Compare other seeds."

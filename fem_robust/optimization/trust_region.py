@@ -64,11 +64,11 @@ def surrogate(iterate: Iterate, on_finest: bool = False) -> Surrogate:
 
 
 def larger_count(iterate: Iterate) -> int:
-    """The fewest samples on the finest level that double the work of a poor surrogate."""
+    """Samples on the finest level for a poor surrogate: twice its work, or four times its last count."""
     models, state = iterate.median.models, iterate.state
     counts = state.cycles[-1].samples if iterate.rejected else iterate.estimate.samples
     affordable = models.work(counts) / _THINNING / models.solve_work[-1]
-    return int(max(2 * affordable, 2 * state.surrogate_samples, _MIN_SAMPLES / models.tail_probability))
+    return int(max(2 * affordable, 4 * state.surrogate_samples, _MIN_SAMPLES / models.tail_probability))
 
 
 def _radius(iterate: Iterate) -> float:
