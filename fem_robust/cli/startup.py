@@ -47,5 +47,7 @@ def quick_imports(source: bytes) -> Iterator[None]:
         yield
     finally:
         sys.meta_path[:] = [finder for finder in sys.meta_path if finder not in finders]
+        gc.freeze()  # With `unfreeze`, this moves the modules' objects to the oldest generation unvisited.
+        gc.unfreeze()
         if collecting:
             gc.enable()

@@ -144,6 +144,7 @@ class ControlVector:
         self.index_map = joined([control.index_map for control in self for _ in range(control.pieces)])
         self.functions = [function for control in self for function in control.functions]
         self.scheduled = [function for control in self if control.scheduled for function in control.functions]
+        self._entries_by_step: dict[int, dict[fem.Function, slice]] = {}
 
     def __iter__(self) -> Iterator[Control]:
         return iter(self._controls.values())
@@ -187,7 +188,9 @@ class ControlVector:
 
     def _entries(self, step: int) -> dict[fem.Function, slice]:
         """Where each of the `functions` lies in the vector. The piece before the first is not there."""
-        entries = {}
+        if step in self._entries_by_step:
+            return self._entries_by_step[step]
+        entries = self._entries_by_step[step] = {}
         for control in self:
             for function, piece in zip(
                 control.functions, range(self.piece(control, step), -1, -1), strict=False

@@ -110,18 +110,19 @@ class TimeStepper:
         """March to the final time. `given` holds the random inputs and the states of the stages."""
         at = partial(self._at, batch, control, given)
         first, advance = self._first(batch, at), self._advance(batch, at)
-        values = at(0, first, first)
-        costs = np.zeros(batch.count) + self.running_cost(control, 0, values)
+        costs = np.zeros(batch.count) + self.running_cost(control, 0, at(0, first, first))
+        steps, last_step = self._evolution.steps, (first, first)
 
         def advance_and_add(step: int, previous: Array) -> Array:
-            nonlocal values, costs
-            values = at(step, previous, advance(step, previous))
-            costs = costs + self.running_cost(control, step, values)
-            return values[self._state]
+            nonlocal last_step
+            last_step = previous, advance(step, previous)
+            if not self._running.absent:
+                costs[:] += self.running_cost(control, step, at(step, *last_step))
+            return last_step[1]
 
         slots = int(self._evolution.memory // self._equation.group.max(float(first.nbytes)))
-        stored = sweep(advance_and_add, 0, self._evolution.steps, first, slots)
-        return Trajectory(values, costs, first, lambda: backwards(advance, stored, slots))
+        stored = sweep(advance_and_add, 0, steps, first, slots)
+        return Trajectory(at(steps, *last_step), costs, first, lambda: backwards(advance, stored, slots))
 
     def forwards(self, batch: Realizations, control: Array, given: Values) -> Iterator[tuple[int, Values]]:
         """Each step's number and variables, from 0 up to N, with no trajectory. This also sets the time."""
