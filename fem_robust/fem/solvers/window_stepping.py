@@ -11,6 +11,7 @@ whole *window* of steps at once. `time_stepping.py` has the adjoint, and its che
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
@@ -82,8 +83,8 @@ class WindowStepper(TimeStepper):
                     values.steps[::-1], values[self._previous][::-1], values[self._state][::-1], strict=True
                 )
 
-        slots //= length
-        stored = sweep(advance_and_add, 0, -(-steps // length), first[None], slots)
+        slots = math.ceil(slots / length)
+        stored = sweep(advance_and_add, 0, math.ceil(steps / length), first[None], slots)
         return Trajectory(at(steps, *stored[max(stored)][-2:]), costs, first, single_steps, windows)
 
     def pull_back(
