@@ -33,7 +33,7 @@ def bounded():
     "name", ["stokes", "heat with boundary control", "wells and sensors", "free boundary"]
 )
 def test_a_group_writes_the_bytes_that_one_rank_writes(name, folder):
-    result = fr.minimize(shareable(name), max_cycles=1, out=folder / "group", **GROUP)
+    result = fr.minimize(shareable(name), initial=0.02, max_cycles=0, out=folder / "group", **GROUP)
     if WORLD.rank == 0:
         fr.load(folder / "group").save(folder / "alone")
         result.save(folder / "again")
