@@ -101,7 +101,7 @@ class FlatVectors(NamedTuple):
         return vectors
 
     def result(
-        self, fields: Mapping[str, Any], adapter: Adapter, ranks: Ranks, folder: Path | None = None
+        self, fields: Mapping[str, Any], adapter: Adapter, ranks: Ranks, folder: Path | None
     ) -> Result:
         """The result with these other `fields`, which is also written if there is a `folder`. Collective."""
         view = view_of(adapter)
@@ -152,6 +152,8 @@ class FlatVectors(NamedTuple):
 
     def _is_large(self, adapter: Adapter) -> bool:
         """Whether the vectors are distributed, and the control or the state is too large to gather."""
+        if self.level < first_distributed(adapter):
+            return False
         spaces = adapter.control_space(self.level), adapter.state_space(self.level)
         size = max(index_map_of(space).size_global for space in spaces if space is not None)
-        return self.level >= first_distributed(adapter) and size > blocks.MAX_GATHERED_ENTRIES
+        return size > blocks.MAX_GATHERED_ENTRIES

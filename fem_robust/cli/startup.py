@@ -37,7 +37,7 @@ def _postpone_unused_modules() -> None:
 
 @contextlib.contextmanager
 def quick_imports(source: bytes) -> Iterator[None]:
-    """Pause garbage collection, and hide Numba from FFCx unless the problem file's `source` mentions it."""
+    """Pause garbage collection, postpone `_UNUSED`, and hide Numba from FFCx unless `source` mentions it."""
     finders = [] if b"numba" in source else [_WithoutNumba()]
     collecting = gc.isenabled()
     sys.meta_path[:0] = finders
