@@ -6,6 +6,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from fem_robust.api.groups import RanksPerSolve, require_dividing
 from fem_robust.errors import InputError
 from fem_robust.parallel.launchers import world
@@ -28,9 +30,18 @@ def one_thread() -> Iterator[None]:
         yield
 
 
+def _keep_freed_memory() -> None:
+    """Keep glibc from returning each temporary array to the system, only to fault its pages in again.
+
+    Freeing a block of up to 32 MiB raises its thresholds for doing so to that size; see mallopt(3).
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 @contextlib.contextmanager
 def ranks_of(comm: MPI.Intracomm | None, ranks_per_solve: RanksPerSolve = 1) -> Iterator[Ranks]:
     """The ranks of a collective call, with one thread each. Collective."""
+    _keep_freed_memory()
     with one_thread(), Ranks(world() if comm is None else comm) as ranks:
         require_dividing(ranks_per_solve, ranks)
         yield ranks

@@ -153,8 +153,9 @@ class _Quadratic:
             step = values[function] - centre.point[function]
             terms = self._gradients[function](middle) * step
             result = result + terms.sum(axis=-1)
-            outer = outer + np.abs(terms).sum(axis=-1)
-            inner = inner + np.abs(middle[function] * step) @ row_sizes
+            outer = outer + np.abs(terms, out=terms).sum(axis=-1)
+            step *= middle[function]
+            inner = inner + np.abs(step, out=step) @ row_sizes
         return result, outer, inner
 
     def _origin(self, window: Window | None = None) -> _Centre:

@@ -45,7 +45,7 @@ class WindowStepper(TimeStepper):
         if length < _SHORTEST_WINDOW or self._of_previous is None:
             return super().solve(batch, control, given)
         at = partial(self._at, batch, control, given)
-        first, matrix = self._first(batch, at), self._matrix(batch, given | self._controls.at(control, 0))
+        first, matrix = self._first(batch, at), self._matrix(given | self._controls.at(control, 0))
         costs = np.zeros(batch.count) + self.running_cost(control, 0, at(0, first, first))
 
         def window(number: int) -> Window:
@@ -102,7 +102,7 @@ class WindowStepper(TimeStepper):
         if trajectory.windows is None or maxima or by_processes or equation.conditions.sources:
             return super().pull_back(batch, control, trajectory, partials, total, maxima, with_running)
         self._controls.move_partials(partials, self._evolution.steps, total)
-        transposed, free = self._matrix(batch, trajectory.values).T.tocsr(), equation.jacobian.free
+        transposed, free = self._matrix(trajectory.values).T.tocsr(), equation.jacobian.free
         for window in trajectory.windows():
             g = np.zeros((len(window.steps) + 1, *trajectory.first.shape))
             g[-1], g[-2] = partials.pop(state, 0), partials.pop(previous, 0)
@@ -119,7 +119,7 @@ class WindowStepper(TimeStepper):
             adjoints = np.zeros_like(g[1:])
             for n in reversed(range(len(adjoints))):
                 adjoints[n][:, free] = p = solve(-g[n + 1].take(free, axis=1))
-                g[n] += (transposed @ p.ravel()).reshape(batch.count, -1)
+                g[n] += _times(transposed, p)
             self._add_up(equation.partials(window, adjoints, without=previous), window.steps, partials, total)
             partials[state] = g[0]
         only_start = trajectory._replace(backwards=lambda: iter(()))
@@ -136,9 +136,7 @@ class WindowStepper(TimeStepper):
         loads = equation.right_side(system, at_rest, states[1:, :, jacobian.fixed])
         solve = system.repeated_solver(transpose=False)
         for n, load in enumerate(np.broadcast_to(loads, (len(window.steps), *loads.shape[-2:]))):
-            states[n + 1][:, jacobian.free] = solve(
-                load - (matrix @ states[n].ravel()).reshape(batch.count, -1)
-            )
+            states[n + 1][:, jacobian.free] = solve(load - _times(matrix, states[n]))
         return states
 
     def _running_terms(self, control: Array, window: Window) -> Iterator[tuple[Window, Array, Sequence[int]]]:
@@ -165,12 +163,13 @@ class WindowStepper(TimeStepper):
             )
         partials.add({function: rows.sum(axis=0) for function, rows in term.items()})
 
-    def _matrix(self, batch: Realizations, values: Values) -> sp.csr_array:
-        """The matrices B of a batch on the diagonal, with the rows of the free dofs."""
+    def _matrix(self, values: Values) -> sp.csr_array:
+        """The matrix B that a batch shares, or its matrices on the diagonal; with the rows of the free dofs."""
         assert self._of_previous is not None
         assemble, pattern = self._of_previous
-        matrix = repeat_on_diagonal(pattern, batch.count)
-        matrix.data.reshape(batch.count, -1)[:] = assemble(values)
+        entries = assemble(values)
+        matrix = repeat_on_diagonal(pattern, len(entries))
+        matrix.data[:] = entries.ravel()
         return matrix
 
     @cached_property
@@ -190,3 +189,8 @@ class WindowStepper(TimeStepper):
         assemble.select(jacobian.free[rows], columns)
         assemble.precompute()
         return assemble, pattern
+
+
+def _times(matrix: sp.csr_array, rows: Array) -> Array:
+    """The product of each realization's row with its block of the `matrix`, or with the only block."""
+    return (matrix @ rows.reshape(-1, matrix.shape[1]).T).T.reshape(len(rows), -1)
