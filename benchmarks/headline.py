@@ -46,7 +46,7 @@ class Judge:
         self.problem = problem(dimension)
         self.top = self.problem.levels - 1
         self.cells = MESHES[dimension][0] << self.top
-        self.best = fr.minimize(self.problem, gap=GAP / 10, seed=99, progress=False)
+        self.best = fr.minimize(self.problem, gap=GAP / 4, seed=99, progress=False)
         points = self.best.control.function_space.tabulate_dof_coordinates()
         self.nodes = np.rint(self.cells * points[:, :dimension].T).astype(int)
 
