@@ -64,21 +64,20 @@ class Functional:
         self._parts: list[Callable[[Values], Array]] = []
         if form is None:
             return
-        others = form.integrals()
-        quadratic = [i for i in others if symbolic.degree(i.integrand(), compiler.variables) <= 2]
-        if quadratic and compiler.tuned and (gradients := self._gradients(quadratic, form, compiler)):
+        quadratic, others = _split_off_quadratic(form, compiler)
+        if quadratic and compiler.tuned and (gradients := self._gradients(quadratic, not others, compiler)):
             self._parts.append(_Quadratic(ufl.Form(quadratic), gradients, compiler))
-            others = [i for i in others if not any(i is taken for taken in quadratic)]
-        if others:
-            assemble = reusing_assembler(ufl.Form(others), compiler)
+            form = ufl.Form(others)
+        if not form.empty():
+            assemble = reusing_assembler(form, compiler)
             assemble.precompute()
             self._parts.append(lambda values: assemble(values)[..., 0])
 
-    def _gradients(self, quadratic: list[ufl.Integral], form: ufl.Form, compiler: FormCompiler) -> Gradients:
-        """The derivatives of the `quadratic` integrals of a form, if they exist already or will pay off."""
+    def _gradients(self, quadratic: list[ufl.Integral], is_all: bool, compiler: FormCompiler) -> Gradients:
+        """The derivatives of the `quadratic` integrals of the form, if they exist already or will pay off."""
         variables = compiler.variables_in(ufl.Form(quadratic))
         existing = self.partials.assemblers
-        if len(quadratic) == len(form.integrals()) and all(function in existing for function in variables):
+        if is_all and all(function in existing for function in variables):
             return existing
         analysis = IntegrandAnalysis(compiler)
         if all(analysis.dependence(integral.integrand()).x_degree < math.inf for integral in quadratic):
@@ -88,6 +87,21 @@ class Functional:
     def __call__(self, values: Values) -> Array:
         """The value for each realization, or one for all."""
         return sum((part(values) for part in self._parts), np.zeros(1))
+
+
+def _split_off_quadratic(
+    form: ufl.Form, compiler: FormCompiler
+) -> tuple[list[ufl.Integral], list[ufl.Integral]]:
+    """The summands of a form that have a degree of at most 2 in the variables, and the others."""
+    quadratic, others, pending = [], [], list(form.integrals())
+    for integral in pending:
+        if symbolic.degree(integrand := integral.integrand(), compiler.variables) <= 2:
+            quadratic.append(integral)
+        elif isinstance(integrand, ufl.classes.Sum):
+            pending.extend(integral.reconstruct(integrand=term) for term in integrand.ufl_operands)
+        else:
+            others.append(integral)
+    return quadratic, others
 
 
 class _Centre(NamedTuple):

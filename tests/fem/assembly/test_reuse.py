@@ -105,6 +105,15 @@ def test_a_tracking_cost_runs_no_kernel_however_near_its_target(
     assert not kernel_runs
 
 
+def test_a_tracking_term_is_expanded_beside_a_term_of_higher_degree():
+    s = Square()
+    integrand = (s.y - sin(s.x[0])) ** 2 + ufl.max_value(s.y - 0.5, 0) ** 2 + s.y * s.x[1]
+    form = symbolic.prepared(integrand * dx, s.setup)
+    quadratic, others = functionals._split_off_quadratic(form, s.tuned)
+    assert (len(quadratic), len(others)) == (2, 1)
+    s.assert_equal(Functional(form, [s.y], s.tuned), form)
+
+
 @pytest.mark.parametrize(("frequency", "noted"), [(1.0, False), (100.0, True)])
 def test_a_lower_degree_is_taken_only_where_it_changes_nothing(frequency, noted, monkeypatch):
     monkeypatch.setattr(quadrature, "MIN_POINTS_FOR_TRIALS", 0)
