@@ -50,11 +50,14 @@ def samples() -> None:
 def problems() -> None:
     """A machine's speed may drift, so each run is held against the plain solves just before and after it."""
 
+    files = {name: name for name in ("heat_source", "boundary_flux", "burgers")}
+    files["The README's"] = HERE / "headline.py"
+
     def row(name: str) -> Row:
-        compile_forms(name)
+        solve(files[name], "--rtol", 0.9)  # Compiles the forms.
         plains, runs = [harness.plain_solve()], []
         for seed in SEEDS:
-            runs.append(solve(name, "--seed", seed))
+            runs.append(solve(files[name], "--seed", seed))
             plains.append(harness.plain_solve())
         ratios = [
             2 * run.seconds / sum(pair) for run, pair in zip(runs, itertools.pairwise(plains), strict=True)
@@ -64,7 +67,7 @@ def problems() -> None:
         return name, times, f"{np.mean(plains):.2f}", f"{seconds:.1f}", f"{size:.2f}", runs[0].cost
 
     header = "Problem", "Plain solves, three seeds", "Plain solve (s)", "Median (s)", "GB", "Cost"
-    table("Whole process, default options", header, map(row, ("heat_source", "boundary_flux", "burgers")))
+    table("Whole process, default options", header, map(row, files))
 
 
 def ideas() -> None:

@@ -7,10 +7,12 @@ alone. A run that had to compile a form is repeated.
 import functools
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -90,13 +92,22 @@ def further() -> None:
 
 
 def ranks() -> None:
-    def rows() -> Iterator[list[str]]:
-        for case in ("channel", "block"):
-            one, two = measure(case).run, measure(case, 2).run
-            times = f"{one.seconds:.1f}{one.mark}", f"{two.seconds:.1f}{two.mark}"
-            yield [f"`{case}`", *times, f"{one.seconds / two.seconds:.2f}"]
+    """Two runs side by side show how much the cores slow each other, which bounds the speed-up."""
 
-    harness.table("Two ranks", ["Case", "One rank (s)", "Two ranks (s)", "Speed-up"], rows())
+    def speed_ups(case: str, seed: int) -> tuple[float, float, float]:
+        arguments = harness.HERE / "workloads.py", "--set", f"case={case}", "--rtol", 1e-2, "--seed", seed
+        one, two = (harness.solve(*arguments, ranks=count).seconds for count in (1, 2))
+        with ThreadPoolExecutor() as pool:
+            both = max(pool.map(lambda _: harness.solve(*arguments).seconds, range(2)))
+        return one, one / two, 2 * one / both
+
+    def row(case: str) -> list[str]:
+        measure(case)
+        columns = zip(*(speed_ups(case, seed) for seed in range(3)), strict=True)
+        return [f"`{case}`", *(f"{statistics.median(column):.3g}" for column in columns)]
+
+    header = "Case", "One rank (s)", "Speed-up of two ranks", "Of two separate runs"
+    harness.table("Medians of three seeds", header, map(row, ("channel", "block")))
 
 
 def size() -> None:
