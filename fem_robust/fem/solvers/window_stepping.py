@@ -164,7 +164,7 @@ class WindowStepper(TimeStepper):
         partials.add({function: rows.sum(axis=0) for function, rows in term.items()})
 
     def _matrix(self, values: Values) -> sp.csr_array:
-        """The matrix B that a batch shares, or its matrices on the diagonal; with the rows of the free dofs."""
+        """The free rows of the B that a batch shares, or of its several B on the diagonal."""
         assert self._of_previous is not None
         assemble, pattern = self._of_previous
         entries = assemble(values)
