@@ -10,14 +10,14 @@ be 1 in slot j (one local dof of one variable) of every entity. Then dT/dw_j = (
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from fem_robust.arrays import Array, Indices
+from fem_robust.arrays import Array
 from fem_robust.fem.assembly.dofmaps import Mask, field_labels
 from fem_robust.fem.assembly.kernels import Kernel
 from fem_robust.meshing.incidence import csr_from_rows, sum_matrix
@@ -36,8 +36,8 @@ _ROUNDING = 1e-14
 # With fewer nonzeros, the overhead of calling a sparse product is as large as its work.
 _FEW_NONZEROS = 50_000
 
-# For each slot j: its variable, its dof on each entity, and dT/dw_j.
-_Probes = Iterator[tuple[fem.Function, Indices, Array]]
+# Maps a number c_j for each slot to sum_j c_j dT/dw_j.
+_Probe = Callable[[Array], Array]
 
 
 class AffineMap:
@@ -86,60 +86,61 @@ class AffineMap:
         by_cells = by_cells and all(map(_is_linear_simplex, self._spaces))
         if not by_cells and probed > MAX_PROBED:
             return False
-        at_zero = kernel.element_tensors(slots)
+        at_zero = kernel.element_tensors(slots, np.zeros(len(slots)))
 
-        def probes(wanted: Mask) -> _Probes:
-            for slot in np.flatnonzero(wanted).tolist():
-                tensors = kernel.element_tensors(slots, slot, HUGE)
-                tensors -= at_zero
-                tensors /= HUGE
-                yield kernel.functions[kernel.sources[slot] - 1], kernel.gather[:, slot], tensors
+        def probe(direction: Array) -> Array:
+            tensors = kernel.element_tensors(slots, HUGE * direction)
+            tensors -= at_zero
+            tensors /= HUGE
+            return tensors
 
         if len(self._spaces) == 1:
             sources = np.unique(kernel.sources[slots]).tolist()
             new = [source for source in sources if not self._add_multiple(kernel, source - 1, variables)]
-            self._level_matrices += self._add_probes(kernel, probes(np.isin(kernel.sources, new)))
-        elif not (by_cells and self._add_cell_sums(kernel, probes(slots))):
+            self._level_matrices += self._add_probes(kernel, probe, np.isin(kernel.sources, new))
+        elif not (by_cells and self._add_cell_sums(kernel, probe, slots)):
             if probed > MAX_PROBED:
                 return False
-            self._add_probes(kernel, probes(slots))
+            self._add_probes(kernel, probe, slots)
         if at_zero.any():
             self._constant += np.bincount(kernel.scatter.ravel() + 1, at_zero.ravel(), self._size + 1)[1:]
         return True
 
-    def _add_probes(self, kernel: Kernel, probes: _Probes) -> list[sp.csr_array]:
+    def _add_probes(self, kernel: Kernel, probe: _Probe, slots: Mask) -> list[sp.csr_array]:
         """Add and return the kernel's A_i. They are summed as transposes, which needs no sorting."""
         scattered = _scatterer(kernel, self._size)
         matrices: dict[fem.Function, sp.csr_array] = {}
-        for function, dofs, tensors in probes:
-            selection = sum_matrix(dofs[:, None], len(function.x.array)).T.tocsr()
-            _accumulate(matrices, function, selection @ scattered(tensors))
+        for slot, unit in zip(np.flatnonzero(slots), np.eye(len(slots))[slots], strict=True):
+            function = kernel.functions[kernel.sources[slot] - 1]
+            selection = sum_matrix(kernel.gather[:, [slot]], len(function.x.array)).T.tocsr()
+            _accumulate(matrices, function, selection @ scattered(probe(unit)))
         for function in matrices:
             matrices[function] = matrices[function].T.tocsr()
             _accumulate(self._matrices, function, matrices[function])
         return list(matrices.values())
 
-    def _add_cell_sums(self, kernel: Kernel, probes: _Probes) -> bool:
+    def _add_cell_sums(self, kernel: Kernel, probe: _Probe, slots: Mask) -> bool:
         """Add A_i = B_i S_i, or return false if A_i has no such factors, which take far less memory.
 
         S_i sums w_i over each cell's dofs, and column e of B_i is cell e's dT/dw_j, scattered into F. This
-        needs dT/dw_j to be the same for all slots j of w_i, as for the coefficient of P1 diffusion.
+        needs dT/dw_j to be the same for all slots j of w_i, as for the coefficient of P1 diffusion. That
+        holds if a random average of them equals the first.
         """
         # The entries that couple one pair of fields have the same units, so they are compared together.
         test = field_labels(self._spaces[0])[kernel.dofs[0][0]]
         trial = field_labels(self._spaces[1])[kernel.dofs[1][0]]
         blocks = [np.outer(test == i, trial == j).ravel() for i in set(test) for j in set(trial)]
-        first: dict[fem.Function, Array] = {}
-        columns: dict[fem.Function, list[Indices]] = {}
-        for function, dofs, tensors in probes:
-            if function in first and not _equal_in_each_cell(first[function], tensors, blocks):
+        factors, weights = [], np.random.default_rng(0).uniform(1, 2, len(slots))
+        for source in np.unique(kernel.sources[slots]).tolist():
+            own, function = kernel.sources == source, kernel.functions[source - 1]
+            first = probe(np.eye(len(own))[own.argmax()])
+            if own.sum() > 1 and not _equal_in_each_cell(
+                first, probe(own * weights / (own @ weights)), blocks
+            ):
                 return False
-            first.setdefault(function, tensors)
-            columns.setdefault(function, []).append(dofs)
-        scattered = _scatterer(kernel, self._size)
-        for function, tensors in first.items():
-            sums = sum_matrix(np.column_stack(columns[function]), len(function.x.array))
-            self._cell_sums.append((function, sums, scattered(tensors).T))
+            sums = sum_matrix(kernel.gather[:, own], len(function.x.array))
+            factors.append((function, sums, _scatterer(kernel, self._size)(first).T))
+        self._cell_sums += factors
         return True
 
     def _add_multiple(self, kernel: Kernel, index: int, variables: set[fem.Function]) -> bool:

@@ -127,12 +127,10 @@ class Kernel:
         """Assemble into each row of `out`. The array of each of `functions` has as many rows, or one."""
         self._run(self._default_struct, arrays, self.scatter, out)
 
-    def element_tensors(self, zeroed: Mask, slot: int | None = None, value: float = 0.0) -> Array:
-        """The tensors (entities, `size`) with 0 in the `zeroed` slots, except for `value` in `slot`."""
-        arrays = [*(function.x.array for function in self.functions), np.array([value])]
-        sources = np.where(zeroed, 0, self.sources)
-        if slot is not None:
-            sources[slot] = len(arrays)
+    def element_tensors(self, held: Mask, values: Array) -> Array:
+        """The tensors (entities, `size`) if each `held` slot has its entry of `values` on all entities."""
+        arrays = [*(function.x.array for function in self.functions), *values[:, None]]
+        sources = np.where(held, 1 + len(self.functions) + np.arange(len(held)), self.sources)
         out = np.zeros((1, self.count * self.size))
         self._run(self._struct(sources), arrays, None, out)
         return out.reshape(self.count, self.size)
