@@ -198,9 +198,8 @@ def _times(matrix: sp.csr_array | sp.csc_array, rows: Array) -> Array:
 
 
 def _equal_in_each_cell(first: Array, second: Array, blocks: list[Mask]) -> bool:
-    """Whether element tensors agree, relative to each block's maximum in each cell. Overwrites `second`."""
+    """Whether element tensors agree in each block of each cell, in the 1-norm. Overwrites `second`."""
     second -= first
-    return all(
-        np.all(np.abs(second[:, block]) <= _ROUNDING * np.abs(first[:, block]).max(axis=1, keepdims=True))
-        for block in blocks
-    )
+    sums = np.array(blocks, float).T
+    differences = np.abs(second, out=second) @ sums
+    return bool(np.all(differences <= _ROUNDING * (np.abs(first, out=second) @ sums)))
