@@ -46,8 +46,8 @@ class Forecast:
         """Record an estimate, and predict the work to reach a gradient error of `target_error`."""
         models, error = iterate.median.models, iterate.estimate.gradient_error
         self.time(models.meter.work)
-        if state.step is not None and state.step.failures:  # The control has not moved, so nothing is learnt.
-            return
+        if iterate.rejected or (state.step is not None and state.step.failures):
+            return  # The control has not moved, so nothing is learnt.
         work = models.work(iterate.estimate.samples)
         if state.cycles and error:  # The variance at the initial control says little about the optimum.
             self._work_and_error.append((work, error))
