@@ -51,20 +51,23 @@ def solver_seconds(log: str) -> float:
     return sum(map(float, re.findall(r"^KSPSolve\w* +\d+ +\S+ +(\S+)", log, re.MULTILINE)))
 
 
-def run_once(case: str, ranks: int) -> Measured:
+def solve(case: str, seed: int = 0, ranks: int = 1) -> harness.Run:
+    flags = "--set", f"case={case}", "--rtol", 1e-2, "--seed", seed
+    return harness.solve(harness.HERE / "workloads.py", *flags, ranks=ranks)
+
+
+def run_once(case: str) -> Measured:
     with tempfile.NamedTemporaryFile("r") as log:
-        options = {"PETSC_OPTIONS": f"-log_view :{log.name}"} if ranks == 1 else {}
-        with mock.patch.dict(os.environ, options):
-            file = harness.HERE / "workloads.py"
-            run = harness.solve(file, "--set", f"case={case}", "--rtol", 1e-2, ranks=ranks)
+        with mock.patch.dict(os.environ, PETSC_OPTIONS=f"-log_view :{log.name}"):
+            run = solve(case)
         return Measured(run, solver_seconds(log.read()))
 
 
 @functools.cache
-def measure(case: str, ranks: int = 1) -> Measured:
+def measure(case: str) -> Measured:
     before = compiled_forms()
-    measured = run_once(case, ranks)
-    return measured if compiled_forms() == before else run_once(case, ranks)
+    measured = run_once(case)
+    return measured if compiled_forms() == before else run_once(case)
 
 
 def row(case: str) -> list[str]:
@@ -95,14 +98,15 @@ def ranks() -> None:
     """Two runs side by side show how much the cores slow each other, which bounds the speed-up."""
 
     def speed_ups(case: str, seed: int) -> tuple[float, float, float]:
-        arguments = harness.HERE / "workloads.py", "--set", f"case={case}", "--rtol", 1e-2, "--seed", seed
-        one, two = (harness.solve(*arguments, ranks=count).seconds for count in (1, 2))
+        runs = [solve(case, seed, ranks) for ranks in (1, 2)]
+        assert all(run.result["converged"] for run in runs)
+        one, two = (run.seconds for run in runs)
         with ThreadPoolExecutor() as pool:
-            both = max(pool.map(lambda _: harness.solve(*arguments).seconds, range(2)))
+            both = max(pool.map(lambda _: solve(case, seed).seconds, range(2)))
         return one, one / two, 2 * one / both
 
     def row(case: str) -> list[str]:
-        measure(case)
+        measure(case)  # Compiles the forms.
         columns = zip(*(speed_ups(case, seed) for seed in range(3)), strict=True)
         return [f"`{case}`", *(f"{statistics.median(column):.3g}" for column in columns)]
 

@@ -64,9 +64,9 @@ class AffineMap:
             result = result + self._joined @ np.concatenate(arrays, axis=None)
         else:
             for matrix, array in zip(self._matrices.values(), arrays, strict=True):
-                result = result + _times(matrix, array)
+                result = result + apply_to_rows(matrix, array)
         for function, sums, tensors in self._cell_sums:
-            result = result + _times(tensors, _times(sums, values[function]))
+            result = result + apply_to_rows(tensors, apply_to_rows(sums, values[function]))
         return result
 
     @cached_property
@@ -133,10 +133,8 @@ class AffineMap:
         factors, weights = [], np.random.default_rng(0).uniform(1, 2, len(slots))
         for source in np.unique(kernel.sources[slots]).tolist():
             own, function = kernel.sources == source, kernel.functions[source - 1]
-            first = probe(np.eye(len(own))[own.argmax()])
-            if own.sum() > 1 and not _equal_in_each_cell(
-                first, probe(own * weights / (own @ weights)), blocks
-            ):
+            first, average = probe(np.eye(len(own))[own.argmax()]), own * weights / (own @ weights)
+            if own.sum() > 1 and not _equal_in_each_cell(first, probe(average), blocks):
                 return False
             sums = sum_matrix(kernel.gather[:, own], len(function.x.array))
             factors.append((function, sums, _scatterer(kernel, self._size)(first).T))
@@ -192,7 +190,7 @@ def _accumulate(sums: dict[fem.Function, sp.csr_array], function: fem.Function, 
     sums[function] = sums[function] + matrix if function in sums else matrix
 
 
-def _times(matrix: sp.csr_array | sp.csc_array, rows: Array) -> Array:
+def apply_to_rows(matrix: sp.csr_array | sp.csc_array, rows: Array) -> Array:
     # SciPy has far less overhead for a single vector.
     return matrix @ rows.ravel() if rows.size == matrix.shape[1] else (matrix @ rows.T).T
 

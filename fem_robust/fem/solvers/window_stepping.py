@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from fem_robust.arrays import Array
 from fem_robust.errors import SolveError
 from fem_robust.fem.assembly import symbolic
+from fem_robust.fem.assembly.affine import apply_to_rows
 from fem_robust.fem.assembly.assemblers import Assembler, Values
 from fem_robust.fem.assembly.functionals import Partials
 from fem_robust.fem.assembly.reuse.parts import reusing_assembler
@@ -193,4 +194,4 @@ class WindowStepper(TimeStepper):
 
 def _times(matrix: sp.csr_array, rows: Array) -> Array:
     """The product of each realization's row with its block of the `matrix`, or with the only block."""
-    return (matrix @ rows.reshape(-1, matrix.shape[1]).T).T.reshape(len(rows), -1)
+    return apply_to_rows(matrix, rows.reshape(-1, matrix.shape[1])).reshape(len(rows), -1)
