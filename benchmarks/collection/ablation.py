@@ -28,6 +28,7 @@ MECHANISMS: dict[str, dict[str, object]] = {
     "thinning": {"trust_region._THINNING": 1},
     "trust-region": {"trust_region._radius": lambda iterate: math.inf},
     "setback": {"rounds._surrogate_is_poor": never},
+    "averaging": {"rounds._MIN_LENGTH": 1.0},
     "kept-secants": {"rounds.Preconditioner": lambda *given: Preconditioner(*given[:3], {})},
     "coarse-problems": {"descent.preconditioner.Preconditioner.next_problem": never},
     "restart": {"descent.preconditioner._needs_restart": never},

@@ -112,8 +112,10 @@ class Driver(ABC):
         cycles = "1 cycle" if self.settings.max_cycles == 1 else f"{self.settings.max_cycles} cycles"
         return Outcome.at(iterate, False, f"Not converged: stopped at the limit of {cycles}.", absolute_gap)
 
-    def _next_state(self, iterate: Iterate, descent: Descent, optimism: float | None = None) -> State:
-        """The state after a descent from `iterate`. A failed descent leaves the control where it was."""
+    def _next_state(
+        self, iterate: Iterate, descent: Descent, optimism: float | None = None, length: float = 1.0
+    ) -> State:
+        """The state at u + length (v - u), for a descent from u to v. A failed descent stays at u."""
         state, estimate, models = self.state, iterate.estimate, self.median.models
         seconds = time.perf_counter() - self._start_time
         if descent.failed:
@@ -121,8 +123,9 @@ class Driver(ABC):
             control, multipliers = descent.start.control, iterate.multipliers
             failures = 1 if state.step is None else state.step.failures + 1
         else:
-            control, multipliers = restored(descent.objective, descent.point.control), descent.weights[1:]
-            failures = 0
+            u, v = descent.start.control, descent.point.control
+            control = restored(descent.objective, v + (1 - length) * (u - v))
+            multipliers, failures = descent.weights[1:], 0
         record = CycleRecord(
             cycle=len(state.cycles) + 1,
             level=state.level,
@@ -139,6 +142,7 @@ class Driver(ABC):
             gap=iterate.scale.relative_gap(estimate, math.inf if failures else max(0.0, descent.reduction)),
             constraints=feasibility.figures(models, iterate.constraint_statuses, multipliers) or None,
         )
+        solved = descent.status is Status.SOLVED
         # The cost's gradient may vanish at an infeasible start, so `rtol` refers to |lambda . grad h| too.
         start_norm = iterate.start_norm
         if not state.cycles:
@@ -149,9 +153,7 @@ class Driver(ABC):
             control=control,
             cycles=[*state.cycles, record],
             draws=state.draws + 1,
-            step=Step(
-                estimate.control, descent.reduction, optimism, descent.status is Status.SOLVED, failures
-            ),
+            step=Step(estimate.control, descent.reduction, optimism, solved, failures, length),
             work=list(models.meter.levels),
             seconds=seconds,
             multipliers=multipliers if np.size(multipliers) else None,

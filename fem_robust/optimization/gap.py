@@ -70,7 +70,9 @@ def optimism(iterate: Iterate, descent: Descent) -> float:
 
 def optimism_along_last_step(iterate: Iterate) -> float:
     step = iterate.state.step
-    return 0.0 if step is None else _optimism_along(iterate, iterate.state.control - step.start, step.saving)
+    if step is None:
+        return 0.0
+    return _optimism_along(iterate, (iterate.state.control - step.start) / step.length, step.saving)
 
 
 def _optimism_along(iterate: Iterate, step: Array, reduction: float) -> float:

@@ -1,7 +1,7 @@
 """The default algorithm: retrospective approximation (Pasupathy, 2010), stopped by the optimality gap.
 
 Each round draws fresh samples at the control u and minimizes their average through a surrogate. A small
-reduction confirms that u is near the optimum; otherwise the minimizer is the next u. See docs/method.md.
+reduction confirms that u is near the optimum; otherwise u moves towards the minimizer. See docs/method.md.
 """
 
 from dataclasses import replace
@@ -17,6 +17,8 @@ from fem_robust.parallel.failures import Stopped
 
 # An adequate surrogate divides the gap by this factor in a round, or leaves only so many times the optimism.
 _CONTRACTION = 4.0
+# The new samples count at least as much as all earlier ones, whose optimism is only inferred.
+_MIN_LENGTH = 0.5
 
 
 class Rounds(Driver):
@@ -45,13 +47,15 @@ class Rounds(Driver):
                 self.state = self._next_state(iterate, mgopt.latest)
             raise
         absolute_gap, optimism = gap.gap(iterate, descent), gap.optimism(iterate, descent)
-        if _confirms_gap(iterate, descent, absolute_gap, optimism):
+        measured = _measures_gap(iterate, descent)
+        if measured and _confirms_gap(iterate, absolute_gap, optimism):
             message = "Converged: new samples confirm the gap."
             return Outcome.at(iterate, True, message, absolute_gap, descent.weights[1:])
         if self._at_max_cycles:
             return self._outcome_at_max_cycles(iterate, absolute_gap)
 
-        state = self._next_state(iterate, descent, optimism)
+        length = _step_length(absolute_gap, optimism) if measured else 1.0
+        state = self._next_state(iterate, descent, optimism, length)
         if not descent.failed:
             state = replace(state, secants=preconditioner.secants)
         if _surrogate_is_poor(iterate, descent, optimism):
@@ -59,13 +63,23 @@ class Rounds(Driver):
         return self._advance(state, iterate, descent)
 
 
-def _confirms_gap(iterate: Iterate, descent: Descent, absolute_gap: float, optimism: float) -> bool:
-    """Whether a solved descent with the gradient of all samples has a small gap, and little optimism."""
-    if iterate.settings.gap is None or descent.status is not Status.SOLVED:
-        return False
+def _measures_gap(iterate: Iterate, descent: Descent) -> bool:
+    """Whether a run to a gap has solved a descent with the gradient of all samples, from an acceptable u."""
     has_full_gradient = iterate.estimator is None or descent.objective.correction is not None
-    small = max(absolute_gap, optimism / (2 * sample_size.OPTIMISM_FRACTION)) <= iterate.gap_tolerance
-    return has_full_gradient and small and _is_acceptable(iterate)
+    solved = descent.status is Status.SOLVED and has_full_gradient
+    return iterate.settings.gap is not None and solved and _is_acceptable(iterate)
+
+
+def _confirms_gap(iterate: Iterate, absolute_gap: float, optimism: float) -> bool:
+    return max(absolute_gap, optimism / (2 * sample_size.OPTIMISM_FRACTION)) <= iterate.gap_tolerance
+
+
+def _step_length(absolute_gap: float, optimism: float) -> float:
+    """The t for which u + t (v - u) has the least expected gap, (1 - t)^2 (gap - optimism) + t^2 optimism.
+
+    The errors of u and v are independent, and the true gap of v is the optimism.
+    """
+    return max(_MIN_LENGTH, 1 - optimism / absolute_gap) if optimism > 0 < absolute_gap else 1.0
 
 
 def _confirms_tolerance(iterate: Iterate) -> bool:

@@ -37,10 +37,11 @@ class Step:
 
     Attributes:
         start: The control at which the round began.
-        saving: The actual reduction of the Lagrangian on the round's samples.
+        saving: The descent's actual reduction of the Lagrangian, on the round's samples.
         optimism: The part of that reduction which is due to sampling error, if it was estimated.
         solved: Whether the descent reached its accuracy.
         failures: How many descents in a row were unbounded or infeasible.
+        length: The fraction of the way to the descent's end that the control has moved.
     """
 
     start: Array
@@ -48,6 +49,7 @@ class Step:
     optimism: float | None
     solved: bool
     failures: int
+    length: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,19 @@ def test_the_true_gap_is_within_the_one_asked_for(options, seeds):
     assert gaps.max() <= 10 * gap
 
 
+def test_a_reduction_that_is_all_noise_moves_the_control_half_way(monkeypatch):
+    """From the optimum, half of the step has a quarter of the gap."""
+    toy = Toy(sigma=0.5)
+
+    def mean_gap():
+        options = {"initial": optimum(toy), "gap": 1e-9, "max_cycles": 1, "progress": False}
+        return np.mean([true_gap(toy, fr.minimize(toy, seed=seed, **options).control) for seed in range(10)])
+
+    averaged = mean_gap()
+    monkeypatch.setattr("fem_robust.optimization.rounds._MIN_LENGTH", 1.0)
+    assert 0.2 <= averaged / mean_gap() <= 0.6
+
+
 def test_the_samples_follow_the_gap():
     loose, tight = (fr.minimize(Toy(), gap=gap, sampling="mc", progress=False) for gap in (3e-2, 3e-4))
     assert tight.fine_solves > 10 * loose.fine_solves
