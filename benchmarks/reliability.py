@@ -1,13 +1,15 @@
 """Rare failures: published optima, how often the error bars hold, and what the levels save.
 
-python benchmarks/reliability.py [references] [coverage] [rough] [levels] [peaks]
+python benchmarks/reliability.py [references] [modes] [coverage] [rough] [levels] [peaks]
 """
 
+import contextlib
 import functools
 import statistics
 import time
 import warnings
 from collections.abc import Callable
+from unittest import mock
 
 import harness  # isort: skip  # It sets the threads before NumPy is loaded.
 
@@ -89,6 +91,62 @@ def two_ends(rate: float) -> fr.Problem:
         lambda level, x: (1 - x) * (4 + level.random("a", NORMAL) / 4) + 1.2 * x * level.random("b", NORMAL),
         rate,
     )
+
+
+def tie(cells: int, stress: Callable[..., ufl.core.expr.Expr], rate: float) -> fr.Problem:
+    """The lightest bar with an area in each cell, whose `stress(level, x) / area` stays below 1."""
+
+    def model(level: fr.Level) -> fr.Model:
+        space = fem.functionspace(level.mesh, ("DG", 0))
+        y, v, area = fem.Function(space), ufl.TestFunction(space), fem.Function(space)
+        area.x.array[:] = 6
+        limit = fr.Constraint(fr.maximum(y), upper=1.0, probability=1 - rate)
+        residual = (area * y - stress(level, ufl.SpatialCoordinate(level.mesh)[0])) * v * dx
+        return fr.Model(y, area, residual, penalty=area * dx, constraints={"stress": limit})
+
+    return fr.Problem(model, fr.MeshHierarchy.box((cells,), 1), bounds=(0.3, 30))
+
+
+def stepped(rate: float) -> fr.Problem:
+    """Two materials under one force."""
+    laws = scipy.stats.gumbel_r(1, 0.125), scipy.stats.lognorm(0.07), scipy.stats.weibull_min(18, scale=0.7)
+
+    def stress(level: fr.Level, x: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        force, left, right = map(level.random, ("force", "left", "right"), laws)
+        return force / ufl.conditional(x < 0.5, left, right)
+
+    return tie(2, stress, rate)
+
+
+def hanger(rate: float) -> fr.Problem:
+    """A load at the end and one along the bar. At the optimum, any of the 16 cells may fail first."""
+    laws = [scipy.stats.lognorm(deviation) for deviation in (0.2, 0.1, 0.07)]
+
+    def stress(level: fr.Level, x: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        end, along, strength = map(level.random, ("end", "along", "strength"), laws)
+        return (end + along * (1 - x)) / strength
+
+    return tie(16, stress, rate)
+
+
+def modes() -> None:
+    """Designs that balance several ways to fail, with the CVaR in the surrogate and with the quantile."""
+    quantile = mock.patch(
+        "fem_robust.optimization.surrogate._convex_risks", lambda simulator: simulator.risks
+    )
+
+    def cell(problem: fr.Problem, surrogate: contextlib.AbstractContextManager[object]) -> str:
+        with surrogate:
+            runs = [fr.minimize(problem, seed=seed, progress=False) for seed in range(20)]
+        assert all(run.converged for run in runs)
+        least, median, most = np.quantile([run.fine_solves for run in runs], [0, 0.5, 1])
+        return f"{median:,.0f} ({least:,.0f} to {most:,.0f})"
+
+    rows = (
+        [make.__name__, *(cell(make(rate), surrogate) for surrogate in (contextlib.nullcontext(), quantile))]
+        for make, rate in ((stepped, 1e-5), (hanger, 1e-4))
+    )
+    harness.table("Fine solves on 20 seeds", ["Problem", "With the CVaR", "With the quantile"], rows)
 
 
 def references() -> None:
@@ -231,4 +289,4 @@ def peaks() -> None:
 
 
 if __name__ == "__main__":
-    harness.main([references, coverage, rough, levels, peaks])
+    harness.main([references, modes, coverage, rough, levels, peaks])

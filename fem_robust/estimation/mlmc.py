@@ -26,6 +26,7 @@ from fem_robust.estimation.statistics import ObjectiveStatistic, octave_count
 from fem_robust.estimation.sweeps.replicate_sums import ReplicateSums, coarsest_of, from_level, members, merge
 from fem_robust.estimation.unsmoothed import Unsmoothed
 from fem_robust.estimation.weighting import Weighting
+from fem_robust.protocol.risk_measures import Risk
 
 # `CoarsestCosts.lowest` is the minimum of only this many samples, so that it stays near the first percentile.
 _SAMPLES_FOR_LOWEST = 128
@@ -71,12 +72,17 @@ class Estimator:
         mixtures = mixtures_at(median.models, control, key)
         return cls(SampleSet(median.models, sampling, key, mixtures=mixtures), offsets, multipliers)
 
-    def value(self, control: Array, counts: Sequence[int], *, by_replicate: bool = False) -> Value:
-        """The sampled objective on level `len(counts) - 1`. Its sums keep the replicates apart if asked."""
+    def value(
+        self, control: Array, counts: Sequence[int], *, by_replicate: bool = False, risks: Sequence[Risk] = ()
+    ) -> Value:
+        """The sampled objective on level `len(counts) - 1`, with the problem's `risks` unless given.
+
+        Its sums keep the replicates apart if asked.
+        """
         samples, controls = self.samples, self.models.controls(len(counts) - 1, control)
         starts = [0] * len(counts)
         forward = self._forward(controls, starts, counts, states=False)
-        fits = fit_risks(self.models, forward, counts, self.offsets, self._scales)
+        fits = fit_risks(self.models, forward, counts, self.offsets, self._scales, risks)
         statistics = [ObjectiveStatistic(samples, counts, fit, by_replicate=by_replicate) for fit in fits]
         return self._total(samples.sweep(controls, starts, counts, statistics), control, counts)
 

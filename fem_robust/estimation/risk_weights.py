@@ -133,6 +133,7 @@ def fit_risks(
     counts: Sequence[int],
     offsets: Array,
     scales: Mapping[int, float],
+    risks: Sequence[Risk] = (),
 ) -> list[RiskWeights | None]:
     """The `RiskWeights` of each quantity from the sums of its forward sweep, or `None` for a plain mean."""
     width, coarsest = models.smoothing.tails, coarsest_of(counts)
@@ -140,7 +141,7 @@ def fit_risks(
         None
         if risk.neutral
         else RiskWeights(risk, tables, offsets[index], width, coarsest, scales.get(index, 0.0))
-        for index, (risk, tables) in enumerate(zip(models.risks, sums, strict=True))
+        for index, (risk, tables) in enumerate(zip(risks or models.risks, sums, strict=True))
     ]
 
 

@@ -54,7 +54,7 @@ class Rounds(Driver):
         if self._at_max_cycles:
             return self._outcome_at_max_cycles(iterate, absolute_gap)
 
-        length = _step_length(absolute_gap, optimism) if measured else 1.0
+        length = _step_length(descent, absolute_gap, optimism) if measured else 1.0
         state = self._next_state(iterate, descent, optimism, length)
         if not descent.failed:
             state = replace(state, secants=preconditioner.secants)
@@ -74,12 +74,15 @@ def _confirms_gap(iterate: Iterate, absolute_gap: float, optimism: float) -> boo
     return max(absolute_gap, optimism / (2 * sample_size.OPTIMISM_FRACTION)) <= iterate.gap_tolerance
 
 
-def _step_length(absolute_gap: float, optimism: float) -> float:
+def _step_length(descent: Descent, absolute_gap: float, optimism: float) -> float:
     """The t for which u + t (v - u) has the least expected gap, (1 - t)^2 (gap - optimism) + t^2 optimism.
 
-    The errors of u and v are independent, and the true gap of v is the optimism.
+    The errors of u and v are independent, and the true gap of v is the optimism. But only the whole step
+    puts entries on their bounds, such as the zeros of an L1 term.
     """
-    return max(_MIN_LENGTH, 1 - optimism / absolute_gap) if optimism > 0 < absolute_gap else 1.0
+    if min(absolute_gap, optimism) <= 0 or descent.reaches_bounds:
+        return 1.0
+    return max(_MIN_LENGTH, 1 - optimism / absolute_gap)
 
 
 def _confirms_tolerance(iterate: Iterate) -> bool:

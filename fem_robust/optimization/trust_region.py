@@ -60,7 +60,7 @@ def surrogate(iterate: Iterate, on_finest: bool = False) -> Surrogate:
     if level < models.top:
         count = min(count, coarsest_count)
     nearest_power_of_two = iterate.estimator.samples.design.prefix(count / 2**0.5)
-    return Surrogate(iterate.estimator, iterate.median, level, nearest_power_of_two)
+    return Surrogate(iterate.estimator, iterate.median, level, nearest_power_of_two, convex=not min_count)
 
 
 def larger_count(iterate: Iterate) -> int:

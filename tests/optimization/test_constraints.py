@@ -240,6 +240,20 @@ def test_an_l1_term_gives_the_soft_threshold_with_true_zeros(normals, bounds):
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_zeros_of_an_l1_term_outlast_noisy_cycles(seed):
+    """The first samples take many of the 40 entries off zero, though each mean is within the threshold."""
+    target = np.append(3.0, np.linspace(-0.4, 0.4, 40))
+
+    def cost(u, w):
+        miss = u - target - (w**2 - 1) / 2
+        return (miss**2).sum(axis=1), 2 * miss
+
+    result = fr.minimize(Formula(cost, 0 * target, 41, l1=np.ones(41)), gap=1e-5, seed=seed, progress=False)
+    assert result.converged
+    assert not result.control[1:].any()
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -72,6 +72,14 @@ class Descent:
         """The norm of the Lagrangian's projected gradient."""
         return self.objective.gradient_norm(self.point.control, self.weights @ self.point.gradients)
 
+    @property
+    def reaches_bounds(self) -> bool:
+        """Whether an entry has moved onto a bound."""
+        box, u, v = self.objective.box, self.start.control, self.point.control
+        if box is None:
+            return False
+        return self.objective.space.group.any((((v <= box.lower) | (v >= box.upper)) & (v != u)).any())
+
     def meets(self, accuracy: Accuracy) -> bool:
         """Whether `point` is feasible, and near enough to the minimum."""
         tolerance = max(accuracy.absolute, accuracy.relative * self.reduction)
