@@ -14,10 +14,11 @@ demo:
 	$(RUN) python -m fem_robust report $$folder/run
 
 test:
-	@$(WITH_TOOLS) python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	@$(WITH_TOOLS) python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "not thorough"
 
 test-mpi:
 	@$(WITH_TOOLS) sh -ec 'for ranks in 2 3 4; do mpiexec -n $$ranks python -m pytest; done'
+	@$(WITH_TOOLS) python -m pytest -m "thorough and not parallel"
 
 lint:
 	@$(WITH_TOOLS) sh -c 'python -m ruff check && python -m ruff format --check && python -m mypy'

@@ -32,7 +32,10 @@ def test_each_clause_of_the_contract_holds(adapter, clause):
     clause(adapter, Ranks())
 
 
-@pytest.mark.parametrize(("smoother", "sampling", "rtol"), [("mean-field", "qmc", 0.1), ("ncg", "mc", 0.3)])
+@pytest.mark.parametrize(
+    ("smoother", "sampling", "rtol"),
+    [("mean-field", "qmc", 0.1), pytest.param("ncg", "mc", 0.3, marks=pytest.mark.thorough)],
+)
 def test_a_run_converges_and_new_samples_agree(adapter, smoother, sampling, rtol):
     result = fr.minimize(adapter, rtol=rtol, smoother=smoother, sampling=sampling, progress=False)
     assert result.converged

@@ -30,7 +30,13 @@ def bounded():
 
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize(
-    "name", ["stokes", "heat with boundary control", "wells and sensors", "free boundary"]
+    "name",
+    [
+        "stokes",
+        "heat with boundary control",
+        "wells and sensors",
+        pytest.param("free boundary", marks=pytest.mark.thorough),
+    ],
 )
 def test_a_group_writes_the_bytes_that_one_rank_writes(name, folder):
     result = fr.minimize(shareable(name), initial=0.02, max_cycles=0, out=folder / "group", **GROUP)

@@ -74,6 +74,7 @@ def test_bracket_lowers_the_seat():
     assert seat.mean(axis=0) == pytest.approx([0, -0.5], abs=0.07)
 
 
+@pytest.mark.thorough
 def test_the_girder_fails_at_its_permitted_rate_by_a_high_load_on_weak_steel():
     problem = example("girder")
     result = fr.minimize(problem, progress=False)

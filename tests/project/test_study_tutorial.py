@@ -6,6 +6,7 @@ import re
 import subprocess
 from pathlib import Path
 
+import pytest
 from commands import ENVIRONMENT
 from pages import code_blocks
 
@@ -13,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 SHORTER = {"levels=2": "levels=1", "--out review": "--out review --samples 64 --rtol 0.1 --atol 0.15"}
 
 
+@pytest.mark.thorough
 def test_the_page_leads_to_its_conclusions(tmp_path):
     page, printed = (ROOT / "docs/study-tutorial.md").read_text("utf-8"), ""
     for old, new in SHORTER.items():
